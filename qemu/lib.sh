@@ -1,0 +1,64 @@
+# shellcheck shell=bash
+# Shared by the scripts in this folder: where the cache is and how to enter the Debian root.
+
+PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+CACHE=${VPSNAP_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dm-vpsnap}
+KERNEL=${KERNEL:-7.3}
+
+# Progress goes to standard error: the standard output of `run` belongs to the guest.
+say() { printf '==> %s\n' "$*" >&2; }
+die() {
+	printf '%s: %s\n' "${0##*/}" "$*" >&2
+	exit 1
+}
+
+# A short digest of files, to name what was built from them.
+key_of() { cat "$@" | sha256sum | cut -c1-12; }
+
+ROOT=$CACHE/root-$(key_of "$PROJECT/qemu/packages")
+
+need_root() { [ "$(id -u)" = 0 ] || die "this needs root, to enter the Debian 13 build root; use sudo"; }
+
+# Holds a named lock until the script ends, so that two builds of one thing take turns.
+lock() {
+	local fd
+	mkdir -p "$CACHE"
+	exec {fd}>"$CACHE/$1.lock"
+	flock "$fd"
+}
+
+# Runs a command quietly, and shows the end of its output if it fails.
+quietly() {
+	local log
+	log=$(mktemp)
+	if ! "$@" >"$log" 2>&1; then
+		tail -n 60 "$log" >&2
+		die "failed: $* (all output is in $log)"
+	fi
+	rm -f "$log"
+}
+
+# Runs a command in the Debian root, with the checkout at /project, the cache at /cache
+# and the host's whole tree at /host.
+in_root() {
+	# shellcheck disable=SC2016 # the inner shell expands these
+	unshare --mount bash -ec '
+		root=$1
+		mkdir -p "$root"/{project,cache,host}
+		mount -t proc proc "$root/proc"
+		mount --rbind /dev "$root/dev"
+		mount --bind "$2" "$root/project"
+		mount --bind "$3" "$root/cache"
+		mount --rbind / "$root/host"
+		shift 3
+		exec chroot "$root" env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 \
+			TERM="${TERM:-dumb}" DEBIAN_FRONTEND=noninteractive \
+			${http_proxy:+http_proxy="$http_proxy"} "$@"
+	' in_root "$ROOT" "$PROJECT" "$CACHE" "$@"
+}
+
+# The release of Debian's kernel that `install-kernel` chose, such as 7.3.4+deb13-amd64.
+stock_release() { cat "$ROOT/release-$KERNEL"; }
+
+# The debug kernel's build tree, as seen inside the root.
+DEBUG_TREE=/usr/src/debug-$KERNEL-$(key_of "$PROJECT/qemu/debug.config")
