@@ -62,3 +62,6 @@ stock_release() { cat "$ROOT/release-$KERNEL"; }
 
 # The debug kernel's build tree, as seen inside the root.
 DEBUG_TREE=/usr/src/debug-$KERNEL-$(key_of "$PROJECT/qemu/debug.config")
+
+# Writes a folder to standard output as an initramfs.
+archive() { (cd "$1" && find . | "$ROOT/usr/bin/busybox" cpio -o -H newc 2>/dev/null); }
