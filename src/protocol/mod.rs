@@ -1,0 +1,17 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The text that passes between the module and its users, as `docs/targets.md` lays it down.
+//!
+//! Both sides print and parse with this code. It allocates nothing, and no input makes it panic.
+
+mod error;
+mod message;
+mod reply;
+mod table;
+mod value;
+
+pub use error::ParseError;
+pub use message::{Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX_MEMBERS};
+pub use reply::{ErrorLine, ListingLine, MoreLine, PinLine, RowLine, SnapshotStatus, StatusLine};
+pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS};
+pub use value::{DeviceNumber, Text, Value};
