@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How users name volumes and snapshots: `VOL`, `VOL@SNAP` and `VOL@#TAG`.
+
+use std::{fmt, str::FromStr};
+
+use anyhow::{Context, Error, Result};
+use vpsnap_engine::engine::{
+    versions::{Name, Snapshot},
+    Tag,
+};
+
+/// Checks a name that a snapshot or a volume is to have.
+pub fn parse_name(text: &str) -> Result<Name> {
+    Ok(Name::new(text)?)
+}
+
+/// `VOL`: the name of an origin's dm device. Its path in `/dev/mapper` is accepted too.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct VolumeName(String);
+
+impl VolumeName {
+    /// The name of a device that exists, whoever named it.
+    pub fn of_device(name: &str) -> Self {
+        Self(name.to_owned())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for VolumeName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let name = parse_name(text.strip_prefix("/dev/mapper/").unwrap_or(text))?;
+        Ok(Self(name.to_string()))
+    }
+}
+
+impl fmt::Display for VolumeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// `SNAP`: a snapshot's name, or `#` and its tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SnapshotName {
+    Name(Name),
+    Tag(Tag),
+}
+
+impl SnapshotName {
+    /// What `snapshot` is shown as.
+    pub fn of(snapshot: &Snapshot) -> Self {
+        snapshot.name.map_or(Self::Tag(snapshot.tag), Self::Name)
+    }
+
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        match *self {
+            Self::Name(name) => snapshot.name == Some(name),
+            Self::Tag(tag) => snapshot.tag == tag,
+        }
+    }
+}
+
+impl FromStr for SnapshotName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let Some(digits) = text.strip_prefix('#') else {
+            return parse_name(text).map(Self::Name);
+        };
+        let tag = digits
+            .parse()
+            .context("a tag is a number from 0 to 4294967295")?;
+        Ok(Self::Tag(Tag(tag)))
+    }
+}
+
+impl fmt::Display for SnapshotName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => name.fmt(f),
+            Self::Tag(tag) => write!(f, "#{}", tag.0),
+        }
+    }
+}
+
+/// `VOL[@SNAP]`: an origin or a snapshot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub volume: VolumeName,
+    pub snapshot: Option<SnapshotName>,
+}
+
+impl FromStr for Address {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (volume, snapshot) = match text.split_once('@') {
+            Some((volume, snapshot)) => (volume, Some(snapshot.parse()?)),
+            None => (text, None),
+        };
+        let volume = volume.parse()?;
+        Ok(Self { volume, snapshot })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.volume.fmt(f)?;
+        self.snapshot.map_or(Ok(()), |name| write!(f, "@{name}"))
+    }
+}
+
+/// `VOL@SNAP`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SnapshotAddress {
+    pub volume: VolumeName,
+    pub snapshot: SnapshotName,
+}
+
+impl FromStr for SnapshotAddress {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let Address { volume, snapshot } = text.parse()?;
+        let snapshot = snapshot.context("name a snapshot, as in VOL@SNAP")?;
+        Ok(Self { volume, snapshot })
+    }
+}
+
+impl fmt::Display for SnapshotAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{}", self.volume, self.snapshot)
+    }
+}

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The nodes in `/dev/mapper`, which are this command's job where udev is not running.
+
+use std::{fs, io::ErrorKind, path::Path};
+
+use anyhow::{Context, Result};
+use rustix::fs::{makedev, mknodat, FileType, Mode, CWD};
+use vpsnap_engine::protocol::{DeviceNumber, Value};
+
+use super::{path, Mapping};
+use crate::disk::Identity;
+
+pub const DIRECTORY: &str = "/dev/mapper";
+
+/// The same test as the `devicemapper` crate's, which then waits for udev.
+pub fn udev_is_running() -> bool {
+    Path::new("/run/udev/control").exists()
+}
+
+/// Makes the control node if it is missing. False means that device-mapper is not loaded.
+pub fn ensure_control() -> Result<bool> {
+    let control = path("control");
+    if control.exists() {
+        return Ok(true);
+    }
+    let number = fs::read_to_string("/sys/class/misc/device-mapper/dev").unwrap_or_default();
+    DeviceNumber::parse(number.trim_end()).map_or(Ok(false), |number| {
+        make_node(&control, FileType::CharacterDevice, number).map(|()| true)
+    })
+}
+
+pub fn make(mapping: &Mapping) -> Result<()> {
+    let node = path(&mapping.name);
+    if udev_is_running() || mapping.is_private() || leads_to(&node, mapping) {
+        return Ok(());
+    }
+    unlink(&node)?;
+    make_node(&node, FileType::BlockDevice, mapping.number)
+}
+
+pub fn remove(mapping: &Mapping) -> Result<()> {
+    let node = path(&mapping.name);
+    // udev removes its links, but not a node that was made before it started.
+    if udev_is_running() && node.is_symlink() {
+        return Ok(());
+    }
+    unlink(&node)
+}
+
+fn leads_to(node: &Path, mapping: &Mapping) -> bool {
+    Identity::of(node).ok() == Some(Identity::Device(mapping.number))
+}
+
+fn make_node(node: &Path, kind: FileType, number: DeviceNumber) -> Result<()> {
+    let device = makedev(number.major, number.minor);
+    fs::create_dir_all(DIRECTORY)
+        .and_then(|()| Ok(mknodat(CWD, node, kind, Mode::RUSR | Mode::WUSR, device)?))
+        .with_context(|| format!("cannot make {}", node.display()))
+}
+
+fn unlink(node: &Path) -> Result<()> {
+    match fs::remove_file(node) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome.with_context(|| format!("cannot remove {}", node.display())),
+    }
+}

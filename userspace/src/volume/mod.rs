@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open store, and the messages that it takes.
+
+mod devices;
+mod pages;
+
+use std::{fmt, time::Duration};
+
+use anyhow::{bail, Context, Error, Result};
+use vpsnap_engine::{
+    engine::{
+        self,
+        versions::{Kind, Snapshot},
+        Command, Create, Id, Source, Status, Tag,
+    },
+    protocol::{DeviceNumber, ErrorLine, ListingLine, Message, StatusLine, Table, Value, EXPLAIN},
+};
+
+pub use devices::devices_lock;
+pub use pages::{Change, Entry};
+
+use crate::{
+    address::{SnapshotAddress, SnapshotName, VolumeName},
+    disk::{self, Access, Disk},
+    dm::{Dm, Mapping},
+};
+
+/// The module's answer to a message that failed.
+#[derive(Debug)]
+pub struct Refusal {
+    pub code: String,
+    pub text: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// The engine's error behind `error`, whether it came from the module or from this process.
+pub fn engine_error(error: &Error) -> Option<engine::Error> {
+    match error.downcast_ref::<Refusal>() {
+        Some(refusal) => engine::Error::from_code(&refusal.code),
+        None => error.downcast_ref().copied(),
+    }
+}
+
+/// Users see snapshots of this kind; the others come and go with an operation.
+pub fn is_visible(snapshot: &Snapshot) -> bool {
+    matches!(snapshot.kind, Kind::Snapshot | Kind::Incoming)
+}
+
+/// An open store, reached through its origin's dm device. It displays as its name.
+pub struct Volume {
+    pub name: VolumeName,
+    /// The origin's dm device, as it was when this was made.
+    pub mapping: Mapping,
+    /// The devices beneath it.
+    pub table: Table<DeviceNumber>,
+    pub dm: Dm,
+}
+
+impl Volume {
+    /// The open volume with this name.
+    pub fn open(name: &VolumeName) -> Result<Self> {
+        Self::if_open(name)?.with_context(|| {
+            format!("{name}: no such volume is open; `vpsnap list` shows those that are")
+        })
+    }
+
+    /// The same, but a volume that is not open is no error.
+    pub fn if_open(name: &VolumeName) -> Result<Option<Self>> {
+        let Some(dm) = Dm::if_loaded()? else {
+            return Ok(None);
+        };
+        let live = |mapping: &Mapping| !mapping.segments.is_empty();
+        let Some(mapping) = dm.by_name(name.as_str())?.filter(live) else {
+            return Ok(None);
+        };
+        let table = match mapping.table() {
+            Some(table) if table.tag.is_none() => table,
+            Some(_) => bail!("{name} is a snapshot's device; name the origin's, as in VOL@SNAP"),
+            None => bail!("{name} is a device-mapper device, but not a vpsnap volume"),
+        };
+        let volume = Self {
+            name: name.clone(),
+            mapping,
+            table,
+            dm,
+        };
+        volume.restore_node();
+        Ok(Some(volume))
+    }
+
+    /// The names of all open volumes, in order.
+    pub fn names() -> Result<Vec<VolumeName>> {
+        let mappings = Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())?;
+        let is_origin =
+            |mapping: &&Mapping| mapping.table().is_some_and(|table| table.tag.is_none());
+        let origins = mappings.iter().filter(is_origin);
+        Ok(origins
+            .map(|mapping| VolumeName::of_device(&mapping.name))
+            .collect())
+    }
+
+    /// The open volume whose metadata is on this device, if there is one.
+    pub fn on_store(metadata: DeviceNumber) -> Result<Option<Self>> {
+        for name in Self::names()? {
+            match Self::if_open(&name)? {
+                Some(volume) if volume.table.metadata == metadata => return Ok(Some(volume)),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// The volume of a snapshot, and the snapshot.
+    pub fn open_snapshot(address: &SnapshotAddress) -> Result<(Self, ListingLine)> {
+        let volume = Self::open(&address.volume)?;
+        let listing = volume.find(address.snapshot)?;
+        Ok((volume, listing))
+    }
+
+    /// `VOL@SNAP` for one of its snapshots.
+    pub fn address(&self, snapshot: &Snapshot) -> SnapshotAddress {
+        SnapshotAddress {
+            volume: self.name.clone(),
+            snapshot: SnapshotName::of(snapshot),
+        }
+    }
+
+    /// The store's id.
+    pub fn store_id(&self) -> Result<Id> {
+        if let Some(id) = self.mapping.store_id() {
+            return Ok(id);
+        }
+        let metadata = Disk::open(&disk::path_of(self.table.metadata), Access::Read)?;
+        Ok(metadata.superblock()?.store)
+    }
+
+    /// Sends a message and returns its reply. The module's failure is a [`Refusal`], to which
+    /// the caller adds the object.
+    pub fn send<'m>(&self, message: impl Into<Message<'m>>) -> Result<String> {
+        let text = format!("{EXPLAIN} {}", message.into());
+        let reply = self.dm.message(&self.mapping, &text)?;
+        match ErrorLine::parse(&reply) {
+            Some(ErrorLine { code, text }) => bail!(Refusal {
+                code: code.to_owned(),
+                text: text.to_owned(),
+            }),
+            None => Ok(reply),
+        }
+    }
+
+    /// Sends a message whose reply is one word.
+    pub fn ask<'m, T: Value>(&self, message: impl Into<Message<'m>>) -> Result<T> {
+        understand(self.send(message)?.trim(), T::parse)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        let reply = self
+            .send(Message::Status)
+            .with_context(|| self.to_string())?;
+        Ok(understand(&reply, StatusLine::parse)?.0)
+    }
+
+    /// Shows `done` the status after each event, and often enough for a progress bar, until it
+    /// returns true.
+    pub fn wait_until(&self, mut done: impl FnMut(&Status) -> Result<bool>) -> Result<()> {
+        let period = Duration::from_millis(200);
+        self.dm
+            .watch(period, || Ok(done(&self.status()?)?.then_some(())))
+    }
+
+    /// The snapshot with this name or tag.
+    pub fn find(&self, name: SnapshotName) -> Result<ListingLine> {
+        self.look_up(name)?.with_context(|| {
+            format!("{self}@{name}: there is no such snapshot; `vpsnap list {self}` shows them")
+        })
+    }
+
+    /// The same, but a missing snapshot is no error. A tag takes a listing of all snapshots.
+    pub fn look_up(&self, name: SnapshotName) -> Result<Option<ListingLine>> {
+        let SnapshotName::Name(name) = name else {
+            return Ok(self
+                .list()?
+                .into_iter()
+                .find(|line| name.matches(&line.snapshot)));
+        };
+        match self.send(Message::Find(name)) {
+            Ok(reply) => understand(&reply, ListingLine::parse).map(Some),
+            Err(error) if engine_error(&error) == Some(engine::Error::NoSuchSnapshot) => Ok(None),
+            Err(error) => Err(error.context(format!("{self}@{name}"))),
+        }
+    }
+
+    /// The snapshot with this name, or the origin, as messages name it.
+    pub fn source(&self, name: Option<SnapshotName>) -> Result<Source> {
+        Ok(match name {
+            Some(name) => Source::Snapshot(self.find(name)?.snapshot.tag),
+            None => Source::Origin,
+        })
+    }
+
+    /// Makes a snapshot with a free tag.
+    pub fn create(&self, create: Create) -> Result<Tag> {
+        self.ask(Command::Create(Create {
+            tag: None,
+            ..create
+        }))
+    }
+}
+
+impl fmt::Display for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name.fmt(f)
+    }
+}
+
+fn understand<T>(reply: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T> {
+    parse(reply).with_context(|| {
+        format!("cannot understand the module's reply {reply:?}; is it of another release?")
+    })
+}

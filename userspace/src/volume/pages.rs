@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Replies that come a part at a time. Only one part is in memory.
+
+use anyhow::{Context, Result};
+use vpsnap_engine::{
+    engine::{Command, EntryAt, Row, Sector, Source, StoreChunk, Tag},
+    protocol::{ListingLine, Message, MoreLine, RowLine},
+};
+
+use super::{understand, Volume};
+
+/// A range in which two volumes may differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub start: Sector,
+    pub sectors: u64,
+    /// The newer volume is known to hold zeros there.
+    pub zero: bool,
+}
+
+/// An entry that holds data; the fields are those of [`Row::Entry`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub at: EntryAt,
+    pub chunks: u64,
+    pub store: StoreChunk,
+    pub references: u32,
+    pub owner: Option<Tag>,
+    pub doomed: bool,
+}
+
+impl Volume {
+    /// Every snapshot, of every kind, oldest first.
+    pub fn list(&self) -> Result<Vec<ListingLine>> {
+        let lines: Result<Vec<_>> = self.pages(0, Message::List, ListingLine::parse).collect();
+        let mut lines = lines.with_context(|| self.to_string())?;
+        lines.sort_by_key(|line| line.snapshot.serial);
+        lines.dedup_by_key(|line| line.snapshot.serial);
+        Ok(lines)
+    }
+
+    /// Where `new` may differ from `old`, in order from `from` on. No `old` is a volume of zeros.
+    pub fn diff(
+        &self,
+        old: Option<Source>,
+        new: Source,
+        from: Sector,
+    ) -> impl Iterator<Item = Result<Change>> + '_ {
+        let message = move |from| {
+            Command::Diff {
+                old,
+                new,
+                from: Sector(from),
+            }
+            .into()
+        };
+        self.pages(from.0, message, |line| match RowLine::parse(line)?.0 {
+            Row::Changed {
+                start,
+                sectors,
+                zero,
+            } => Some(Change {
+                start,
+                sectors,
+                zero,
+            }),
+            Row::Entry { .. } => None,
+        })
+    }
+
+    /// The entries that hold data and have readers.
+    pub fn entries<'a>(
+        &'a self,
+        shared_only: bool,
+        doomed: &'a [Tag],
+    ) -> impl Iterator<Item = Result<Entry>> + 'a {
+        let message = move |from| {
+            Command::Entries {
+                shared_only,
+                from,
+                doomed,
+            }
+            .into()
+        };
+        self.pages(0, message, |line| match RowLine::parse(line)?.0 {
+            Row::Entry {
+                at,
+                chunks,
+                store,
+                references,
+                owner,
+                doomed,
+            } => Some(Entry {
+                at,
+                chunks,
+                store,
+                references,
+                owner,
+                doomed,
+            }),
+            Row::Changed { .. } => None,
+        })
+    }
+
+    fn pages<'a, T: 'a>(
+        &'a self,
+        first: u64,
+        message: impl Fn(u64) -> Message<'a> + 'a,
+        parse: fn(&str) -> Option<T>,
+    ) -> impl Iterator<Item = Result<T>> + 'a {
+        let mut next = Some(first);
+        let page = move || {
+            let reply = match self.send(message(next.take()?)) {
+                Ok(reply) => reply,
+                Err(error) => return Some(vec![Err(error)]),
+            };
+            let mut lines = reply.lines().filter(|line| !line.is_empty());
+            next = lines
+                .clone()
+                .next_back()
+                .and_then(MoreLine::parse)
+                .map(|more| more.0);
+            if next.is_some() {
+                lines.next_back();
+            }
+            Some(lines.map(|line| understand(line, parse)).collect())
+        };
+        std::iter::from_fn(page).flatten()
+    }
+}
