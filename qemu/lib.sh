@@ -5,6 +5,10 @@ PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${VPSNAP_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dm-vpsnap}
 KERNEL=${KERNEL:-7.3}
 
+# Where `install-cargo` puts a toolchain if the host has none.
+RUST=$CACHE/rust
+PATH=$RUST/tools:$PATH:$HOME/.cargo/bin:/usr/sbin
+
 # Progress goes to standard error: the standard output of `run` belongs to the guest.
 say() { printf '==> %s\n' "$*" >&2; }
 die() {
@@ -38,6 +42,14 @@ quietly() {
 	rm -f "$log"
 }
 
+# Fills a folder from Debian 13 and its backports. Further arguments go to mmdebstrap.
+bootstrap() {
+	# shellcheck disable=SC2016 # mmdebstrap expands the hook
+	quietly mmdebstrap "${@:2}" \
+		--setup-hook='sed -n "s/ trixie main/ trixie-backports main/p" "$1/etc/apt/sources.list" \
+			>"$1/etc/apt/sources.list.d/backports.list"' trixie "$1"
+}
+
 # Runs a command in the Debian root, with the checkout at /project, the cache at /cache
 # and the host's whole tree at /host.
 in_root() {
@@ -61,6 +73,7 @@ in_root() {
 stock_release() { cat "$ROOT/release-$KERNEL"; }
 
 # The debug kernel's build tree, as seen inside the root.
+# shellcheck disable=SC2034 # for the scripts that source this
 DEBUG_TREE=/usr/src/debug-$KERNEL-$(key_of "$PROJECT/qemu/debug.config")
 
 # Writes a folder to standard output as an initramfs.

@@ -1,0 +1,67 @@
+# Each target installs what it needs. `make help` lists them; mk/ holds more. The module's own rules are in Kbuild.
+
+SHELL := /bin/bash
+.SHELLFLAGS := -euo pipefail -c
+.NOTPARALLEL:
+
+# The series of Debian's kernel to build for and to boot.
+export KERNEL ?= 7.3
+# With the cargo of `qemu/install-cargo`, on hosts that need it.
+export PATH := $(shell . qemu/lib.sh && echo "$$PATH")
+
+.PHONY: all module vpsnap cargo demo shell test test-long test-debug lint lint-rust lint-module lint-shell clean help
+
+all: module vpsnap ## Build the module and vpsnap into build/
+
+module: ## Build the module for Debian's kernel (KERNEL=7.2 for the other), or for the tree in KDIR=
+ifdef KDIR
+	@mkdir -p build/kdir
+	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" MO="$(CURDIR)/build/kdir" modules
+	@echo "$(CURDIR)/build/kdir/dm-vpsnap.ko"
+else
+	@qemu/build-module
+endif
+
+vpsnap: ## Build the command
+	@qemu/build-program
+
+cargo:
+	@qemu/install-cargo
+
+demo: ## Boot a guest and show snapshots at work
+	@qemu/run --timeout 900 qemu/demo
+
+shell: ## Boot a guest with the module loaded, and give a shell
+	@qemu/run
+
+test: ## Run the cargo tests and the guest tests (ONLY=pattern picks guest tests)
+	@tests/run $(if $(ONLY),'$(ONLY)')
+
+test-long: ## Run the guest tests at full size
+	@tests/run --long '$(or $(ONLY),.)'
+
+test-debug: ## Run the guest tests under KASAN, lockdep and kmemleak, and with failing allocations
+	@tests/run --debug '$(or $(ONLY),.)'
+
+lint: lint-shell lint-rust lint-module ## Check all code with shellcheck, rustfmt and clippy
+
+lint-rust: cargo
+	cargo fmt --all --check
+	rustfmt --edition 2021 --check src/module.rs
+	cargo clippy --quiet --workspace --all-targets -- -D warnings
+
+lint-module:
+	qemu/build-module --lint >/dev/null
+
+lint-shell:
+	@qemu/install-host
+	grep -rlIE --null --exclude-dir={.git,build,target} --exclude='*.'{md,rs} '^(#!.*[/ ](ba)?sh$$|# shellcheck shell=)' . | \
+		xargs -0 shellcheck --external-sources
+
+clean: ## Remove what was built in the checkout; the cache of roots and kernels stays
+	rm -rf build target
+
+help: ## List the targets
+	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/\1\t\2/p' $(MAKEFILE_LIST) | expand -t 16
+
+include $(wildcard mk/*.mk)
