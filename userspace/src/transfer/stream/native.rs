@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The native format: a banner, then records. Each record ends in the CRC-32C of the stream so
+//! far, so none can be changed, dropped, swapped or taken from another stream.
+
+use std::io::{Read, Write};
+
+use anyhow::{bail, ensure, Context, Result};
+use vpsnap_engine::engine::{versions::Name, Id};
+use zstd::{
+    bulk::{Compressor, Decompressor},
+    zstd_safe,
+};
+
+use super::{
+    check_range, checksum::crc32c, input::Input, parse_name, Base, Change, Header, Identity, Sink,
+    BANNER_SIZE, MAX_DATA,
+};
+
+pub(super) const MAGIC: &[u8; 8] = b"\x89vpsnap\n";
+const VERSION: u32 = 1;
+/// The start of the year 9999: later times cannot be shown.
+const MAX_CREATED: u64 = 253_370_764_800;
+
+pub(super) const BEGIN: u32 = 1;
+pub(super) const DATA: u32 = 2;
+pub(super) const ZSTD: u32 = 3;
+pub(super) const ZEROS: u32 = 4;
+pub(super) const END: u32 = 5;
+
+/// The fixed part of a record.
+#[derive(Clone, Copy)]
+struct Head {
+    kind: u32,
+    payload_size: u32,
+    offset: u64,
+    length: u64,
+}
+
+impl Head {
+    fn read(input: &mut Input<impl Read>) -> Result<Self> {
+        Ok(Self {
+            kind: input.u32()?,
+            payload_size: input.u32()?,
+            offset: input.u64()?,
+            length: input.u64()?,
+        })
+    }
+
+    fn encode(self) -> [u8; 24] {
+        let mut bytes = [0; 24];
+        bytes[..4].copy_from_slice(&self.kind.to_le_bytes());
+        bytes[4..8].copy_from_slice(&self.payload_size.to_le_bytes());
+        bytes[8..16].copy_from_slice(&self.offset.to_le_bytes());
+        bytes[16..].copy_from_slice(&self.length.to_le_bytes());
+        bytes
+    }
+}
+
+/// Frames records and chains their checksums.
+pub(super) struct Framer<W> {
+    output: W,
+    crc: u32,
+}
+
+impl<W: Write> Framer<W> {
+    pub(super) fn put(
+        &mut self,
+        kind: u32,
+        offset: u64,
+        length: u64,
+        payload: &[u8],
+    ) -> Result<()> {
+        let payload_size = payload.len().try_into()?;
+        let head = Head {
+            kind,
+            payload_size,
+            offset,
+            length,
+        }
+        .encode();
+        self.crc = crc32c(crc32c(self.crc, &head), payload);
+        self.output.write_all(&head)?;
+        self.output.write_all(payload)?;
+        Ok(self.output.write_all(&self.crc.to_le_bytes())?)
+    }
+}
+
+/// Writes a native stream.
+pub struct Writer<W> {
+    pub(super) records: Framer<W>,
+    compressor: Option<Compressor<'static>>,
+    compressed: Vec<u8>,
+    size: u64,
+}
+
+impl<W: Write> Writer<W> {
+    /// Writes the header. With a `level`, data is compressed with zstd.
+    pub fn new(mut output: W, header: &Header, level: Option<i32>) -> Result<Self> {
+        let identity = header.identity.context("a native stream needs an id")?;
+        let banner = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+        output.write_all(&banner)?;
+
+        let mut payload = identity.id.0.to_vec();
+        payload.extend(header.base.and_then(|base| base.id).unwrap_or_default().0);
+        payload.extend(identity.created.to_le_bytes());
+        for name in [header.name, header.base.and_then(|base| base.name)] {
+            let name = name.as_ref().map_or("", Name::as_str);
+            payload.push(name.len().try_into()?);
+            payload.extend(name.bytes());
+        }
+        let mut records = Framer {
+            output,
+            crc: crc32c(0, &banner),
+        };
+        records.put(BEGIN, identity.start, header.size, &payload)?;
+        Ok(Self {
+            records,
+            compressor: level.map(Compressor::new).transpose()?,
+            compressed: Vec::with_capacity(
+                level.map_or(0, |_| zstd_safe::compress_bound(MAX_DATA)),
+            ),
+            size: header.size,
+        })
+    }
+}
+
+impl<W: Write> Sink for Writer<W> {
+    fn put(&mut self, change: Change<'_>) -> Result<()> {
+        let (offset, bytes) = match change {
+            Change::Zeros { offset, length } => {
+                return self.records.put(ZEROS, offset, length, &[])
+            }
+            Change::Data { offset, bytes } => (offset, bytes),
+        };
+        let length = bytes.len() as u64;
+        if let Some(compressor) = &mut self.compressor {
+            if compressor.compress_to_buffer(bytes, &mut self.compressed)? < bytes.len() {
+                return self.records.put(ZSTD, offset, length, &self.compressed);
+            }
+        }
+        self.records.put(DATA, offset, length, bytes)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.records.put(END, self.size, 0, &[])?;
+        Ok(self.records.output.flush()?)
+    }
+}
+
+pub(super) struct Decoder {
+    crc: u32,
+    /// No later range may start before this offset.
+    reached: u64,
+    payload: Vec<u8>,
+    decompressor: Decompressor<'static>,
+    decompressed: Vec<u8>,
+}
+
+impl Decoder {
+    pub(super) fn new(
+        banner: &[u8; BANNER_SIZE],
+        input: &mut Input<impl Read>,
+    ) -> Result<(Self, Header)> {
+        let [.., a, b, c, d] = *banner;
+        let version = u32::from_le_bytes([a, b, c, d]);
+        ensure!(
+            version <= VERSION,
+            "the stream has format version {version}, newer than this release reads ({VERSION}); \
+             upgrade vpsnap"
+        );
+        let mut decoder = Self {
+            crc: crc32c(0, banner),
+            reached: 0,
+            payload: vec![0; MAX_DATA],
+            decompressor: Decompressor::new()?,
+            decompressed: vec![0; MAX_DATA],
+        };
+        let head = decoder.read_record(input)?;
+        ensure!(
+            version == VERSION && head.kind == BEGIN,
+            "the stream does not begin with a header"
+        );
+        check_range(head.offset, 0, head.length)?;
+        decoder.reached = head.offset;
+        let header = parse_header(head, &decoder.payload[..head.payload_size as usize])?;
+        Ok((decoder, header))
+    }
+
+    pub(super) fn next_change(
+        &mut self,
+        input: &mut Input<impl Read>,
+        size: u64,
+    ) -> Result<Option<Change<'_>>> {
+        let at = input.position();
+        let Head {
+            kind,
+            payload_size,
+            offset,
+            length,
+        } = self.read_record(input)?;
+        check_range(offset, length, size)?;
+        ensure!(
+            offset >= self.reached,
+            "the stream's record at byte {at} goes back to offset {offset}"
+        );
+        self.reached = offset + length;
+
+        let payload = &self.payload[..payload_size as usize];
+        match kind {
+            END if offset == size && payload.is_empty() => Ok(None),
+            ZEROS if length > 0 && payload.is_empty() => Ok(Some(Change::Zeros { offset, length })),
+            DATA if length > 0 && length == u64::from(payload_size) => Ok(Some(Change::Data {
+                offset,
+                bytes: payload,
+            })),
+            ZSTD if (1..=MAX_DATA as u64).contains(&length) => {
+                // In one pass zstd needs no window, whatever size the frame asks for.
+                let bytes = &mut self.decompressed[..length as usize];
+                let found = self.decompressor.decompress_to_buffer(payload, bytes);
+                ensure!(
+                    found.is_ok_and(|found| found == bytes.len()),
+                    "the stream's record at byte {at} does not decompress to its {length} bytes"
+                );
+                Ok(Some(Change::Data { offset, bytes }))
+            }
+            _ => bail!("the stream's record at byte {at}, of kind {kind}, is malformed"),
+        }
+    }
+
+    /// Reads and verifies a record, whose payload it leaves in `self.payload`.
+    fn read_record(&mut self, input: &mut Input<impl Read>) -> Result<Head> {
+        let at = input.position();
+        let head = Head::read(input)?;
+        let Some(payload) = self.payload.get_mut(..head.payload_size as usize) else {
+            bail!(
+                "the stream is damaged: the record at byte {at} claims {} bytes, over the limit \
+                 of {MAX_DATA}",
+                head.payload_size
+            );
+        };
+        input.fill(payload)?;
+        self.crc = crc32c(crc32c(self.crc, &head.encode()), payload);
+        let stored = input.u32()?;
+        ensure!(
+            stored == self.crc,
+            "the stream is damaged: the record at byte {at} has checksum {:#010x}, expected \
+             {stored:#010x}",
+            self.crc
+        );
+        Ok(head)
+    }
+}
+
+fn parse_header(head: Head, mut payload: &[u8]) -> Result<Header> {
+    const MALFORMED: &str = "the stream's header is malformed";
+    let mut take = |count| payload.split_off(..count).context(MALFORMED);
+    let id = Id(take(16)?.try_into()?);
+    let base_id = Id(take(16)?.try_into()?);
+    let created = u64::from_le_bytes(take(8)?.try_into()?);
+    let mut take_name = || match take(1)? {
+        &[length] if length > 0 => parse_name(take(length.into())?).map(Some),
+        _ => Ok(None),
+    };
+    let (name, base_name) = (take_name()?, take_name()?);
+    ensure!(id != Id::default() && created <= MAX_CREATED, MALFORMED);
+    Ok(Header {
+        name,
+        size: head.length,
+        base: (base_id != Id::default()).then_some(Base {
+            name: base_name,
+            id: Some(base_id),
+        }),
+        identity: Some(Identity {
+            id,
+            created,
+            start: head.offset,
+        }),
+    })
+}
