@@ -8,6 +8,7 @@ trap 'fail "status $? from: $BASH_COMMAND"' ERR
 K=1024 M=$((1024 * K)) G=$((1024 * M))
 export K M G
 RANDOM=${SEED:=1}
+KEPT=()
 
 # Ends the test, and says where.
 fail() {
@@ -56,7 +57,27 @@ eventually() {
 	done
 }
 
+# unchanged DISK COMMAND...: the command sends no write or discard to the disk.
+unchanged() {
+	local before
+	before=$(writes_to "$1")
+	"${@:2}"
+	[ "$(writes_to "$1")" = "$before" ] || fail "$1 was written by: ${*:2}"
+}
+
 ## Disks
+
+# sectors_of DISK written|discarded: a count since boot.
+sectors_of() {
+	local counters
+	read -ra counters <"/sys/class/block/${1##*/}/stat"
+	if [ "$2" = written ]; then echo "${counters[6]}"; else echo "${counters[13]}"; fi
+}
+
+writes_to() { echo "$(sectors_of "$1" written) $(sectors_of "$1" discarded)"; }
+
+# The names of all dm devices, sorted, on one line.
+dm_devices() { dmsetup ls | awk '/\(/ { print $1 }' | sort | paste -sd ' '; }
 
 # new_disk SIZE [SECTOR_SIZE]: prints a new, sparse disk in memory.
 new_disk() {
@@ -132,11 +153,17 @@ clone() {
 	vpsnap activate "${1%@*}@$2" --writable >/dev/null
 }
 
+# snap_many COUNT: takes snapshots s1, s2 and so on of `vol` quickly, without models.
+snap_many() { seq -f 'snapshot origin name=s%.0f' "$1" | guest-io messages vol; }
+
 # fill VOLUME [OFFSET LENGTH]: writes new data to a range in bytes, or to all, and flushes.
 fill() { guest-io fill --seed "$RANDOM" "/dev/mapper/$1" --model "model/$1" ${2:+--offset "$2" --length "$3"}; }
 
 # scribble VOLUME [COUNT]: writes new data of random sizes to random places, and flushes.
 scribble() { guest-io scribble --seed "$RANDOM" "/dev/mapper/$1" --model "model/$1" --count "${2:-20}"; }
+
+# zero_model VOLUME OFFSET LENGTH
+zero_model() { fallocate --punch-hole --offset "$2" --length "$3" "model/$1"; }
 
 # verify VOLUME...: each reads as its model. A snapshot is activated if need be, and stays active.
 verify() {
@@ -177,6 +204,23 @@ delete_all() {
 	done
 	vpsnap delete --wait "${snapshots[@]}" >/dev/null
 	equal "$(field data_used)" 0
+}
+
+## Work in the background
+
+# keep COMMAND...: repeats a command in the background until `finish`.
+keep() {
+	while [ ! -e stop ]; do "$@"; done &
+	KEPT+=($!)
+}
+
+# Ends what `keep` began, and fails if any of it did.
+finish() {
+	local pid
+	touch stop
+	for pid in "${KEPT[@]}"; do wait "$pid"; done
+	KEPT=()
+	rm stop
 }
 
 ## Power cuts

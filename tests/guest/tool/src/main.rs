@@ -6,8 +6,9 @@ mod disk;
 mod workload;
 mod write_log;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Parser};
+use devicemapper::{DevId, DmName, DM};
 use disk::Disk;
 use std::path::PathBuf;
 use workload::Writer;
@@ -44,6 +45,8 @@ enum Command {
     Changes { old: PathBuf, new: PathBuf },
     /// Write 1, 2, 3 and so on to the start of each device in turn, flushing each, until killed
     Count { devices: Vec<PathBuf> },
+    /// Send each line of standard input as a message to a dm device, until one fails
+    Messages { device: String },
     /// Print each flush in a dm-log-writes log: the entries up to it, and the last mark before the next
     Flushes { log: PathBuf },
     /// Make a file hold what the first entries of a dm-log-writes log left on a blank disk
@@ -85,6 +88,15 @@ impl Range {
     }
 }
 
+fn send_messages(device: &str) -> Result<()> {
+    let (dm, device) = (DM::new()?, DevId::Name(DmName::new(device)?));
+    for message in std::io::stdin().lines() {
+        let message = message?;
+        dm.target_msg(&device, Some(0), &message).context(message)?;
+    }
+    Ok(())
+}
+
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Fill {
@@ -116,6 +128,7 @@ fn main() -> Result<()> {
             })
         }
         Command::Count { devices } => workload::count(&devices),
+        Command::Messages { device } => send_messages(&device),
         Command::Flushes { log } => {
             for (entries, mark) in WriteLog::open(&log)?.flushes() {
                 println!("{entries} {mark}");
