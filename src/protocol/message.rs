@@ -44,6 +44,7 @@ impl Default for Member {
 }
 
 /// Room for a message's lists. A list that does not fit is an error.
+#[derive(Default)]
 pub struct Scratch<'s> {
     /// One for each word is enough.
     pub tags: &'s mut [Tag],
@@ -77,10 +78,8 @@ pub enum Message<'s> {
     List(u64),
     /// Give the line of one snapshot.
     Find(Name),
-    /// Keep a pin alive.
+    /// Check that a pin still holds.
     Renew(u64),
-    /// End a pin.
-    Unpin(u64),
 }
 
 /// What [`Message::parse`] made of some words.
@@ -118,7 +117,6 @@ fn parse_message<'s>(words: Words<'_, '_>, scratch: Scratch<'s>) -> Result<Messa
         "list" => Message::List(optional(words.next(), ParseError::Position)?.unwrap_or(0)),
         "find" => Message::Find(required(words.next(), BAD_NAME)?),
         "renew" => Message::Renew(required(words.next(), ParseError::Pin)?),
-        "unpin" => Message::Unpin(required(words.next(), ParseError::Pin)?),
         verb => Message::Command(parse_command(verb, words, scratch)?),
     })
 }
@@ -327,7 +325,6 @@ impl Display for Message<'_> {
             Self::List(from) => write!(f, "list {from}"),
             Self::Find(name) => write!(f, "find {name}"),
             Self::Renew(pin) => write!(f, "renew {pin}"),
-            Self::Unpin(pin) => write!(f, "unpin {pin}"),
         }
     }
 }

@@ -310,7 +310,7 @@ impl Display for MoreLine {
 /// The reply to `pin`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PinLine<'b> {
-    /// For `renew` and `unpin`.
+    /// For `renew`.
     pub pin: u64,
     /// The bytes of the view's superblock.
     pub superblock: &'b [u8],

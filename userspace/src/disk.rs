@@ -66,7 +66,7 @@ pub enum Access {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     Device(DeviceNumber),
-    File { device: u64, inode: u64 },
+    File { device: DeviceNumber, inode: u64 },
 }
 
 impl Identity {
@@ -78,14 +78,15 @@ impl Identity {
     }
 
     fn from_metadata(metadata: &Metadata) -> Option<Self> {
+        let number = |device| DeviceNumber {
+            major: major(device),
+            minor: minor(device),
+        };
         if metadata.file_type().is_block_device() {
-            return Some(Self::Device(DeviceNumber {
-                major: major(metadata.rdev()),
-                minor: minor(metadata.rdev()),
-            }));
+            return Some(Self::Device(number(metadata.rdev())));
         }
         metadata.is_file().then(|| Self::File {
-            device: metadata.dev(),
+            device: number(metadata.dev()),
             inode: metadata.ino(),
         })
     }

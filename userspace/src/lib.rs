@@ -16,6 +16,7 @@ pub mod offline;
 pub mod output;
 pub mod progress;
 pub mod size;
+pub mod stack;
 pub mod system;
 pub mod tool;
 pub mod transfer;

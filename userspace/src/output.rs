@@ -5,7 +5,7 @@
 
 use std::{
     fmt::{self, Display},
-    io::{self, BufWriter, StdoutLock, Write},
+    io::{self, BufWriter, IsTerminal, StdoutLock, Write},
 };
 
 use anyhow::{Error, Result};
@@ -69,16 +69,23 @@ pub fn note(text: impl Display) {
     let _ = io::stderr().write_all(format!("vpsnap: {text}\n").as_bytes());
 }
 
+/// A [`note`] that only someone at a terminal needs.
+pub fn hint(text: impl Display) {
+    if io::stderr().is_terminal() {
+        note(text);
+    }
+}
+
 /// Seconds since 1970 as a time, which displays and serializes as RFC 3339.
 pub fn timestamp(seconds: u64) -> Timestamp {
     let seconds = i64::try_from(seconds).unwrap_or(i64::MAX);
     Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX)
 }
 
-/// Seconds since 1970 as local time, for tables.
-pub fn local_time(seconds: u64) -> String {
-    let time = timestamp(seconds).to_zoned(TimeZone::system());
-    time.strftime("%Y-%m-%d %H:%M:%S").to_string()
+/// A time in the local zone, to the minute, for tables.
+pub fn local_time(time: Timestamp) -> String {
+    let time = time.to_zoned(TimeZone::system());
+    time.strftime("%Y-%m-%d %H:%M").to_string()
 }
 
 /// `1 snapshot`, `2 snapshots`.

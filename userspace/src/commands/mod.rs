@@ -1,12 +1,178 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The everyday commands.
+//! The everyday commands. The comments on this enum and on the arguments are the `--help`.
+
+pub mod close;
+mod delete;
+mod diff;
+mod format;
+pub mod grow;
+mod list;
+pub mod open;
+mod prune;
+mod reset;
+mod retention;
+mod revert;
+mod set;
+mod signatures;
+mod snapshot;
+mod status;
+mod tree;
+mod wait;
+
+use anyhow::Result;
+use vpsnap_engine::engine::versions::Name;
+
+use crate::{
+    address::{parse_name, SnapshotAddress, VolumeName},
+    dm, output,
+    volume::Volume,
+};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Make an empty store for an origin
+    ///
+    /// Writes a few blocks to STORE and nothing to the origin, which may still be mounted. On
+    /// image files it needs no root.
+    Format(format::Format),
+    /// Put an origin under its store, as /dev/mapper/VOL
+    ///
+    /// From then on write to the origin only through /dev/mapper/VOL: any other write spoils its
+    /// snapshots.
+    Open(open::Open),
+    /// Close a volume and its active snapshots, unless one is in use
+    Close {
+        #[arg(value_name = "VOL")]
+        volume: VolumeName,
+    },
+    /// Take a snapshot of a volume or a snapshot, or of several at one instant
+    ///
+    /// A filesystem mounted on a source is frozen for the instant, so that the snapshot is clean.
+    Snapshot(snapshot::Snapshot),
+    /// Give a snapshot its device, /dev/mapper/VOL@SNAP
+    Activate {
+        #[arg(value_name = "VOL@SNAP")]
+        address: SnapshotAddress,
+        /// Allow writes, which change this snapshot alone
+        #[arg(short, long)]
+        writable: bool,
+    },
+    /// Remove a snapshot's device; the snapshot stays
+    Deactivate {
+        #[arg(value_name = "VOL@SNAP")]
+        address: SnapshotAddress,
+    },
+    /// Delete snapshots, or tell what that would free
+    ///
+    /// Any snapshot that is not active can be deleted, also one that others were made from. If one
+    /// of those named is missing or active, none is deleted.
+    Delete(delete::Delete),
+    /// Give a snapshot another name, active or not
+    Rename {
+        #[arg(value_name = "VOL@SNAP")]
+        address: SnapshotAddress,
+        #[arg(value_parser = parse_name)]
+        name: Name,
+    },
+    /// Change the settings of a volume or the properties of a snapshot
+    #[command(after_help = set::KEYS)]
+    Set(set::Set),
+    /// List the snapshots of a volume, or of all open volumes
+    ///
+    /// EXCLUSIVE is the space that deleting that snapshot alone would free.
+    List(list::List),
+    /// Show a store's state, space and settings
+    Status(status::Status),
+    /// Show which snapshot was made from which
+    Tree(tree::Tree),
+    /// Take up space that the origin or the store's devices have gained
+    ///
+    /// Enlarge the device first. This works under load, and in a full store. Older snapshots keep
+    /// their size.
+    Grow {
+        #[arg(value_name = "VOL")]
+        volume: VolumeName,
+    },
+    /// Make the origin read as a snapshot, keeping every snapshot
+    ///
+    /// The origin must not be in use, and is ready again at once; its data moves in the
+    /// background. Its present content is given up: take a snapshot first to keep it.
+    Revert(revert::Revert),
+    /// Throw away a clone's changes, or point it at another state
+    ///
+    /// The snapshot keeps its name, tag and properties. It may be active, but not in use.
+    Reset(reset::Reset),
+    /// List the ranges in which two states of a volume may differ
+    ///
+    /// Prints the start and length of each range in bytes. Only metadata is read, so a range that
+    /// was rewritten with the same data is listed too.
+    Diff(diff::Diff),
+    /// Delete the snapshots that no retention rule keeps
+    ///
+    /// Each rule keeps the newest snapshot of each of the last N periods that have one, in local
+    /// time. Held and active snapshots and clones are always kept. A clone is a snapshot that was
+    /// written to, or made from another snapshot.
+    Prune(prune::Prune),
+    /// Wait until a revert has ended and the space of deleted snapshots is back
+    Wait {
+        #[arg(value_name = "VOL")]
+        volume: VolumeName,
+    },
+}
 
 impl Command {
-    pub fn run(self) -> anyhow::Result<()> {
-        match self {}
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Format(command) => command.run(),
+            Self::Open(command) => command.run(),
+            Self::Close { volume } => close::close(&volume),
+            Self::Snapshot(command) => command.run(),
+            Self::Activate { address, writable } => {
+                let device = Volume::open(&address.volume)?.activate(address.snapshot, writable)?;
+                output::hint(format_args!(
+                    "{} is ready",
+                    dm::path(&device.name).display()
+                ));
+                Ok(())
+            }
+            Self::Deactivate { address } => {
+                Volume::open(&address.volume)?.deactivate(address.snapshot)
+            }
+            Self::Delete(command) => command.run(),
+            Self::Rename { address, name } => set::rename(&address, name),
+            Self::Set(command) => command.run(),
+            Self::List(command) => command.run(),
+            Self::Status(command) => command.run(),
+            Self::Tree(command) => command.run(),
+            Self::Grow { volume } => grow::grow(&Volume::open(&volume)?),
+            Self::Revert(command) => command.run(),
+            Self::Reset(command) => command.run(),
+            Self::Diff(command) => command.run(),
+            Self::Prune(command) => command.run(),
+            Self::Wait { volume } => {
+                let volume = Volume::open(&volume)?;
+                wait::for_revert(&volume)?;
+                wait::for_sweep(&volume)
+            }
+        }
     }
+}
+
+/// Reports on the named volume, or else on each open one. One that closes meanwhile is left out.
+fn report_on<T>(
+    name: Option<&VolumeName>,
+    report: impl Fn(&Volume) -> Result<T>,
+) -> Result<Vec<T>> {
+    if let Some(name) = name {
+        return Ok(vec![report(&Volume::open(name)?)?]);
+    }
+    let mut reports = Vec::new();
+    for name in Volume::names()? {
+        match Volume::if_open(&name)?.as_ref().map(&report) {
+            Some(Err(_)) if Volume::if_open(&name)?.is_none() => {}
+            outcome => reports.extend(outcome.transpose()?),
+        }
+    }
+    Ok(reports)
 }

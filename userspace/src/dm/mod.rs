@@ -281,16 +281,16 @@ impl Dm {
         let mut open_count = mapping.open_count;
         // udev opens a device for a moment after each change.
         for _ in 0..20 {
-            if open_count == 0 {
-                return Ok(());
-            }
-            if crate::disk::mount_point(mapping.number).is_some() {
+            if open_count == 0 || crate::disk::mount_point(mapping.number).is_some() {
                 break;
             }
             thread::sleep(Duration::from_millis(50));
             open_count = self
                 .look_up(&mapping.id()?)?
                 .map_or(0, |now| now.open_count);
+        }
+        if open_count == 0 {
+            return Ok(());
         }
         if mapping.is_private() {
             bail!(

@@ -7,10 +7,7 @@
 
 use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
-    engine::{
-        versions::{Kind, Snapshot},
-        Tag,
-    },
+    engine::{versions::Snapshot, Tag},
     protocol::{DeviceNumber, Table, Text},
 };
 
@@ -91,20 +88,13 @@ impl Volume {
     /// Gives a snapshot its device `VOL@SNAP`, unless it has it already.
     pub fn activate(&self, name: SnapshotName, writable: bool) -> Result<Mapping> {
         let lock = self.lock_devices()?;
-        let snapshot = self.find(name)?.snapshot;
+        let snapshot = self.find_whole(name)?.snapshot;
         let address = self.address(&snapshot).to_string();
         if let Err(reason) = snapshot.leaf {
             bail!(
                 "{address} is lost ({}); it can only be deleted",
                 Text(reason)
             );
-        }
-        match snapshot.kind {
-            Kind::Snapshot => {}
-            Kind::Incoming => {
-                bail!("{address} is not whole yet; finish receiving it, or delete it")
-            }
-            Kind::View | Kind::Revert => bail!("{address} belongs to an operation in progress"),
         }
         let uuid = dm::uuid(self.store_id()?, Some(snapshot.tag));
         self.free_device_name(&address, &uuid, &lock)?;

@@ -2,8 +2,10 @@
 
 //! An open store, and the messages that it takes.
 
+mod advice;
 mod devices;
 mod pages;
+mod space;
 
 use std::{fmt, time::Duration};
 
@@ -21,7 +23,8 @@ pub use devices::devices_lock;
 pub use pages::{Change, Entry};
 
 use crate::{
-    address::{SnapshotAddress, SnapshotName, VolumeName},
+    address::{Address, SnapshotAddress, SnapshotName, VolumeName},
+    cli::Usage,
     disk::{self, Access, Disk},
     dm::{Dm, Mapping},
 };
@@ -118,10 +121,10 @@ impl Volume {
         Ok(None)
     }
 
-    /// The volume of a snapshot, and the snapshot.
+    /// The volume of a whole snapshot, and the snapshot.
     pub fn open_snapshot(address: &SnapshotAddress) -> Result<(Self, ListingLine)> {
         let volume = Self::open(&address.volume)?;
-        let listing = volume.find(address.snapshot)?;
+        let listing = volume.find_whole(address.snapshot)?;
         Ok((volume, listing))
     }
 
@@ -154,6 +157,27 @@ impl Volume {
             }),
             None => Ok(reply),
         }
+    }
+
+    /// Sends a message about `object`. A failure names it, and the next step if there is one.
+    pub fn change<'m>(
+        &self,
+        object: impl fmt::Display,
+        message: impl Into<Message<'m>>,
+    ) -> Result<()> {
+        self.send(message)
+            .map(drop)
+            .map_err(|error| self.advise(&object, error))
+    }
+
+    /// Puts the object before a failure, and the next step after it.
+    pub fn advise(&self, object: &dyn fmt::Display, mut error: Error) -> Error {
+        let step =
+            engine_error(&error).and_then(|cause| advice::next_step(cause, &self.name, object));
+        if let (Some(refusal), Some(step)) = (error.downcast_mut::<Refusal>(), step) {
+            refusal.text = format!("{refusal}; {step}");
+        }
+        error.context(object.to_string())
     }
 
     /// Sends a message whose reply is one word.
@@ -198,12 +222,34 @@ impl Volume {
         }
     }
 
-    /// The snapshot with this name, or the origin, as messages name it.
+    /// Like [`Volume::find`], but only a snapshot whose content users may rely on.
+    pub fn find_whole(&self, name: SnapshotName) -> Result<ListingLine> {
+        let line = self.find(name)?;
+        match line.snapshot.kind {
+            Kind::Snapshot => Ok(line),
+            Kind::Incoming => {
+                bail!("{self}@{name} is not whole yet; finish receiving it, or delete it")
+            }
+            Kind::View | Kind::Revert => bail!("{self}@{name} belongs to an operation in progress"),
+        }
+    }
+
+    /// The whole snapshot with this name, or the origin, as messages name it.
     pub fn source(&self, name: Option<SnapshotName>) -> Result<Source> {
         Ok(match name {
-            Some(name) => Source::Snapshot(self.find(name)?.snapshot.tag),
+            Some(name) => Source::Snapshot(self.find_whole(name)?.snapshot.tag),
             None => Source::Origin,
         })
+    }
+
+    /// Checks that `address` belongs to this volume, and gives it as messages name it.
+    pub fn source_at(&self, address: &Address) -> Result<Source> {
+        if address.volume != self.name {
+            bail!(Usage(format!(
+                "{address} is not of the volume {self}; both must be of the same"
+            )));
+        }
+        self.source(address.snapshot)
     }
 
     /// Makes a snapshot with a free tag.

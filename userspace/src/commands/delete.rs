@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap delete`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{bail, Result};
+use serde_json::json;
+use vpsnap_engine::{
+    engine::{Command, Tag},
+    protocol::ListingLine,
+};
+
+use super::wait;
+use crate::{
+    address::{SnapshotAddress, SnapshotName},
+    lock::Lock,
+    output, size,
+    volume::{devices_lock, Volume},
+};
+
+#[derive(clap::Args)]
+pub struct Delete {
+    #[arg(value_name = "VOL@SNAP", required = true)]
+    addresses: Vec<SnapshotAddress>,
+    /// Delete nothing; tell what deleting these together frees
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Return only when the space is back
+    #[arg(long)]
+    wait: bool,
+    /// Print the answer of --dry-run as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Delete {
+    pub fn run(self) -> Result<()> {
+        let mut names = BTreeMap::<_, Vec<_>>::new();
+        for address in &self.addresses {
+            names
+                .entry(&address.volume)
+                .or_default()
+                .push(address.snapshot);
+        }
+        let open = |(volume, names)| Ok((Volume::open(volume)?, names));
+        let volumes = names.into_iter().map(open).collect::<Result<Vec<_>>>()?;
+        if self.dry_run {
+            return self.predict(&volumes);
+        }
+        delete(&volumes)?;
+        if self.wait {
+            volumes
+                .iter()
+                .try_for_each(|(volume, _)| wait::for_sweep(volume))?;
+        }
+        Ok(())
+    }
+
+    fn predict(&self, volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
+        let (mut snapshots, mut freed) = (0, 0);
+        for (volume, names) in volumes {
+            let tags: Vec<_> = resolve(volume, names)?.into_keys().collect();
+            snapshots += tags.len() as u64;
+            freed += size::bytes(volume.predict(&tags)?);
+        }
+        if self.json {
+            return output::json(&json!({ "freed_bytes": freed }));
+        }
+        let snapshots = output::count(snapshots, "snapshot");
+        output::line(format_args!(
+            "Deleting {snapshots} would free {}.",
+            size::human(freed)
+        ))
+    }
+}
+
+/// Keeps other commands from deleting, so that a tag that was looked up cannot pass to another
+/// snapshot. Its holders wait for nothing but their deletes.
+pub(super) fn lock_deletion(volume: &Volume) -> Lock {
+    Lock::wait(&format!("delete-{}", volume.name.as_str()))
+}
+
+fn delete(volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
+    let _locks: Vec<_> = volumes
+        .iter()
+        .map(|(volume, _)| lock_deletion(volume))
+        .collect();
+    let mut doomed = Vec::new();
+    for (volume, names) in volumes {
+        for line in resolve(volume, names)?.into_values() {
+            require_inactive(volume, &line)?;
+            doomed.push((volume, line.snapshot));
+        }
+    }
+    doomed.iter().try_for_each(|(volume, snapshot)| {
+        volume.change(volume.address(snapshot), Command::Delete(snapshot.tag))
+    })
+}
+
+/// The named snapshots, each once.
+fn resolve(volume: &Volume, names: &[SnapshotName]) -> Result<BTreeMap<Tag, ListingLine>> {
+    // A tag cannot be looked up singly, so one listing serves them all.
+    let has_tags = names
+        .iter()
+        .any(|name| matches!(name, SnapshotName::Tag(_)));
+    let listed = if has_tags { volume.list()? } else { Vec::new() };
+    let find = |&name: &SnapshotName| {
+        let known = listed.iter().find(|line| name.matches(&line.snapshot));
+        let line = known.copied().map_or_else(|| volume.find(name), Ok)?;
+        Ok((line.snapshot.tag, line))
+    };
+    names.iter().map(find).collect()
+}
+
+fn require_inactive(volume: &Volume, line: &ListingLine) -> Result<()> {
+    if !line.active {
+        return Ok(());
+    }
+    let address = volume.address(&line.snapshot);
+    // It may be only a killed `activate` that holds it.
+    if let Some(lock) = Lock::if_free(&devices_lock(volume.table.metadata)) {
+        volume.clear_leftovers(&lock)?;
+    }
+    if volume.find(address.snapshot)?.active {
+        bail!("{address} is active; run `vpsnap deactivate {address}` first");
+    }
+    Ok(())
+}

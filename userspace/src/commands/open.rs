@@ -1,0 +1,257 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap open`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{anyhow, bail, Context, Result};
+use vpsnap_engine::{
+    engine::{format::Superblock, Error, Options, State, SECTOR_SIZE},
+    protocol::{DeviceNumber, Table, TableOptions, CACHE_SECTORS},
+};
+
+use crate::{
+    address::VolumeName,
+    disk::{Access, Disk, Identity},
+    dm::{self, Dm, Mapping, NewDevice, TableRefused},
+    lock::Lock,
+    offline::{Disks, Offline},
+    output, size, stack,
+    volume::{devices_lock, engine_error, Volume},
+};
+
+#[derive(clap::Args)]
+pub struct Open {
+    /// The name for the volume
+    #[arg(value_name = "VOL")]
+    pub volume: VolumeName,
+    /// The device that the store was formatted for
+    #[arg(long, value_name = "DEV")]
+    pub origin: PathBuf,
+    /// The device that holds the store
+    #[arg(long)]
+    pub store: PathBuf,
+    /// The data device, if the store was formatted with one
+    #[arg(long, value_name = "DEV")]
+    pub data: Option<PathBuf>,
+    /// Kernel memory for cached metadata, from 4M to 16G [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_cache_size)]
+    pub cache_size: Option<u64>,
+    /// Do not discard freed store space
+    #[arg(long)]
+    pub no_discard_passdown: bool,
+    /// Open a store that another host has marked as open; that host must be down
+    #[arg(long)]
+    pub take_over: bool,
+    /// Accept an origin that was enlarged while closed, and take up its new size
+    #[arg(long)]
+    pub origin_enlarged: bool,
+    /// Accept an origin that was written while closed; every snapshot is then lost
+    #[arg(long)]
+    pub origin_changed: bool,
+}
+
+/// Reads a cache size as bytes.
+pub fn parse_cache_size(text: &str) -> Result<u64> {
+    let bytes = size::parse(text)?;
+    if !CACHE_SECTORS.contains(&(bytes / SECTOR_SIZE)) {
+        bail!(Error::BadCacheSize);
+    }
+    Ok(bytes)
+}
+
+/// The key of the lock that `open` and `close` hold on a volume's name.
+pub(super) fn name_lock(name: &VolumeName) -> String {
+    format!("volume-{name}")
+}
+
+impl Open {
+    pub fn run(self) -> Result<()> {
+        dm::require_root()?;
+        let table = self.table()?;
+        let _name_lock = Lock::wait(&name_lock(&self.volume));
+        let _devices_lock = Lock::wait(&devices_lock(table.metadata));
+
+        let origin = Disk::open(&self.origin, Access::Read)?;
+        let store = Disks::open(None, &self.store, self.data.as_deref(), Access::Read)?;
+        stack::require_store_apart(&origin, &store)?;
+        let superblock = self.superblock(&store)?;
+
+        let dm = Dm::with_module()?;
+        let uuid = dm::uuid(superblock.store, None);
+        self.make_way(&dm, &superblock, &table)?;
+        let device = NewDevice {
+            name: self.volume.as_str(),
+            uuid: &uuid,
+            sectors: origin.info().sectors,
+            table,
+            read_only: false,
+        };
+        match dm.create(&device) {
+            Ok(_) => self.report(),
+            Err(error) if error.is::<TableRefused>() => {
+                let disks = Disks {
+                    origin: Some(origin),
+                    ..store
+                };
+                Err(self
+                    .find_cause(disks, &superblock)
+                    .unwrap_or(error.context(self.volume)))
+            }
+            Err(error) => Err(error.context(self.volume)),
+        }
+    }
+
+    fn table(&self) -> Result<Table<DeviceNumber>> {
+        Ok(Table {
+            origin: block_device(&self.origin)?,
+            metadata: block_device(&self.store)?,
+            data: block_device(self.data.as_ref().unwrap_or(&self.store))?,
+            tag: None,
+            options: TableOptions {
+                cache_sectors: self.cache_size.map(|bytes| bytes / SECTOR_SIZE),
+                no_discard_passdown: self.no_discard_passdown,
+                take_over: self.take_over,
+                origin_enlarged: self.origin_enlarged,
+                origin_changed: self.origin_changed,
+            },
+        })
+    }
+
+    fn superblock(&self, store: &Disks) -> Result<Superblock> {
+        let name = &store.metadata;
+        let superblock = name
+            .superblock()
+            .map_err(|error| match engine_error(&error) {
+                Some(Error::NotAStore) => {
+                    anyhow!("{error:#}; check the path, or make one with `vpsnap format`")
+                }
+                Some(Error::NewerFormat) => anyhow!("{error:#}; upgrade vpsnap and its module"),
+                Some(Error::DamagedSuperblock) => anyhow!("{error:#}; run `vpsnap check {name}`"),
+                _ => error,
+            })?;
+        match (superblock.layout.shared, &store.data) {
+            (true, Some(_)) => {
+                bail!("{name} was formatted without a data device; leave out --data")
+            }
+            (false, None) => bail!("{name} was formatted with a data device; name it with --data"),
+            _ => Ok(superblock),
+        }
+    }
+
+    /// Clears what a killed command left, and checks that the name and the disks are free.
+    fn make_way(
+        &self,
+        dm: &Dm,
+        superblock: &Superblock,
+        table: &Table<DeviceNumber>,
+    ) -> Result<()> {
+        let (volume, store) = (&self.volume, self.store.display());
+        let has_name = |mapping: &Mapping| mapping.name == volume.as_str();
+        let has_id = |mapping: &Mapping| mapping.store_id() == Some(superblock.store);
+        let mut serves_snapshots = false;
+        for other in dm.all()? {
+            let on_store = other
+                .table()
+                .filter(|other| other.metadata == table.metadata);
+            let name = &other.name;
+            if other.is_leftover() && (has_name(&other) || has_id(&other)) {
+                dm.remove(&other)?;
+            } else if on_store.is_some_and(|table| table.tag.is_none()) {
+                bail!("{store} is already open, as {name}; use that, or run `vpsnap close {name}`");
+            } else if on_store.is_some() {
+                serves_snapshots = true;
+            } else if has_id(&other) {
+                bail!("{store} is a copy of the store of {name}, or another path to it; close that first");
+            } else if has_name(&other) {
+                bail!("/dev/mapper/{volume} exists already; choose another name");
+            }
+        }
+        // dm lets its devices share a disk, so it would miss one that writes to the origin.
+        if !serves_snapshots {
+            Disks::open(
+                Some(&self.origin),
+                &self.store,
+                self.data.as_deref(),
+                Access::ReadExclusive,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The kernel gives only an errno, but the same engine refuses for the same reason here.
+    fn find_cause(&self, disks: Disks, superblock: &Superblock) -> Option<anyhow::Error> {
+        let options = Options {
+            take_over: self.take_over,
+            origin_enlarged: self.origin_enlarged,
+            origin_changed: self.origin_changed,
+            ..Offline::options().ok()?
+        };
+        let origin_bytes = disks.origin.as_ref()?.bytes();
+        let error = Offline::load(disks, superblock, &options).err()?;
+        let cause = engine_error(&error)?;
+        let (origin, store) = (self.origin.display(), self.store.display());
+        let sizes = format!(
+            "{origin_bytes} bytes, not {}",
+            size::bytes(superblock.origin_sectors)
+        );
+        Some(match cause {
+            Error::OpenElsewhere => anyhow!(
+                "{store}: {cause}, {}; close it there, or if that host is down add --take-over",
+                superblock.open_on?.as_bytes().escape_ascii()
+            ),
+            Error::OriginEnlarged => anyhow!(
+                "{origin}: {cause} (its size is {sizes}); if it is the right disk, add --origin-enlarged"
+            ),
+            Error::OriginShrunk => anyhow!(
+                "{origin}: {cause} (its size is {sizes}); name the right disk, or give it its size back"
+            ),
+            Error::OriginChanged => anyhow!(
+                "{origin}: {cause}; name the right disk, or add --origin-changed to give up every snapshot"
+            ),
+            Error::StoreShrunk => anyhow!("{store}: {cause}; give it its size back"),
+            Error::WrongData => anyhow!(
+                "{}: {cause}; name the one that was given to `vpsnap format --data`",
+                self.data.as_ref()?.display()
+            ),
+            _ if cause.code().starts_with("damaged-") => anyhow!(
+                "{store}: {cause}; run `vpsnap check {store}`, then `vpsnap repair {store}`"
+            ),
+            _ => anyhow!("{store}: {error:#}"),
+        })
+    }
+
+    /// Tells of trouble that the store was opened in spite of.
+    fn report(&self) -> Result<()> {
+        let volume = Volume::open(&self.volume)?;
+        let status = volume.status()?;
+        if status.state == State::Failed {
+            let cause = status
+                .error
+                .map_or(String::new(), |error| format!(": {error}"));
+            output::note(format_args!(
+                "{volume} is open, but takes no changes{cause}"
+            ));
+        }
+        if status.lost > 0 {
+            let lost = output::count(status.lost.into(), "lost snapshot");
+            output::note(format_args!(
+                "{volume} has {lost}; see `vpsnap list {volume}`"
+            ));
+        }
+        output::hint(format_args!(
+            "{} is ready",
+            dm::path(volume.name.as_str()).display()
+        ));
+        Ok(())
+    }
+}
+
+fn block_device(path: &Path) -> Result<DeviceNumber> {
+    Identity::of(path)?.number().with_context(|| {
+        let path = path.display();
+        format!(
+            "{path} is a file, not a block device; attach it with `losetup --find --show {path}`"
+        )
+    })
+}

@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for work that goes on in the background. No lock is held meanwhile.
+
+use anyhow::{bail, Result};
+use vpsnap_engine::engine::{State, Status};
+
+use crate::{output, progress, size, volume::Volume};
+
+/// Returns when the space of deleted snapshots is back.
+pub fn for_sweep(volume: &Volume) -> Result<()> {
+    volume.wait_until(|status| {
+        if status.sweeping {
+            require_working(volume, status, "its space comes back")?;
+        }
+        Ok(!status.sweeping)
+    })
+}
+
+/// Returns when the raw origin is whole.
+pub fn for_revert(volume: &Volume) -> Result<()> {
+    let bar = progress::bytes(format!("Reverting {volume}"), Some(0));
+    let mut warned = false;
+    volume.wait_until(|status| {
+        let Some((done, total)) = status.revert else {
+            return Ok(true);
+        };
+        require_working(volume, status, "the revert goes on")?;
+        bar.set_length(size::bytes(total));
+        bar.set_position(size::bytes(done));
+        if status.state == State::Full && !warned {
+            warned = true;
+            bar.suspend(|| {
+                output::note(format_args!(
+                    "the revert of {volume} waits for space; delete snapshots, or enlarge the \
+                     store and run `vpsnap grow {volume}`"
+                ));
+            });
+        }
+        Ok(false)
+    })
+}
+
+fn require_working(volume: &Volume, status: &Status, outlook: &str) -> Result<()> {
+    if status.state == State::Failed {
+        let cause = status
+            .error
+            .map_or(String::new(), |error| format!(" ({error})"));
+        bail!(
+            "{volume}: the store has failed{cause}; {outlook} once it is mended and opened again"
+        );
+    }
+    Ok(())
+}
