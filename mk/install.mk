@@ -1,0 +1,17 @@
+# Installing and packaging.
+
+PREFIX ?= /usr/local
+DEBS := build/deb
+
+.PHONY: install deb test-install
+
+# As root, cargo is often not on the PATH: then install what `make` has built.
+install: ## Install vpsnap with its rules, units and manual (DESTDIR, PREFIX)
+	@if command -v cargo >/dev/null || [ ! -e build/vpsnap ]; then qemu/build-program >/dev/null; fi
+	DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' userspace/dist/install build/vpsnap
+
+deb: ## Debian packages of vpsnap and of the module for KERNEL, in build/deb
+	userspace/dist/build-debs $(DEBS)
+
+test-install: ## Install the packages on a fresh Debian guest, reboot it and cut its power
+	tests/install/run
