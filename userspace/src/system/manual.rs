@@ -30,6 +30,8 @@ pub fn write_pages(folder: &Path) -> Result<()> {
 fn write_page_tree(command: &Command, folder: &Path) -> Result<()> {
     let page = Man::new(command.clone())
         .section("8")
+        // An empty date would be left out, and the next fields would move up.
+        .date(" ")
         .manual("System Administration")
         .source(concat!("vpsnap ", env!("CARGO_PKG_VERSION")));
     page.generate_to(folder)?;
