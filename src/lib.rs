@@ -10,3 +10,4 @@ extern crate alloc;
 
 pub mod engine;
 pub mod host;
+pub mod protocol;

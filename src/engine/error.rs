@@ -97,8 +97,7 @@ errors! {
     Unaligned, Invalid, "unaligned", "the range is not aligned to chunks";
     Overlap, Invalid, "overlap", "source and destination overlap";
     BadSetting, Invalid, "bad-setting", "low_water is at most 99 percent, and wait at most 3600 seconds";
-    TooManyPins, Busy, "too-many-pins", "too many views are pinned";
-    PinRevoked, NotFound, "pin-revoked", "the pinned view has expired or was revoked";
+    PinRevoked, NotFound, "pin-revoked", "the log has overwritten the pinned view";
 }
 
 impl fmt::Display for Error {

@@ -149,9 +149,15 @@ pub enum Action {
         sectors: u64,
     },
     /// Send the whole request on; the engine has forgotten it.
-    Remap { id: RequestId, route: Route },
+    Remap {
+        id: RequestId,
+        route: Route,
+    },
     /// End the request; the engine has forgotten it.
-    End { id: RequestId, result: Result },
+    End {
+        id: RequestId,
+        result: Result,
+    },
     /// Something that users watch for has changed in the status.
     Event,
 }

@@ -71,6 +71,13 @@ pub enum Kind {
     Revert,
 }
 
+impl Kind {
+    /// It counts against the limit on snapshots.
+    pub(super) fn is_limited(self) -> bool {
+        matches!(self, Self::Snapshot | Self::Incoming)
+    }
+}
+
 /// Whether eviction spares a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]

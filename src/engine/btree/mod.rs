@@ -1,0 +1,114 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An ordered map from 64-bit keys to values of a fixed size, over the journal's pages.
+//!
+//! Every leaf but the last is at least a quarter full. Removing a record or changing its value
+//! never takes a page.
+
+mod change;
+mod node;
+
+pub use node::{Node, MAX_DEPTH, NODE_HEADER_SIZE};
+
+use super::{format::TreeId, journal::Journal, stall::Step, Error, PageNo};
+
+/// One of the store's trees, with values of `N` bytes.
+#[derive(Clone, Copy)]
+pub struct Tree<const N: usize>(pub TreeId);
+
+/// The leaf where a key belongs.
+pub(crate) struct Leaf<'a> {
+    pub(crate) node: Node<'a>,
+    /// How many of its records have a key up to the one sought.
+    pub(crate) count: usize,
+    /// Earlier leaves have keys below this.
+    pub(crate) low: u64,
+    /// Later leaves have keys from this on; none in the last leaf.
+    pub(crate) high: Option<u64>,
+}
+
+impl<const N: usize> Tree<N> {
+    /// Checks a page of this tree.
+    #[inline]
+    pub fn decode(self, page: &[u8]) -> super::Result<Node<'_>> {
+        Node::decode(page, self.0, N)
+    }
+
+    /// Descends to where `key` belongs. `visit` gets each page on the way with the index of the
+    /// child taken, or for the leaf its `count`.
+    #[inline]
+    fn descend(
+        self,
+        journal: &mut Journal,
+        key: u64,
+        mut visit: impl FnMut(PageNo, usize),
+    ) -> Step<Option<Leaf<'_>>> {
+        let Some(mut page) = journal.summary.roots[self.0 as usize] else {
+            return Ok(None);
+        };
+        let (mut low, mut high, mut expected) = (0, None, None);
+        loop {
+            let frame = journal.cached(page)?;
+            let node = self.decode(journal.contents(frame))?;
+            if expected.is_some_and(|level| level != node.level) {
+                return Err(Error::DamagedPage.into());
+            }
+            let count = node.count_until(key);
+            if node.level == 0 {
+                visit(page, count);
+                let node = self.decode(journal.contents(frame))?;
+                return Ok(Some(Leaf {
+                    node,
+                    count,
+                    low,
+                    high,
+                }));
+            }
+            let index = count.checked_sub(1).ok_or(Error::DamagedPage)?;
+            visit(page, index);
+            (low, page) = node.child(index).ok_or(Error::DamagedPage)?;
+            high = node.key(count).or(high);
+            expected = Some(node.level - 1);
+        }
+    }
+
+    /// The leaf where `key` belongs; none if the tree is empty. Whatever the pages hold,
+    /// `low <= key < high`, so a walk from leaf to leaf ends.
+    #[inline]
+    pub(crate) fn leaf(self, journal: &mut Journal, key: u64) -> Step<Option<Leaf<'_>>> {
+        self.descend(journal, key, |_, _| {})
+    }
+
+    pub(crate) fn get(self, journal: &mut Journal, key: u64) -> Step<Option<[u8; N]>> {
+        let record = self
+            .leaf(journal, key)?
+            .and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?));
+        Ok(record
+            .filter(|record| record.0 == key)
+            .map(|record| record.1))
+    }
+
+    /// The first record with a key from `key` on.
+    pub(crate) fn first_from(
+        self,
+        journal: &mut Journal,
+        mut key: u64,
+    ) -> Step<Option<(u64, [u8; N])>> {
+        while let Some(leaf) = self.leaf(journal, key)? {
+            let mut near = (leaf.count.saturating_sub(1)..=leaf.count)
+                .filter_map(|index| leaf.node.record(index));
+            match (near.find(|record| record.0 >= key), leaf.high) {
+                (None, Some(high)) => key = high,
+                (record, _) => return Ok(record),
+            }
+        }
+        Ok(None)
+    }
+
+    /// The record with the greatest key.
+    pub(crate) fn last(self, journal: &mut Journal) -> Step<Option<(u64, [u8; N])>> {
+        Ok(self
+            .leaf(journal, u64::MAX)?
+            .and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?)))
+    }
+}

@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's side of I/O: its blocks, the I/O in flight, and the actions not yet handed over.
+//!
+//! Nothing is called back. Whoever starts an I/O keeps its id, and takes the outcome when it is in.
+
+use super::{
+    memory::{Allocator, Queue, Stack},
+    Action, Chain, Device, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
+    MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS,
+};
+use crate::host::{crc32c, Array, Blocks};
+
+/// Blocks in the longest I/O.
+pub(crate) const MAX_IO_BLOCKS: u64 = MAX_IO_SECTORS / BLOCK_SECTORS;
+/// Unlike other actions, those that zero a buffer hold no slot that would bound their number.
+const MAX_ZERO_ACTIONS: usize = 1024;
+
+/// Linked blocks for data on its way between devices.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Buffer {
+    first: u32,
+    last: u32,
+    pub(crate) blocks: u64,
+}
+
+impl Buffer {
+    pub(crate) fn payload(self) -> Payload {
+        Payload::Blocks(Chain(self.first))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Unused,
+    InFlight,
+    Succeeded,
+    Failed,
+}
+
+pub(crate) struct Bus {
+    pub(crate) blocks: Blocks,
+    /// The block that follows each block in its chain.
+    links: Array<u32>,
+    /// A block of zeros that follows itself.
+    zeros: u32,
+    spare: Buffer,
+    outcomes: Array<Outcome>,
+    unused_ids: Stack<u16>,
+    in_flight: usize,
+    actions: Queue<Action>,
+}
+
+impl Bus {
+    /// The first `fixed` blocks are the caller's; `buffers` more are lent out.
+    pub(crate) fn new(memory: &mut Allocator, fixed: usize, buffers: usize) -> Result<Self> {
+        let zeros = fixed + buffers;
+        Ok(Self {
+            blocks: memory.blocks(zeros + 1)?,
+            links: memory.array(zeros + 1, |block| (block + 1).min(zeros) as u32)?,
+            zeros: zeros as u32,
+            spare: Buffer {
+                first: fixed as u32,
+                last: zeros as u32 - 1,
+                blocks: buffers as u64,
+            },
+            outcomes: memory.filled(MAX_IOS, Outcome::Unused)?,
+            unused_ids: memory.free_list(0..MAX_IOS)?,
+            in_flight: 0,
+            actions: memory.queue(MAX_IOS + MAX_REQUESTS + MAX_ZERO_ACTIONS + 1, Action::Event)?,
+        })
+    }
+
+    /// Starts an I/O. Every caller has a bound on those it has going, and the bounds add up to
+    /// less than [`MAX_IOS`].
+    pub(crate) fn start(
+        &mut self,
+        device: Device,
+        (op, fua): (Op, bool),
+        (start, sectors): (Sector, u64),
+        payload: Payload,
+    ) -> IoId {
+        debug_assert!(!self.unused_ids.is_empty());
+        let id = IoId(self.unused_ids.pop().unwrap_or_default());
+        self.outcomes[usize::from(id.0)] = Outcome::InFlight;
+        self.in_flight += 1;
+        self.actions.push(Action::Io(Io {
+            id,
+            device,
+            op,
+            fua,
+            start,
+            sectors,
+            payload,
+        }));
+        id
+    }
+
+    pub(crate) fn read(&mut self, device: Device, range: (Sector, u64), into: Payload) -> IoId {
+        self.start(device, (Op::Read, false), range, into)
+    }
+
+    pub(crate) fn write(&mut self, device: Device, range: (Sector, u64), from: Payload) -> IoId {
+        self.start(device, (Op::Write, false), range, from)
+    }
+
+    pub(crate) fn write_fua(
+        &mut self,
+        device: Device,
+        range: (Sector, u64),
+        from: Payload,
+    ) -> IoId {
+        self.start(device, (Op::Write, true), range, from)
+    }
+
+    pub(crate) fn flush(&mut self, device: Device) -> IoId {
+        self.start(device, (Op::Flush, false), (Sector(0), 0), Payload::None)
+    }
+
+    pub(crate) fn complete(&mut self, id: IoId, ok: bool) {
+        if let Some(outcome @ Outcome::InFlight) = self.outcomes.get_mut(usize::from(id.0)) {
+            *outcome = if ok {
+                Outcome::Succeeded
+            } else {
+                Outcome::Failed
+            };
+            self.in_flight -= 1;
+        }
+    }
+
+    pub(crate) fn is_done(&self, id: IoId) -> bool {
+        self.outcomes[usize::from(id.0)] != Outcome::InFlight
+    }
+
+    /// Whether the I/O succeeded, once it is done. The id is then given up.
+    pub(crate) fn take(&mut self, id: IoId) -> Option<bool> {
+        self.is_done(id).then(|| {
+            let outcome =
+                core::mem::replace(&mut self.outcomes[usize::from(id.0)], Outcome::Unused);
+            debug_assert!(outcome != Outcome::Unused);
+            self.unused_ids.push(id.0);
+            outcome == Outcome::Succeeded
+        })
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.in_flight == 0
+    }
+
+    pub(crate) fn act(&mut self, action: Action) {
+        self.actions.push(action);
+    }
+
+    /// Asks for zeros in a request's buffer, unless the host must catch up first.
+    pub(crate) fn zero_request(&mut self, id: RequestId, offset: u64, sectors: u64) -> bool {
+        let has_room = self.actions.len() < MAX_ZERO_ACTIONS;
+        if has_room {
+            self.act(Action::Zero {
+                id,
+                offset,
+                sectors,
+            });
+        }
+        has_room
+    }
+
+    pub(crate) fn has_actions(&self) -> bool {
+        !self.actions.is_empty()
+    }
+
+    pub(crate) fn next_action(&mut self) -> Option<Action> {
+        self.actions.pop()
+    }
+
+    /// Any number of zeros to write.
+    pub(crate) fn zeros(&self) -> Payload {
+        Payload::Blocks(Chain(self.zeros))
+    }
+
+    pub(crate) fn link(&mut self, block: usize, next: usize) {
+        self.links[block] = next as u32;
+    }
+
+    /// The chain that starts at one of the caller's blocks. They start out linked in order.
+    pub(crate) fn chain(block: usize) -> Payload {
+        Payload::Blocks(Chain(block as u32))
+    }
+
+    pub(crate) fn follow(
+        &self,
+        Chain(first): Chain,
+        blocks: u64,
+    ) -> impl Iterator<Item = usize> + '_ {
+        core::iter::successors(Some(first as usize), |&block| {
+            Some(self.links[block] as usize)
+        })
+        .take(blocks as usize)
+    }
+
+    pub(crate) fn blocks_in(&self, buffer: Buffer) -> impl Iterator<Item = usize> + '_ {
+        self.follow(Chain(buffer.first), buffer.blocks)
+    }
+
+    pub(crate) fn borrow_buffer(&mut self, blocks: u64) -> Option<Buffer> {
+        let mut spare = self.spare;
+        let buffer = (blocks <= spare.blocks).then(|| self.split(&mut spare, blocks));
+        self.spare = spare;
+        buffer
+    }
+
+    pub(crate) fn return_buffer(&mut self, buffer: &mut Buffer) {
+        let mut spare = core::mem::take(buffer);
+        self.join(&mut spare, self.spare);
+        self.spare = spare;
+    }
+
+    /// Takes the first `blocks` off a buffer.
+    pub(crate) fn split(&self, buffer: &mut Buffer, blocks: u64) -> Buffer {
+        let first = buffer.first;
+        let Some(last) = self.follow(Chain(first), blocks).last() else {
+            return Buffer::default();
+        };
+        buffer.first = self.links[last];
+        buffer.blocks -= blocks;
+        let last = last as u32;
+        Buffer {
+            first,
+            last,
+            blocks,
+        }
+    }
+
+    pub(crate) fn join(&mut self, buffer: &mut Buffer, more: Buffer) {
+        if buffer.blocks == 0 {
+            *buffer = more;
+        } else if more.blocks > 0 {
+            self.links[buffer.last as usize] = more.first;
+            buffer.last = more.last;
+            buffer.blocks += more.blocks;
+        }
+    }
+
+    /// Zeroes a buffer from its sector `from` on.
+    pub(crate) fn zero_from(&mut self, buffer: Buffer, from: u64) {
+        if from >= buffer.blocks * BLOCK_SECTORS {
+            return;
+        }
+        let mut block = buffer.first as usize;
+        for index in 0..buffer.blocks {
+            let kept = from
+                .saturating_sub(index * BLOCK_SECTORS)
+                .min(BLOCK_SECTORS);
+            self.blocks.get_mut(block)[(kept * super::SECTOR_SIZE) as usize..].fill(0);
+            block = self.links[block] as usize;
+        }
+    }
+
+    /// Extends a CRC over the first `blocks` of a buffer.
+    pub(crate) fn checksum(&self, crc: u32, buffer: Buffer, blocks: u64) -> u32 {
+        self.follow(Chain(buffer.first), blocks)
+            .fold(crc, |crc, block| crc32c(crc, self.blocks.get(block)))
+    }
+}

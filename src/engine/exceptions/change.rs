@@ -1,0 +1,271 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes to lists.
+//!
+//! Only [`Editor::assign`] and [`Editor::preserve`] change what a volume reads or where from.
+//! Splitting, merging, dropping a readerless entry and relabelling are invisible, so each is a
+//! transaction of its own, and a stall between two of them leaves nothing to undo.
+
+use super::{Entry, List, Place, Record, EXCEPTIONS};
+use crate::engine::{
+    format::Run,
+    journal::{Journal, Need},
+    space::Space,
+    stall::{Stall, Step},
+    versions::VersionTree,
+    Chunk, Error, Label,
+};
+
+/// The longest range with a shared entry, which bounds the counts that one transaction changes.
+pub(crate) const MAX_SHARED_CHUNKS: u64 = 64;
+
+/// Everything that changing a list involves.
+pub(crate) struct Editor<'a> {
+    pub(crate) journal: &'a mut Journal,
+    pub(crate) space: &'a mut Space,
+    pub(crate) tree: &'a VersionTree,
+    pub(crate) list: &'a mut List,
+    /// For the other list of a merge.
+    pub(crate) neighbour: &'a mut List,
+    pub(crate) need: Need,
+}
+
+fn put(journal: &mut Journal, start: Chunk, chunks: u64, label: Label, place: Place) -> Step {
+    let record = Record {
+        start,
+        chunks,
+        label,
+        place,
+    };
+    EXCEPTIONS.put(journal, Record::key(start, label), &record.value())
+}
+
+/// Removes an entry of `list`, and gives up its store chunks.
+fn release(space: &mut Space, journal: &mut Journal, list: &List, entry: &Entry) -> Step {
+    EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;
+    let chunks = list.chunks();
+    match list.place_at(journal, entry, list.start)? {
+        Place::Store(start) => space.free(journal, Run { start, chunks }),
+        Place::Shared(start) => space.unrefer(journal, Run { start, chunks }),
+        Place::Zeros | Place::Lost => Ok(()),
+    }
+}
+
+/// Takes up the store chunks of an entry that is about to join `list`.
+fn acquire(journal: &mut Journal, list: &List, place: Place) -> Step {
+    let chunks = list.chunks();
+    match place {
+        Place::Store(start) => Space::allocate(journal, Run { start, chunks }),
+        Place::Shared(start) => Space::refer(journal, Run { start, chunks }),
+        Place::Zeros | Place::Lost => Ok(()),
+    }
+}
+
+impl Editor<'_> {
+    /// The longest range, which bounds the records of the free tree that one transaction changes.
+    fn longest(&self) -> u64 {
+        (self.journal.layout().limits.entries_per_page() as u64 * 256).min(u16::MAX.into())
+    }
+
+    pub(crate) fn load(&mut self, at: Chunk) -> Step {
+        self.list.load(self.journal, self.tree, at)
+    }
+
+    /// Makes the loaded list, or gap, one that starts at `start` and has at most `most` chunks.
+    fn isolate(&mut self, start: Chunk, most: u64) -> Step {
+        let end = start + most.min(self.longest());
+        if self.list.entries.is_empty() {
+            (self.list.start, self.list.end) = (start, end.min(self.list.end));
+            return Ok(());
+        }
+        if self.list.start < start {
+            self.split(start)?;
+            let skipped = start - self.list.start;
+            self.list
+                .entries
+                .iter_mut()
+                .for_each(|entry| entry.place = entry.place.skip(skipped));
+            self.list.start = start;
+        }
+        if end < self.list.end {
+            self.split(end)?;
+            self.list.end = end;
+        }
+        Ok(())
+    }
+
+    fn split(&mut self, at: Chunk) -> Step {
+        let list = &*self.list;
+        self.journal.transact(self.need, |journal| {
+            // By rising label if possible, which appends and so moves few bytes.
+            list.entries.iter().rev().try_for_each(|entry| {
+                let rest = list.place_at(journal, entry, at)?;
+                put(
+                    journal,
+                    list.start,
+                    at - list.start,
+                    entry.label,
+                    entry.place,
+                )?;
+                put(journal, at, list.end - at, entry.label, rest)
+            })
+        })
+    }
+
+    /// Drops the loaded list's readerless entries, and counts the readers of the rest. Returns
+    /// those of the origin.
+    fn drop_unread(&mut self) -> Step<u16> {
+        let origin_readers = self.list.count_readers(self.tree);
+        for index in (0..self.list.entries.len()).rev() {
+            let (list, entry) = (&*self.list, self.list.entries[index]);
+            if entry.readers == 0 {
+                self.space
+                    .transact(self.journal, Need::Freeing, |space, journal| {
+                        release(space, journal, list, &entry)
+                    })?;
+                self.list.entries.swap_remove(index);
+            }
+        }
+        Ok(origin_readers)
+    }
+
+    /// Makes `leaf` read `place` for up to `most` chunks from `start`, and says for how many.
+    pub(crate) fn assign(
+        &mut self,
+        leaf: Label,
+        start: Chunk,
+        most: u64,
+        place: Place,
+    ) -> Step<u64> {
+        self.load(start)?;
+        self.drop_unread()?;
+        self.isolate(start, most)?;
+        let replaced = self
+            .list
+            .lookup(self.tree, leaf)
+            .filter(|entry| entry.readers == 1);
+        self.add(leaf, place, replaced.copied())
+    }
+
+    /// Adds an entry to the loaded list, perhaps instead of another. Returns the list's length.
+    fn add(&mut self, label: Label, place: Place, replaced: Option<Entry>) -> Step<u64> {
+        let list = &*self.list;
+        self.space
+            .transact(self.journal, self.need, |space, journal| {
+                // First, since the replaced entry may hold the only other reference to `place`.
+                acquire(journal, list, place)?;
+                replaced.map_or(Ok(()), |entry| release(space, journal, list, &entry))?;
+                put(journal, list.start, list.chunks(), label, place)?;
+                Ok(list.chunks())
+            })
+    }
+
+    /// Readies up to `most` chunks from `start` for [`Self::preserve`]. Says how many, and whether
+    /// anybody reads the origin there.
+    pub(crate) fn prepare_to_preserve(&mut self, start: Chunk, most: u64) -> Step<(u64, bool)> {
+        self.load(start)?;
+        let needed = self.drop_unread()? > 0;
+        Ok((most.min(self.list.end - start), needed))
+    }
+
+    /// Hands the origin's readers at `start` over to a copy in `run`, which has this checksum.
+    pub(crate) fn preserve(&mut self, start: Chunk, run: Run, checksum: u32) -> Step {
+        self.isolate(start, run.chunks)?;
+        let label = self
+            .tree
+            .root()
+            .and_then(|root| self.tree.target(root))
+            .ok_or(Error::DamagedTable)?;
+        let list = &*self.list;
+        self.journal.transact(self.need, |journal| {
+            journal.vouch_for(run, checksum)?;
+            acquire(journal, list, Place::Store(run.start))?;
+            put(journal, start, run.chunks, label, Place::Store(run.start))
+        })
+    }
+
+    /// Has up to `most` chunks of the entry `label` at `start` counted, so that others can share
+    /// them. Says how many.
+    pub(crate) fn share(&mut self, label: Label, start: Chunk, most: u64) -> Step<u64> {
+        self.load(start)?;
+        let most = most.min(MAX_SHARED_CHUNKS).min(self.list.end - start);
+        if let Some(Place::Store(_)) = self.list.labelled(label).map(|entry| entry.place) {
+            self.isolate(start, most)?;
+            let run = self
+                .list
+                .labelled(label)
+                .and_then(|entry| entry.place.store_chunk());
+            self.add(label, Place::Shared(run.ok_or(Error::DamagedList)?), None)?;
+        }
+        Ok(most)
+    }
+
+    /// Gives the entry `label` a place with the same data, shared or zeros, for up to `most` chunks
+    /// from `start`. Says for how many.
+    pub(crate) fn relocate(
+        &mut self,
+        label: Label,
+        start: Chunk,
+        most: u64,
+        place: Place,
+    ) -> Step<u64> {
+        self.load(start)?;
+        self.isolate(start, most)?;
+        let replaced = *self.list.labelled(label).ok_or(Error::DamagedList)?;
+        self.add(label, place, Some(replaced))
+    }
+
+    /// Rids the loaded list of readerless entries and retired labels. False if a label is left for
+    /// want of a page.
+    pub(crate) fn normalise(&mut self) -> Step<bool> {
+        self.drop_unread()?;
+        let (list, mut complete) = (&*self.list, true);
+        for entry in list.entries.iter() {
+            let target = self.tree.target(entry.label).ok_or(Error::DamagedList)?;
+            if target == entry.label {
+                continue;
+            }
+            let relabelled = self.journal.transact(Need::Origin, |journal| {
+                EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;
+                put(journal, list.start, list.chunks(), target, entry.place)
+            });
+            match relabelled {
+                Err(Stall::Failed(Error::MetadataFull)) => complete = false,
+                other => other?,
+            }
+        }
+        Ok(complete)
+    }
+
+    /// Joins the lists on either side of `at`, if each entry of one goes on in the other.
+    pub(crate) fn merge_at(&mut self, at: Chunk) -> Step {
+        let Some(before) = at.0.checked_sub(1) else {
+            return Ok(());
+        };
+        self.neighbour
+            .load(self.journal, self.tree, Chunk(before))?;
+        if self.neighbour.entries.is_empty() || self.neighbour.end != at {
+            return Ok(());
+        }
+        self.load(at)?;
+        let (left, right) = (&*self.neighbour, &*self.list);
+        let chunks = right.end - left.start;
+        let goes_on = |(left_entry, right_entry): (&Entry, &Entry)| {
+            (left_entry.label, left_entry.place.skip(left.chunks()))
+                == (right_entry.label, right_entry.place)
+                && (chunks <= MAX_SHARED_CHUNKS || !matches!(left_entry.place, Place::Shared(_)))
+        };
+        if chunks > self.longest()
+            || left.entries.len() != right.entries.len()
+            || !left.entries.iter().zip(right.entries.iter()).all(goes_on)
+        {
+            return Ok(());
+        }
+        self.journal.transact(Need::Freeing, |journal| {
+            left.entries.iter().try_for_each(|entry| {
+                EXCEPTIONS.remove(journal, Record::key(at, entry.label))?;
+                put(journal, left.start, chunks, entry.label, entry.place)
+            })
+        })
+    }
+}

@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Exception lists: for each range of chunks, the versions that differ from the origin device.
+//!
+//! These are Daniel Phillips' versioned pointers. A leaf reads the entry labelled with itself or
+//! its nearest ancestor, or else the origin. An entry's *readers* are the live leaves that read it.
+
+mod change;
+mod record;
+
+pub(crate) use change::{Editor, MAX_SHARED_CHUNKS};
+pub use record::{Place, Record, EXCEPTIONS};
+
+use super::{
+    journal::Journal,
+    memory::{Allocator, Stack},
+    stall::Step,
+    versions::{Span, VersionTree},
+    Chunk, Error, Label, Result, MAX_CHUNKS,
+};
+
+const OUTERMOST: u16 = u16::MAX;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Entry {
+    pub(crate) label: Label,
+    /// The place of the list's first chunk.
+    pub(crate) place: Place,
+    span: Span,
+    /// The index of the entry that this one is directly nested in.
+    outer: u16,
+    pub(crate) readers: u16,
+    /// See [`List::weigh`].
+    pub(crate) weight: u64,
+}
+
+/// One list in memory, or a gap between lists.
+pub(crate) struct List {
+    pub(crate) start: Chunk,
+    pub(crate) end: Chunk,
+    pub(crate) entries: Stack<Entry>,
+}
+
+impl List {
+    pub(crate) fn new(memory: &mut Allocator, leaves: usize) -> Result<Self> {
+        let filler = Entry {
+            label: Label(0),
+            place: Place::Lost,
+            span: Span::default(),
+            outer: OUTERMOST,
+            readers: 0,
+            weight: 0,
+        };
+        Ok(Self {
+            start: Chunk(0),
+            end: Chunk(0),
+            // Readerless entries are dropped before one is added, so each has its own reader.
+            // Only a repair adds one more.
+            entries: memory.stack(leaves + 1, filler)?,
+        })
+    }
+
+    pub(crate) fn chunks(&self) -> u64 {
+        self.end - self.start
+    }
+
+    /// Loads the list that covers `at`, by falling label. A gap starts at `at`, and may end early.
+    pub(crate) fn load(&mut self, journal: &mut Journal, tree: &VersionTree, at: Chunk) -> Step {
+        self.entries.clear();
+        (self.start, self.end) = (at, Chunk(MAX_CHUNKS));
+        let mut below = Record::key(at, Label(u16::MAX)) + 1;
+        while let Some(leaf) = EXCEPTIONS.leaf(journal, below - 1)? {
+            if self.entries.is_empty() {
+                let next = leaf
+                    .node
+                    .key(leaf.count)
+                    .or(leaf.high)
+                    .map(Record::start_of);
+                self.end = next
+                    .filter(|&next| next > at)
+                    .map_or(self.end, |next| next.min(self.end));
+            }
+            for index in (0..leaf.count).rev() {
+                let (key, value) = leaf
+                    .node
+                    .record(index)
+                    .filter(|(key, _)| *key < below)
+                    .ok_or(Error::DamagedList)?;
+                below = key;
+                if !self.add(tree, at, Record::decode(key, value)?)? {
+                    return Ok(());
+                }
+            }
+            below = below.min(leaf.low);
+            if below == 0
+                || (!self.entries.is_empty() && below <= Record::key(self.start, Label(0)))
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes in a record, unless it belongs to an earlier list.
+    #[inline]
+    fn add(&mut self, tree: &VersionTree, at: Chunk, record: Record) -> Result<bool> {
+        let end = record.start + record.chunks;
+        if self.entries.is_empty() {
+            if end <= at {
+                return Ok(false);
+            }
+            if end > self.end {
+                return Err(Error::DamagedList);
+            }
+            (self.start, self.end) = (record.start, end);
+        } else if record.start != self.start {
+            return Ok(false);
+        }
+        let span = tree
+            .span(record.label)
+            .filter(|_| end == self.end && self.entries.room() > 0);
+        self.entries.push(Entry {
+            label: record.label,
+            place: record.place,
+            span: span.ok_or(Error::DamagedList)?,
+            outer: OUTERMOST,
+            readers: 0,
+            weight: 0,
+        });
+        Ok(true)
+    }
+
+    /// The entry that a leaf reads.
+    #[inline]
+    pub(crate) fn lookup(&self, tree: &VersionTree, leaf: Label) -> Option<&Entry> {
+        let leaf = tree.span(leaf)?;
+        let inherited = self
+            .entries
+            .iter()
+            .filter(|entry| entry.span.contains(leaf));
+        inherited.max_by_key(|entry| entry.span.first)
+    }
+
+    pub(crate) fn labelled(&self, label: Label) -> Option<&Entry> {
+        self.entries.iter().find(|entry| entry.label == label)
+    }
+
+    /// Where an entry has the chunk `at`, checked to lie in the data area.
+    #[inline]
+    pub(crate) fn place_at(&self, journal: &Journal, entry: &Entry, at: Chunk) -> Result<Place> {
+        let sound = entry
+            .place
+            .run(self.chunks())
+            .is_none_or(|run| journal.layout().holds(run));
+        sound
+            .then(|| entry.place.skip(at - self.start))
+            .ok_or(Error::DamagedList)
+    }
+
+    /// Whether any live leaf reads the origin here.
+    #[inline]
+    pub(crate) fn origin_has_readers(&mut self, tree: &VersionTree) -> bool {
+        let live = tree.live();
+        // The newest copy usually covers every snapshot, and comes first.
+        !self.entries.iter().any(|entry| entry.span.live == live) && self.count_readers(tree) > 0
+    }
+
+    /// Puts the entries in pre-order and counts their readers. Returns those of the origin.
+    pub(crate) fn count_readers(&mut self, tree: &VersionTree) -> u16 {
+        let entries = &mut self.entries[..];
+        sort_by_key(entries, |entry| entry.span.first);
+        let (mut origin, mut outer) = (tree.live(), OUTERMOST);
+        for index in 0..entries.len() {
+            let span = entries[index].span;
+            while let Some(entry) = entries
+                .get(usize::from(outer))
+                .filter(|entry| !entry.span.contains(span))
+            {
+                outer = entry.outer;
+            }
+            match entries.get_mut(usize::from(outer)) {
+                Some(entry) => entry.readers -= span.live,
+                None => origin -= span.live,
+            }
+            (entries[index].outer, entries[index].readers) = (outer, span.live);
+            outer = index as u16;
+        }
+        origin
+    }
+
+    pub(crate) fn sort_by_label(&mut self) {
+        sort_by_key(&mut self.entries, |entry| entry.label.0);
+    }
+
+    /// After [`Self::count_readers`], gives each entry the sum of its readers' weights, from the
+    /// sums over subtrees.
+    pub(crate) fn weigh(&mut self, sums: &[u64]) {
+        for index in 0..self.entries.len() {
+            let Entry { label, outer, .. } = self.entries[index];
+            let sum = sums[usize::from(label.0)];
+            self.entries[index].weight = sum;
+            if let Some(outer) = self.entries.get_mut(usize::from(outer)) {
+                outer.weight -= sum;
+            }
+        }
+    }
+}
+
+/// Heapsort, for lists that are not in order already. `core`'s sort is of no use in a module:
+/// objtool rejects its panic path.
+fn sort_by_key<T>(items: &mut [T], key: impl Fn(&T) -> u16) {
+    if items.is_sorted_by_key(&key) {
+        return;
+    }
+    let sift_down = |heap: &mut [T], mut parent: usize| loop {
+        let children = 2 * parent + 1..heap.len().min(2 * parent + 3);
+        match children.max_by_key(|&child| key(&heap[child])) {
+            Some(child) if key(&heap[child]) > key(&heap[parent]) => {
+                heap.swap(parent, child);
+                parent = child;
+            }
+            _ => break,
+        }
+    };
+    for parent in (0..items.len() / 2).rev() {
+        sift_down(items, parent);
+    }
+    for last in (1..items.len()).rev() {
+        items.swap(0, last);
+        sift_down(&mut items[..last], 0);
+    }
+}

@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sweep, which gives space back after a delete.
+//!
+//! It marks the nodes that are retired, normalises every list, and then removes exactly the marked
+//! nodes: one that retires meanwhile may still label entries behind the cursor. Marks and cursor
+//! are kept only in memory, so after a restart it marks afresh and starts from the beginning.
+
+use super::Engine;
+use crate::engine::{
+    journal::Need,
+    stall::{Stall, Step},
+    Chunk, MAX_CHUNKS,
+};
+
+/// Work is counted in lists looked at; an entry dropped counts as this many more.
+const COST_OF_DROP: u64 = 4;
+const WORK_PER_PASS: u64 = 64;
+/// Beside other I/O the sweep takes about a fifth of a slow core.
+const WORK_PER_MS: u64 = 48;
+/// Timers are coarse, so work may be saved up for this long.
+const BURST_MS: u64 = 12;
+/// Other I/O counts as going on for this long after the last request.
+const BUSY_MS: u64 = 50;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Idle,
+    Lists,
+    Nodes,
+    HighWater,
+    /// The freeing is being made durable, and discarded below.
+    Settling(crate::engine::Epoch),
+}
+
+#[derive(Default)]
+pub(super) struct Sweep {
+    phase: Phase,
+    cursor: Chunk,
+    /// The table's generation when the sweep began.
+    began_at: u64,
+    /// Some list still has a marked label, for want of a page or because it cannot be read.
+    incomplete: bool,
+    /// Another sweep would fare no better while the table has this generation.
+    stuck_at: Option<u64>,
+
+    saw_foreground: bool,
+    busy_until: u64,
+    /// The time up to which its share of work has been used, in units of work.
+    spent_until: u64,
+}
+
+impl Sweep {
+    #[inline]
+    pub(super) fn note_foreground(&mut self) {
+        self.saw_foreground = true;
+    }
+
+    /// The store has grown, so a sweep that was stuck may get through.
+    pub(super) fn try_again(&mut self) {
+        self.stuck_at = None;
+    }
+}
+
+impl Engine {
+    /// Space or labels may still come back from a delete.
+    pub(super) fn is_sweeping(&self) -> bool {
+        let due = self.versions.tree.retired() > 0
+            && self.sweep.stuck_at != Some(self.versions.generation);
+        (due || self.sweep.phase != Phase::Idle) && self.may_tidy()
+    }
+
+    /// True if another pass might do more.
+    pub(super) fn run_sweep(&mut self) -> bool {
+        let reaped = self.versions.has_orphans && self.may_tidy() && self.reap_views();
+        // A command that waits for labels needs the sweep, even with every target suspended.
+        if !self.is_sweeping() || (!self.background && self.versions.has_labels()) {
+            return reaped;
+        }
+        match self.sweep_on() {
+            Ok(()) | Err(Stall::Yield) => true,
+            Err(Stall::Failed(error)) => {
+                self.note_fault(error);
+                (self.sweep.phase, self.sweep.stuck_at) = (Phase::Idle, Some(self.sweep.began_at));
+                true
+            }
+            // Writes that wait for space must see what has been freed so far.
+            Err(_) => reaped || self.is_fed(),
+        }
+    }
+
+    /// Deletes the views whose readers have gone; true if it has deleted any.
+    fn reap_views(&mut self) -> bool {
+        let Ok(view) = self.versions.find(|slot| slot.orphaned) else {
+            self.versions.has_orphans = false;
+            return false;
+        };
+        // Commands hold on to leaves during their turn.
+        if self.turn_taken {
+            return false;
+        }
+        match self.versions.delete(&mut self.journal, view) {
+            Err(Stall::Failed(error)) => {
+                self.note_fault(error);
+                self.versions.has_orphans = false;
+                false
+            }
+            result => result.is_ok(),
+        }
+    }
+
+    fn sweep_on(&mut self) -> Step {
+        self.sweep.phase = match self.sweep.phase {
+            Phase::Idle => {
+                self.versions.tree.mark_retired();
+                (self.sweep.cursor, self.sweep.incomplete) = (Chunk(0), false);
+                self.sweep.began_at = self.versions.generation;
+                Phase::Lists
+            }
+            Phase::Lists => {
+                self.sweep_lists()?;
+                if self.sweep.incomplete {
+                    self.sweep.stuck_at = Some(self.sweep.began_at);
+                    Phase::HighWater
+                } else {
+                    Phase::Nodes
+                }
+            }
+            Phase::Nodes => {
+                self.versions.remove_marked(&mut self.journal)?;
+                Phase::HighWater
+            }
+            Phase::HighWater if self.space.lower_high_water(&mut self.journal)? => Phase::HighWater,
+            Phase::HighWater => Phase::Settling(self.journal.epoch()),
+            Phase::Settling(epoch) => {
+                self.journal.await_durable(epoch)?;
+                if self.space.has_discards() {
+                    return Err(Stall::Retry);
+                }
+                Phase::Idle
+            }
+        };
+        Ok(())
+    }
+
+    fn sweep_lists(&mut self) -> Step {
+        let mut work = 0;
+        while self.sweep.cursor.0 < MAX_CHUNKS {
+            if work >= WORK_PER_PASS {
+                return Err(Stall::Yield);
+            }
+            self.pace_sweep()?;
+            self.space.await_discard_room(&mut self.journal)?;
+            let cost = self.sweep_list()?;
+            self.sweep.spent_until += cost;
+            work += cost;
+        }
+        Ok(())
+    }
+
+    /// Normalises the list at the cursor, moves past it, and says how much work that was.
+    fn sweep_list(&mut self) -> Step<u64> {
+        let cursor = self.sweep.cursor;
+        let mut editor = self.editor(Need::Freeing);
+        editor.load(cursor)?;
+        let (start, end, entries) = (
+            editor.list.start,
+            editor.list.end,
+            editor.list.entries.len(),
+        );
+        let complete = editor.normalise()?;
+        let kept = editor.list.entries.len();
+        if kept > 0 {
+            editor.merge_at(start)?;
+        }
+        self.sweep.incomplete |= !complete;
+        self.sweep.cursor = end;
+        Ok(1 + entries as u64 / 16 + (entries - kept) as u64 * COST_OF_DROP)
+    }
+
+    /// Holds the sweep to its share while there is other I/O, unless that waits for space.
+    fn pace_sweep(&mut self) -> Step {
+        let (sweep, now) = (&mut self.sweep, self.now);
+        if core::mem::take(&mut sweep.saw_foreground) {
+            sweep.busy_until = now + BUSY_MS;
+        }
+        let earliest = now.saturating_sub(BURST_MS) * WORK_PER_MS;
+        if now >= sweep.busy_until || self.fullness.is_hungry() {
+            sweep.spent_until = earliest;
+            return Ok(());
+        }
+        sweep.spent_until = sweep.spent_until.max(earliest);
+        if sweep.spent_until <= now * WORK_PER_MS {
+            return Ok(());
+        }
+        self.wake_at(Some(now + BURST_MS / 3));
+        Err(Stall::Retry)
+    }
+}

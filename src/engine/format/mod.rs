@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The fixed parts of a store on disk: block headers, the layout and the superblock.
+//! `docs/format.md` gives the bytes.
+
+mod block;
+mod bytes;
+mod layout;
+mod summary;
+mod superblock;
+
+pub use block::{is_vpsnap_block, BlockType, Header, BODY_SIZE, HEADER_SIZE};
+pub use bytes::{Reader, Writer};
+pub use layout::{Layout, Limits, Run, MAX_SNAPSHOTS, SUPERBLOCK_AT};
+pub use summary::{Policy, Settings, Summary, TreeId};
+pub use superblock::{Checkpoint, Features, HostName, Position, Ring, Superblock, FORMAT_VERSION};

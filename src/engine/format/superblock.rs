@@ -1,0 +1,361 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The superblock: a store's identity and shape, and its newest checkpoint.
+
+use super::{
+    is_vpsnap_block, BlockType, Header, Layout, Reader, Settings, Summary, Writer, SUPERBLOCK_AT,
+};
+use crate::engine::{Block, Error, Id, Result};
+
+/// The format that this release writes.
+pub const FORMAT_VERSION: u32 = 1;
+const HOST_NAME_SIZE: usize = 64;
+/// Counters from disk stay far from overflow.
+const MAX_COUNTER: u64 = 1 << 62;
+
+/// What a store uses beyond its format version.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// A release that does not know one of these may ignore it.
+    pub compatible: u32,
+    /// A release that does not know one of these may only read.
+    pub read_only: u32,
+    /// A release that does not know one of these must refuse the store.
+    pub incompatible: u32,
+}
+
+impl Features {
+    /// Incompatible: some entries are reference-counted.
+    pub const SHARING: u32 = 1;
+    /// Read-only-compatible, and reserved: data chunks carry checksums.
+    pub const DATA_CHECKSUMS: u32 = 1;
+}
+
+/// The name of the machine that has a store open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostName([u8; HOST_NAME_SIZE]);
+
+impl Default for HostName {
+    fn default() -> Self {
+        Self([0; HOST_NAME_SIZE])
+    }
+}
+
+impl HostName {
+    /// Takes a name up to its first NUL, or its first 64 bytes.
+    pub fn new(name: &[u8]) -> Self {
+        let mut host = Self::default();
+        let bytes = name.iter().take_while(|&&byte| byte != 0);
+        host.0
+            .iter_mut()
+            .zip(bytes)
+            .for_each(|(to, from)| *to = *from);
+        host
+    }
+
+    /// The name.
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+}
+
+/// A block of the log at one time: no two writes that count have the same position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs)]
+pub struct Position {
+    pub lap: u32,
+    pub slot: u32,
+}
+
+impl Position {
+    /// The position as a block header's address.
+    pub fn address(self) -> u64 {
+        (u64::from(self.lap) << 32) | u64::from(self.slot)
+    }
+
+    /// The position that an address stands for.
+    pub fn from_address(address: u64) -> Self {
+        Self {
+            lap: (address >> 32) as u32,
+            slot: address as u32,
+        }
+    }
+}
+
+/// The used part of the circular log. A log that grows gets longer from the head's lap on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ring {
+    /// The oldest group that may hold a current page.
+    pub tail: Position,
+    /// Where the next group goes.
+    pub head: Position,
+    /// How long the lap before the head's was.
+    pub last_lap: u32,
+}
+
+impl Ring {
+    /// The position of whatever was last written to `slot`.
+    pub fn position_of(&self, slot: u32) -> Position {
+        let lap = self.head.lap.wrapping_sub((slot >= self.head.slot).into());
+        Position { lap, slot }
+    }
+
+    /// The group after the one at `group`, which lies behind the head.
+    pub fn after(&self, group: Position, layout: &Layout) -> Position {
+        let slot = group.slot + layout.limits.group_blocks;
+        if group.lap < self.head.lap && slot >= self.last_lap {
+            Position {
+                lap: group.lap + 1,
+                slot: 0,
+            }
+        } else {
+            Position { slot, ..group }
+        }
+    }
+
+    /// Moves the head past one group.
+    pub fn advance_head(&mut self, layout: &Layout) {
+        self.head.slot += layout.limits.group_blocks;
+        if self.head.slot >= layout.log_blocks() {
+            self.last_lap = self.head.slot;
+            self.head = Position {
+                lap: self.head.lap + 1,
+                slot: 0,
+            };
+        }
+    }
+
+    /// The blocks that head and tail share at present.
+    pub(crate) fn blocks(&self, layout: &Layout) -> u32 {
+        if self.tail.lap == self.head.lap {
+            layout.log_blocks()
+        } else {
+            self.last_lap
+        }
+    }
+
+    /// The blocks that the head can pass before it meets `tail`.
+    pub(crate) fn room_before(&self, tail: Position, layout: &Layout) -> u64 {
+        let lap = if tail.lap == self.head.lap {
+            layout.log_blocks()
+        } else {
+            0
+        };
+        u64::from(lap + tail.slot).saturating_sub(self.head.slot.into())
+    }
+
+    fn is_sound(&self, layout: &Layout) -> bool {
+        let Self {
+            tail,
+            head,
+            last_lap,
+        } = *self;
+        let ordered = match head.lap.checked_sub(tail.lap) {
+            Some(0) => tail.slot <= head.slot,
+            Some(1) => (head.slot..last_lap).contains(&tail.slot),
+            _ => false,
+        };
+        ordered
+            && head.lap < 1 << 30
+            && head.slot < layout.log_blocks()
+            && last_lap <= layout.log_blocks()
+            && (tail.slot | head.slot | last_lap) % layout.limits.group_blocks == 0
+    }
+}
+
+/// A state of the metadata that needs no redo records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Checkpoint {
+    /// Counts up with each checkpoint.
+    pub generation: u64,
+    /// The slot of the newest page, whose node is the root of the page map; 0 if there is none.
+    pub root: u32,
+    /// The used part of the log.
+    pub ring: Ring,
+    /// The address of the first commit after this checkpoint.
+    pub redo_start: u64,
+    /// Replaying those commits changes at most this many pages.
+    pub replay_pages: u32,
+    /// Roots and counters.
+    pub summary: Summary,
+}
+
+/// What the two superblocks hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    /// Random, and in every block, so that nothing of an earlier format passes for current.
+    pub store: Id,
+    /// Feature bits.
+    pub features: Features,
+    /// The store's shape.
+    pub layout: Layout,
+    /// The origin's size.
+    pub origin_sectors: u64,
+    /// The machine that has the store open; none after a clean close.
+    pub open_on: Option<HostName>,
+    /// A checksum of samples of the origin, taken at a clean close.
+    pub fingerprint: Option<u32>,
+    /// The newest checkpoint.
+    pub checkpoint: Checkpoint,
+    /// The copy that this was read from, which must be the last to be overwritten.
+    pub(crate) copy: usize,
+}
+
+impl Superblock {
+    /// Bytes in an encoded superblock.
+    pub const SIZE: usize = 154 + Summary::SIZE + Layout::SIZE;
+
+    /// The superblock of an empty store.
+    pub fn fresh(store: Id, layout: Layout, origin_sectors: u64, settings: Settings) -> Self {
+        let mut checkpoint = Checkpoint::default();
+        checkpoint.summary.settings = settings;
+        Self {
+            store,
+            features: Features::default(),
+            layout,
+            origin_sectors,
+            open_on: None,
+            fingerprint: None,
+            checkpoint,
+            copy: 0,
+        }
+    }
+
+    /// The body of a superblock.
+    pub fn to_bytes(&self) -> [u8; Self::SIZE] {
+        let mut bytes = [0; Self::SIZE];
+        let out = &mut Writer::new(&mut bytes);
+        let checkpoint = &self.checkpoint;
+        out.u32(FORMAT_VERSION)
+            .u32(self.features.compatible)
+            .u32(self.features.read_only)
+            .u32(self.features.incompatible)
+            .bytes(&self.store.0);
+        self.layout.encode(out);
+        out.u64(self.origin_sectors)
+            .u8(self.open_on.is_some().into())
+            .bytes(&self.open_on.unwrap_or_default().0)
+            .u8(self.fingerprint.is_some().into())
+            .u32(self.fingerprint.unwrap_or_default())
+            .u64(checkpoint.generation)
+            .u32(checkpoint.root)
+            .u64(checkpoint.ring.tail.address())
+            .u64(checkpoint.ring.head.address())
+            .u32(checkpoint.ring.last_lap)
+            .u64(checkpoint.redo_start)
+            .u32(checkpoint.replay_pages);
+        checkpoint.summary.encode(out);
+        bytes
+    }
+
+    /// Checks and decodes the body of a superblock.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let fields = &mut Reader::new(bytes);
+        let mut word = || fields.u32().ok_or(Error::DamagedSuperblock);
+        let version = word()?;
+        let features = Features {
+            compatible: word()?,
+            read_only: word()?,
+            incompatible: word()?,
+        };
+        if version > FORMAT_VERSION || features.incompatible & !Features::SHARING != 0 {
+            return Err(Error::NewerFormat);
+        }
+        Self::parse(features, fields)
+            .filter(|superblock| version == FORMAT_VERSION && superblock.is_sound())
+            .ok_or(Error::DamagedSuperblock)
+    }
+
+    fn parse(features: Features, fields: &mut Reader<'_>) -> Option<Self> {
+        let store = Id(fields.array()?);
+        let layout = Layout::decode(fields)?;
+        Some(Self {
+            store,
+            features,
+            layout,
+            origin_sectors: fields.u64()?,
+            open_on: fields
+                .one_of(&[false, true])?
+                .then_some(HostName(fields.array()?)),
+            fingerprint: fields.one_of(&[false, true])?.then_some(fields.u32()?),
+            checkpoint: Checkpoint {
+                generation: fields.u64()?,
+                root: fields.u32()?,
+                ring: Ring {
+                    tail: Position::from_address(fields.u64()?),
+                    head: Position::from_address(fields.u64()?),
+                    last_lap: fields.u32()?,
+                },
+                redo_start: fields.u64()?,
+                replay_pages: fields.u32()?,
+                summary: Summary::decode(fields, &layout)?,
+            },
+            copy: 0,
+        })
+    }
+
+    fn is_sound(&self) -> bool {
+        let checkpoint = &self.checkpoint;
+        self.layout.check_origin(self.origin_sectors).is_ok()
+            && checkpoint.generation < MAX_COUNTER
+            && checkpoint.redo_start < MAX_COUNTER
+            && checkpoint.replay_pages as usize <= 128 * self.layout.limits.group_pages()
+            && checkpoint.ring.is_sound(&self.layout)
+    }
+
+    fn header(&self, kind: BlockType, address: u64) -> Header {
+        Header {
+            kind,
+            number: 0,
+            store: self.store,
+            address,
+            sequence: self.checkpoint.generation,
+        }
+    }
+
+    /// Makes the block that goes to `SUPERBLOCK_AT[copy]`.
+    pub fn encode(&self, copy: usize, block: &mut Block) {
+        Header::resize(block, Self::SIZE).copy_from_slice(&self.to_bytes());
+        self.header(BlockType::Superblock, SUPERBLOCK_AT[copy])
+            .seal(block);
+    }
+
+    /// Makes block 0 of a separate data device, which ties that device to this store.
+    pub fn encode_data_label(&self, block: &mut Block) {
+        Header::resize(block, 0);
+        self.header(BlockType::DataLabel, 0).seal(block);
+    }
+
+    /// Checks and decodes the block read from `SUPERBLOCK_AT[copy]`.
+    pub fn decode(copy: usize, block: &Block) -> Result<Self> {
+        let header = match Header::verify(block) {
+            Some(header) if header.kind == BlockType::Superblock => header,
+            None if is_vpsnap_block(block) => return Err(Error::DamagedSuperblock),
+            _ => return Err(Error::NotAStore),
+        };
+        if header.address != SUPERBLOCK_AT[copy] {
+            return Err(Error::NotAStore);
+        }
+        let superblock = Self::from_bytes(Header::body(block))?;
+        (superblock.store == header.store)
+            .then_some(Self { copy, ..superblock })
+            .ok_or(Error::DamagedSuperblock)
+    }
+
+    /// The newer of the two copies; `None` stands for one that could not be read. Either copy
+    /// alone is enough, since nothing relies on a checkpoint until both hold it.
+    pub fn choose(copies: [Option<&Block>; 2]) -> Result<Self> {
+        let decode = |copy: usize| Self::decode(copy, copies[copy].ok_or(Error::MetadataIo)?);
+        match (decode(0), decode(1)) {
+            (Err(Error::NewerFormat), _) | (_, Err(Error::NewerFormat)) => Err(Error::NewerFormat),
+            (Ok(first), Ok(second))
+                if first.store == second.store
+                    && first.checkpoint.generation < second.checkpoint.generation =>
+            {
+                Ok(second)
+            }
+            (Ok(only), _) | (_, Ok(only)) => Ok(only),
+            (Err(Error::NotAStore), Err(error)) | (Err(error), _) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,279 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache of pages and map blocks. Frame `n` is block `n` of the engine's memory.
+//!
+//! Only a checkpoint writes pages, so a changed page stays cached until one has taken it.
+
+use super::{index::Index, Journal};
+use crate::{
+    engine::{
+        bus::Bus,
+        format::{BlockType, Header, Position},
+        memory::{Allocator, Stack},
+        stall::{Stall, Step},
+        Device, Error, IoId, PageNo, Result, BLOCK_SECTORS,
+    },
+    host::Array,
+};
+
+/// The most reads in flight.
+pub(crate) const MAX_LOADS: usize = 128;
+const READ_TRIES: u8 = 3;
+
+/// What a frame holds.
+#[derive(Clone, Copy)]
+pub(super) enum Key {
+    Page(PageNo),
+    Map(Position),
+}
+
+impl Key {
+    #[inline]
+    pub(super) fn raw(self) -> u64 {
+        match self {
+            Self::Page(page) => page.0.into(),
+            Self::Map(group) => (1 << 63) | group.address(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Frame {
+    /// As on disk, or unused.
+    Clean,
+    Loading,
+    /// Kept until somebody has been told, so that each failure ends at least one wait.
+    Failed(Error),
+    Dirty,
+    /// Belongs to the checkpoint under way. A change goes to a copy.
+    Frozen,
+}
+
+/// A block to read, and what it must turn out to be.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    pub(super) key: Key,
+    pub(super) position: Position,
+    /// A page's checksum, from its node.
+    pub(super) checksum: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Load {
+    wanted: Wanted,
+    frame: usize,
+    io: IoId,
+    tries: u8,
+}
+
+/// A page that the next checkpoint will write, or this one is writing.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Changed {
+    pub(super) page: PageNo,
+    pub(super) frame: u32,
+}
+
+pub(super) struct Cache {
+    pub(super) index: Index,
+    pub(super) frames: Array<Frame>,
+    pub(super) dirty: Stack<Changed>,
+    loads: Stack<Load>,
+    pub(super) hits: u64,
+    pub(super) misses: u64,
+}
+
+impl Cache {
+    pub(super) fn new(
+        memory: &mut Allocator,
+        frames: usize,
+        dirty: usize,
+        loads: usize,
+    ) -> Result<Self> {
+        let filler = Load {
+            wanted: Wanted {
+                key: Key::Page(PageNo(0)),
+                position: Position::default(),
+                checksum: 0,
+            },
+            frame: 0,
+            io: IoId(0),
+            tries: 0,
+        };
+        Ok(Self {
+            index: Index::new(memory, frames)?,
+            frames: memory.filled(frames, Frame::Clean)?,
+            dirty: memory.stack(dirty, Changed::default())?,
+            loads: memory.stack(loads, filler)?,
+            hits: 0,
+            misses: 0,
+        })
+    }
+
+    /// The frame that holds `key`, if it is cached.
+    #[inline]
+    pub(super) fn find(&mut self, key: Key) -> Step<Option<usize>> {
+        let Some(frame) = self.index.find(key.raw()) else {
+            return Ok(None);
+        };
+        match self.frames[frame] {
+            Frame::Loading => Err(Stall::Frame(frame as u32)),
+            Frame::Failed(error) => {
+                self.release(frame);
+                Err(error.into())
+            }
+            _ => Ok(Some(frame)),
+        }
+    }
+
+    /// Empties a frame that nobody needs.
+    pub(super) fn vacate(&mut self) -> Step<usize> {
+        let frames = &self.frames;
+        let may_go = |frame: usize| matches!(frames[frame], Frame::Clean | Frame::Failed(_));
+        let frame = self.index.victim(may_go).ok_or(Stall::Retry)?;
+        self.release(frame);
+        Ok(frame)
+    }
+
+    pub(super) fn occupy(&mut self, frame: usize, key: Key, state: Frame) {
+        self.index.assign(frame, key.raw());
+        self.frames[frame] = state;
+    }
+
+    pub(super) fn release(&mut self, frame: usize) {
+        self.index.forget(frame);
+        self.frames[frame] = Frame::Clean;
+    }
+}
+
+impl Journal {
+    /// The frame that holds a page.
+    #[inline]
+    pub(super) fn frame_of(&mut self, page: PageNo) -> Step<usize> {
+        match self.cache.find(Key::Page(page))? {
+            Some(frame) => {
+                self.cache.hits = self.cache.hits.wrapping_add(1);
+                Ok(frame)
+            }
+            None => Err(self.fetch_page(page)),
+        }
+    }
+
+    #[cold]
+    fn fetch_page(&mut self, page: PageNo) -> Stall {
+        match self.locate(page) {
+            Ok(Some(wanted)) => self.fetch(wanted),
+            Ok(None) => Error::DamagedMap.into(),
+            Err(stall) => stall,
+        }
+    }
+
+    /// Starts reading a block, and says what to wait for.
+    pub(super) fn fetch(&mut self, wanted: Wanted) -> Stall {
+        if !self.may_read {
+            return Stall::Retry;
+        }
+        if self.cache.loads.room() == 0 {
+            return Stall::Frame(self.cache.loads[0].frame as u32);
+        }
+        let started = self.cache.vacate().and_then(|frame| {
+            let io = self.read_log(wanted.position, frame)?;
+            self.cache.occupy(frame, wanted.key, Frame::Loading);
+            self.cache.misses += u64::from(matches!(wanted.key, Key::Page(_)));
+            self.cache.loads.push(Load {
+                wanted,
+                frame,
+                io,
+                tries: 1,
+            });
+            Ok(Stall::Frame(frame as u32))
+        });
+        started.unwrap_or_else(|stall| stall)
+    }
+
+    fn read_log(&mut self, position: Position, frame: usize) -> Result<IoId> {
+        let start = self
+            .layout()
+            .log_sector(position.slot)
+            .ok_or(Error::DamagedMap)?;
+        Ok(self
+            .bus
+            .read(Device::Metadata, (start, BLOCK_SECTORS), Bus::chain(frame)))
+    }
+
+    /// Takes in the reads that have ended.
+    pub(super) fn finish_loads(&mut self) {
+        for index in (0..self.cache.loads.len()).rev() {
+            let load = self.cache.loads[index];
+            let verdict = match self.bus.take(load.io) {
+                None => continue,
+                Some(true) => self.verify(load),
+                Some(false) => Err(Error::MetadataIo),
+            };
+            if verdict == Err(Error::MetadataIo) && load.tries < READ_TRIES {
+                if let Ok(io) = self.read_log(load.wanted.position, load.frame) {
+                    let tries = load.tries + 1;
+                    self.cache.loads[index] = Load { io, tries, ..load };
+                    continue;
+                }
+            }
+            self.cache.frames[load.frame] = verdict.map_or_else(Frame::Failed, |()| Frame::Clean);
+            self.cache.loads.swap_remove(index);
+        }
+    }
+
+    fn verify(&self, Load { wanted, frame, .. }: Load) -> Result {
+        let block = self.bus.blocks.get(frame);
+        let header = |kind| Header::expect(block, kind, self.disk.store, wanted.position.address());
+        match wanted.key {
+            Key::Map(_) => header(BlockType::Map).map(drop).ok_or(Error::DamagedMap),
+            Key::Page(page) => {
+                let sound = header(BlockType::Page).is_some_and(|header| header.number == page.0)
+                    && Header::checksum(block) == wanted.checksum
+                    && Header::body(block).len() <= self.page_bytes();
+                sound.then_some(()).ok_or(Error::DamagedPage)
+            }
+        }
+    }
+
+    pub(crate) fn is_loading(&self, frame: u32) -> bool {
+        self.cache.frames[frame as usize] == Frame::Loading
+    }
+
+    /// The frame in which a page may be changed, while fewer than `limit` pages are.
+    pub(super) fn dirty_frame_of(&mut self, page: PageNo, limit: usize) -> Step<Option<usize>> {
+        let mut frame = self.frame_of(page)?;
+        match self.cache.frames[frame] {
+            Frame::Dirty => return Ok(Some(frame)),
+            _ if self.cache.dirty.len() >= limit => return Ok(None),
+            Frame::Frozen => {
+                let copy = self.cache.vacate()?;
+                self.bus.blocks.copy(frame, copy);
+                self.cache.index.forget(frame);
+                frame = copy;
+            }
+            _ => {}
+        }
+        self.mark_dirty(page, frame);
+        Ok(Some(frame))
+    }
+
+    /// The frame for a page with a new number, which is empty and on no disk.
+    pub(super) fn fresh_frame_for(&mut self, page: PageNo, limit: usize) -> Step<Option<usize>> {
+        if self.cache.dirty.len() >= limit {
+            return Ok(None);
+        }
+        if self.cache.find(Key::Page(page))?.is_some() {
+            return Err(Error::DamagedPage.into());
+        }
+        let frame = self.cache.vacate()?;
+        Header::resize(self.bus.blocks.get_mut(frame), 0);
+        self.mark_dirty(page, frame);
+        Ok(Some(frame))
+    }
+
+    fn mark_dirty(&mut self, page: PageNo, frame: usize) {
+        self.cache.occupy(frame, Key::Page(page), Frame::Dirty);
+        let frame = frame as u32;
+        self.cache.dirty.push(Changed { page, frame });
+    }
+}

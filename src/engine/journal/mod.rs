@@ -1,0 +1,322 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The journal: numbered pages that can be changed in place, in transactions, and survive a crash.
+//!
+//! A change becomes durable twice: soon, as a redo record in a commit, and later, as part of its
+//! page in a checkpoint. The layers above know nothing of either.
+
+mod cache;
+mod checkpoint;
+mod collect;
+mod commit;
+mod index;
+mod map;
+mod redo;
+mod replay;
+mod transaction;
+
+pub use map::{MapNode, PAGE_BITS};
+pub use redo::{Record, Splice};
+pub use transaction::{next_free_page, FREE_PAGE};
+pub(crate) use {replay::Replay, transaction::Need};
+
+use super::{
+    bus::Bus,
+    format::{Layout, Position, Ring, Summary, Superblock, BODY_SIZE},
+    memory::{Allocator, Stack},
+    stall::{Stall, Step},
+    Error, Options, PageNo, Result, BLOCK_SIZE,
+};
+use cache::{Cache, MAX_LOADS};
+use checkpoint::{Checkpointer, MAX_GROUPS};
+use collect::Collector;
+use commit::{Commits, MAX_COPY_WRITES};
+use map::NodeCache;
+
+/// The most I/Os that the journal has going.
+pub(crate) const MAX_JOURNAL_IOS: usize = MAX_LOADS + MAX_GROUPS + MAX_COPY_WRITES + 4;
+/// The least memory for copies, unless two chunks are more.
+pub(crate) const MIN_BUFFER_BLOCKS: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    ReadOnly,
+    /// The checkpoint that marks the store open is being written.
+    Starting,
+    Writable,
+    /// The cache may be ahead of anything that can be made durable.
+    Failed(Error),
+}
+
+/// What a turn of the journal's own work came to.
+#[derive(Default)]
+pub(crate) struct Turn {
+    /// Something that others may wait for has happened, or more can be done at once.
+    pub(crate) progressed: bool,
+    /// When it next has something to do by the clock.
+    pub(crate) due: Option<u64>,
+}
+
+/// Figures for the status line.
+pub(crate) struct Usage {
+    pub(crate) cache_blocks: usize,
+    pub(crate) cache_used_blocks: usize,
+    pub(crate) hits: u64,
+    pub(crate) misses: u64,
+    pub(crate) skipped: u64,
+}
+
+pub(crate) struct Journal {
+    pub(crate) bus: Bus,
+    /// The superblock as both copies have it.
+    pub(crate) disk: Superblock,
+    /// What the next checkpoint's superblock will say, apart from the checkpoint itself.
+    pub(crate) wanted: Superblock,
+    /// Roots and counters as of the latest transaction. Only transactions change it.
+    pub(crate) summary: Summary,
+    /// Off on the fast path, where a miss must start no I/O.
+    pub(crate) may_read: bool,
+    mode: Mode,
+
+    cache: Cache,
+    nodes: NodeCache,
+    dirty_limit: usize,
+    /// How many pages may be in use, by [`Need`].
+    page_limits: [u32; 3],
+    data_chunks: u64,
+    /// Blocks of memory for copies.
+    pub(crate) buffer_blocks: u64,
+
+    need: Need,
+    staged: Stack<u8>,
+    undo: Stack<u8>,
+    commits: Commits,
+
+    /// The durable tail, and the head as far as the checkpoint under way has taken it.
+    ring: Ring,
+    furthest_head: Position,
+    checkpoint: Checkpointer,
+    checkpoint_requested: bool,
+    short_of_room: bool,
+    collector: Collector,
+    skipped: u64,
+
+    /// Blocks of the engine's memory that follow the cache's.
+    redo_buffer: usize,
+    superblock_buffer: usize,
+}
+
+impl Journal {
+    pub(crate) fn new(
+        memory: &mut Allocator,
+        superblock: &Superblock,
+        options: &Options,
+    ) -> Result<Self> {
+        let (layout, checkpoint) = (&superblock.layout, &superblock.checkpoint);
+        let limits = &layout.limits;
+        let transaction = limits.transaction_pages();
+
+        // A quarter of the cache holds map nodes. Of the rest, up to a third may be dirty and as
+        // much again frozen, which is also the most that a replay can change.
+        let nodes = (options.cache_blocks / 4 * BLOCK_SIZE / NodeCache::SLOT_SIZE).max(transaction);
+        let frames = options.cache_blocks * 3 / 4;
+        let most_dirty =
+            (MAX_GROUPS / 2 * limits.group_pages()).min(layout.log_blocks() as usize / 12);
+        let dirty_limit = (frames / 3).min(most_dirty).max(transaction);
+        let replayed = superblock
+            .open_on
+            .map_or(0, |_| checkpoint.replay_pages as usize);
+        let changed = replayed.max(2 * dirty_limit);
+        let pinned = changed + changed.div_ceil(limits.group_pages());
+        let frames = frames.max(pinned + transaction);
+        let loads = ((frames - pinned) / 4).min(MAX_LOADS);
+
+        let commit_blocks = limits.commit_blocks();
+        let buffers = options
+            .copy_blocks
+            .max(MIN_BUFFER_BLOCKS)
+            .max(2 * layout.chunk_size.blocks() as usize);
+        let mut journal = Self {
+            bus: Bus::new(memory, frames + commit_blocks + 1, buffers)?,
+            disk: *superblock,
+            wanted: *superblock,
+            summary: checkpoint.summary,
+            may_read: true,
+            mode: Mode::ReadOnly,
+            cache: Cache::new(memory, frames, changed, loads)?,
+            nodes: NodeCache::new(memory, nodes)?,
+            dirty_limit,
+            page_limits: [0; 3],
+            data_chunks: 0,
+            buffer_blocks: buffers as u64,
+            need: Need::Snapshot,
+            staged: memory.stack(commit_blocks * BODY_SIZE, 0)?,
+            undo: memory.stack(commit_blocks * BODY_SIZE, 0)?,
+            commits: Commits::new(memory, checkpoint.redo_start)?,
+            ring: checkpoint.ring,
+            furthest_head: checkpoint.ring.head,
+            checkpoint: Checkpointer::new(memory, superblock, changed)?,
+            checkpoint_requested: false,
+            short_of_room: false,
+            collector: Collector::new(checkpoint.ring.tail),
+            skipped: 0,
+            redo_buffer: frames,
+            superblock_buffer: frames + commit_blocks,
+        };
+        journal.measure();
+        Ok(journal)
+    }
+
+    /// Works out what follows from the layout and the ring.
+    fn measure(&mut self) {
+        let layout = &self.disk.layout;
+        let limits = &layout.limits;
+        self.data_chunks = layout.data_chunks();
+        let capacity =
+            self.ring.blocks(layout) / limits.group_blocks * limits.group_pages() as u32 / 2;
+        // The free tree at its largest: a record for every 64 chunks, in leaves a quarter full.
+        let free_tree = self.data_chunks / 64 * 5 / limits.entries_per_page() as u64 + 8;
+        let origin = capacity - free_tree.min((capacity / 2).into()) as u32;
+        self.page_limits = [origin - origin / 32, origin, capacity];
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.disk.layout
+    }
+
+    pub(crate) fn data_chunks(&self) -> u64 {
+        self.data_chunks
+    }
+
+    pub(crate) fn page_bytes(&self) -> usize {
+        self.layout().limits.page_bytes.into()
+    }
+
+    pub(crate) fn page_limit(&self, need: Need) -> u32 {
+        self.page_limits[need as usize]
+    }
+
+    pub(crate) fn pages_left(&self, need: Need) -> u32 {
+        self.page_limit(need)
+            .saturating_sub(self.summary.used_pages())
+    }
+
+    /// Begins to take changes, once the next checkpoint is written.
+    pub(crate) fn start(&mut self) {
+        if self.mode == Mode::ReadOnly {
+            self.mode = Mode::Starting;
+            self.staged.clear();
+            // Skip a lap, so that no block of a commit that replay passed over can count later.
+            self.commits.next_address += u64::from(self.layout().limits.redo_blocks);
+        }
+    }
+
+    /// Takes no more changes, and succeeds once it will start no more I/O.
+    pub(crate) fn stop(&mut self) -> Step {
+        if self.failure().is_none() {
+            self.mode = Mode::ReadOnly;
+        }
+        let quiet =
+            self.failure().is_some() || (self.checkpoint.is_idle() && self.commits.is_idle());
+        (quiet && self.bus.is_idle())
+            .then_some(())
+            .ok_or(Stall::Retry)
+    }
+
+    pub(crate) fn fail(&mut self, error: Error) {
+        if self.failure().is_none() {
+            self.mode = Mode::Failed(error);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn failure(&self) -> Option<Error> {
+        match self.mode {
+            Mode::Failed(error) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// The store has been marked open on disk, though it may have failed since.
+    #[inline]
+    pub(crate) fn has_started(&self) -> bool {
+        self.mode != Mode::ReadOnly && self.commits.durable > super::Epoch(0)
+    }
+
+    #[inline]
+    pub(crate) fn check_writable(&self) -> Result {
+        match self.mode {
+            Mode::Writable => Ok(()),
+            Mode::Failed(error) => Err(error),
+            Mode::ReadOnly | Mode::Starting => Err(Error::NotStarted),
+        }
+    }
+
+    /// Takes in what the disks have finished; true if it could do more at once.
+    pub(crate) fn finish_io(&mut self) -> bool {
+        self.finish_loads();
+        self.advance_commit();
+        if self.checkpoint.is_idle() || self.failure().is_some() {
+            return false;
+        }
+        let result = self.advance_checkpoint();
+        self.progressed(result)
+    }
+
+    /// Whether the journal's own step calls for another turn. Its failure is the store's.
+    fn progressed(&mut self, result: Step) -> bool {
+        if let Err(Stall::Failed(error)) = result {
+            self.fail(error);
+        }
+        matches!(result, Err(Stall::Yield | Stall::Failed(_)))
+    }
+
+    /// Starts whatever is due. Comes last in a turn, so that a commit takes all that it can.
+    pub(crate) fn start_io(&mut self, now: u64) -> Turn {
+        let mut turn = Turn::default();
+        if self.mode == Mode::Writable {
+            let collected = self.collect();
+            turn.progressed = self.progressed(collected);
+            turn.due = self.linger(now);
+        }
+        if let Some(with_checkpoint) = self.should_seal() {
+            self.seal(with_checkpoint);
+            turn.progressed = true;
+        }
+        turn
+    }
+
+    /// Somebody has asked for something that only a turn can start.
+    pub(crate) fn has_work(&self) -> bool {
+        self.bus.has_actions() || self.should_seal().is_some() || self.collector_is_needed()
+    }
+
+    /// Whether the checkpoints whose tail was at or after `tail` are still whole on disk.
+    pub(crate) fn still_holds(&self, tail: Position) -> bool {
+        let overwritten_next = Position {
+            lap: self.furthest_head.lap.wrapping_sub(1),
+            ..self.furthest_head
+        };
+        tail <= self.ring.tail && (self.furthest_head.lap == 0 || overwritten_next <= tail)
+    }
+
+    /// The block that caches a page.
+    pub(crate) fn block_of(&mut self, page: PageNo) -> Step<&super::Block> {
+        let frame = self.cached(page)?;
+        Ok(self.bus.blocks.get(frame))
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let blocks = |frames: usize, nodes: usize| {
+            frames + (nodes * NodeCache::SLOT_SIZE).div_ceil(BLOCK_SIZE)
+        };
+        Usage {
+            cache_blocks: blocks(self.cache.index.len(), self.nodes.index.len()),
+            cache_used_blocks: blocks(self.cache.index.used(), self.nodes.index.used()),
+            hits: self.cache.hits,
+            misses: self.cache.misses,
+            skipped: self.skipped,
+        }
+    }
+}

@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Replay: brings the cache from the newest checkpoint up to the last commit. It writes nothing.
+//!
+//! It reads the redo ring once to find the last whole commit, checks that commit's copies, and
+//! reads the commits again to apply them. The ring's size bounds the work.
+
+use super::{redo::Record, Journal};
+use crate::engine::{
+    bus::{Buffer, Bus},
+    format::{BlockType, Header, Run},
+    stall::{Stall, Step},
+    Device, Error, IoId, BLOCK_SECTORS,
+};
+
+/// How many records ahead of a missing page the other pages are fetched.
+const PREFETCH_RECORDS: usize = 128;
+const RECORDS_PER_TURN: usize = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Scanning,
+    Verifying,
+    Applying,
+}
+
+/// How far a replay has come.
+#[derive(Default)]
+pub(crate) struct Replay {
+    phase: Phase,
+    /// The next block to read, counted from the checkpoint's first.
+    next: u64,
+    read: Option<(IoId, u64)>,
+    /// Blocks before this are read one at a time, to tell which of them fails.
+    careful_until: u64,
+    /// Where the last whole commit starts and ends.
+    last: u64,
+    end: u64,
+    /// A block after `end` is missing, so that no later commit may exist.
+    broken: bool,
+    /// How far the records in the journal's staging area have been dealt with.
+    offset: usize,
+    /// The part of a copy that is still to be read, the CRC so far, and the buffer.
+    copy: Option<(Run, u32)>,
+    buffer: Buffer,
+}
+
+impl Journal {
+    pub(crate) fn replay(&mut self, replay: &mut Replay) -> Step {
+        if self.disk.open_on.is_none() {
+            return Ok(());
+        }
+        if replay.phase == Phase::Scanning {
+            self.scan(replay)?;
+            (replay.phase, replay.next) = (Phase::Verifying, replay.last);
+        }
+        if replay.phase == Phase::Verifying {
+            self.stage_commits(replay, replay.end)?;
+            if !self.copies_arrived(replay)? {
+                replay.end = replay.last;
+            }
+            self.bus.return_buffer(&mut replay.buffer);
+            self.staged.clear();
+            (replay.phase, replay.next, replay.offset) = (Phase::Applying, 0, 0);
+        }
+        loop {
+            self.apply_records(replay)?;
+            if replay.next == replay.end {
+                return Ok(());
+            }
+            self.stage_commits(replay, replay.end)?;
+        }
+    }
+
+    fn address_of(&self, block: u64) -> u64 {
+        self.disk.checkpoint.redo_start + block
+    }
+
+    /// Reads some blocks from `replay.next` on into the redo buffer; says how many, and if it worked.
+    fn read_redo(&mut self, replay: &mut Replay, most: u64) -> Step<(u64, bool)> {
+        let (io, blocks) = *replay.read.get_or_insert_with(|| {
+            let address = self.address_of(replay.next);
+            let blocks = self.before_wrap(
+                address,
+                most.min(self.layout().limits.commit_blocks() as u64),
+            );
+            let range = (self.layout().redo_sector(address), blocks * BLOCK_SECTORS);
+            (
+                self.bus
+                    .read(Device::Metadata, range, Bus::chain(self.redo_buffer)),
+                blocks,
+            )
+        });
+        let ok = self.bus.take(io).ok_or(Stall::Io(io))?;
+        replay.read = None;
+        Ok((blocks, ok))
+    }
+
+    /// The range of the commit that the buffer's block `index` belongs to, if it is `block`.
+    fn commit_of(&self, index: u64, block: u64) -> Option<core::ops::Range<u64>> {
+        let contents = self.bus.blocks.get(self.redo_buffer + index as usize);
+        let header = Header::expect(
+            contents,
+            BlockType::Redo,
+            self.disk.store,
+            self.address_of(block),
+        )?;
+        let start = header.sequence.checked_sub(self.address_of(0))?;
+        let commit = start..start.checked_add(header.number.into())?;
+        let fits = header.number as usize <= self.layout().limits.commit_blocks();
+        (fits && commit.contains(&block)).then_some(commit)
+    }
+
+    fn scan(&mut self, replay: &mut Replay) -> Step {
+        let ring = u64::from(self.layout().limits.redo_blocks);
+        while replay.next < ring {
+            let careful = replay.next < replay.careful_until;
+            let (blocks, ok) =
+                self.read_redo(replay, if careful { 1 } else { ring - replay.next })?;
+            if !ok && !careful {
+                replay.careful_until = replay.next + blocks;
+                continue;
+            }
+            // An unreadable block where the next commit would be might be that commit.
+            if !ok && !replay.broken {
+                return Err(Error::MetadataIo.into());
+            }
+            for index in 0..blocks {
+                let block = replay.next + index;
+                match self.commit_of(index, block).filter(|_| ok) {
+                    // A commit is written only once the one before it is durable.
+                    Some(commit) if commit.start != replay.end => {
+                        return Err(Error::DamagedJournal.into())
+                    }
+                    Some(commit) if !replay.broken && commit.end == block + 1 => {
+                        (replay.last, replay.end) = (commit.start, commit.end);
+                    }
+                    Some(_) => {}
+                    None => replay.broken = true,
+                }
+            }
+            replay.next += blocks;
+        }
+        Ok(())
+    }
+
+    /// Adds the records of the next blocks before `end` to the staging area: all of them while
+    /// verifying, else as many as fit after those already dealt with are dropped.
+    fn stage_commits(&mut self, replay: &mut Replay, end: u64) -> Step {
+        while replay.next < end {
+            let (blocks, ok) = self.read_redo(replay, end - replay.next)?;
+            if !ok {
+                return Err(Error::MetadataIo.into());
+            }
+            let left = self.staged.len() - replay.offset;
+            self.staged.copy_within(replay.offset.., 0);
+            self.staged.truncate(left);
+            replay.offset = 0;
+            for index in 0..blocks {
+                self.commit_of(index, replay.next)
+                    .ok_or(Error::DamagedJournal)?;
+                let body = Header::body(self.bus.blocks.get(self.redo_buffer + index as usize));
+                match self.staged.extend(body.len()) {
+                    Some(room) => room.copy_from_slice(body),
+                    None if index == 0 => return Err(Error::DamagedJournal.into()),
+                    None => break,
+                }
+                replay.next += 1;
+            }
+            if replay.phase == Phase::Applying {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether every copy that the staged commit vouches for reached the disk.
+    fn copies_arrived(&mut self, replay: &mut Replay) -> Step<bool> {
+        let chunk_size = self.layout().chunk_size;
+        while replay.offset < self.staged.len() {
+            let (record, len) = Record::decode(&self.staged[replay.offset..], self.layout())
+                .ok_or(Error::DamagedJournal)?;
+            if let Record::Copy(whole, expected) = record {
+                let (mut run, mut crc) = *replay.copy.get_or_insert((whole, 0));
+                while run.chunks > 0 {
+                    let chunks = run
+                        .chunks
+                        .min((super::MIN_BUFFER_BLOCKS as u64 / chunk_size.blocks()).max(1));
+                    let blocks = chunks * chunk_size.blocks();
+                    let io = match replay.read {
+                        Some((io, _)) => io,
+                        None => {
+                            self.bus.return_buffer(&mut replay.buffer);
+                            replay.buffer =
+                                self.bus.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
+                            let range = (chunk_size.place_of(run.start), blocks * BLOCK_SECTORS);
+                            self.bus.read(Device::Data, range, replay.buffer.payload())
+                        }
+                    };
+                    replay.read = Some((io, blocks));
+                    if !self.bus.take(io).ok_or(Stall::Io(io))? {
+                        return Err(Error::DataIo.into());
+                    }
+                    (run, crc) = (
+                        run.skip(chunks),
+                        self.bus.checksum(crc, replay.buffer, blocks),
+                    );
+                    (replay.read, replay.copy) = (None, Some((run, crc)));
+                }
+                replay.copy = None;
+                if crc != expected {
+                    return Ok(false);
+                }
+            }
+            replay.offset += len;
+        }
+        Ok(true)
+    }
+
+    /// Applies the staged records. One may be cut short if more blocks are to come.
+    fn apply_records(&mut self, replay: &mut Replay) -> Step {
+        let (limit, page_bytes) = (
+            self.disk.checkpoint.replay_pages as usize,
+            self.page_bytes(),
+        );
+        for _ in 0..RECORDS_PER_TURN {
+            let Some((record, len)) = Record::decode(&self.staged[replay.offset..], self.layout())
+            else {
+                let whole = replay.offset == self.staged.len() || replay.next < replay.end;
+                return whole.then_some(()).ok_or(Error::DamagedJournal.into());
+            };
+            match record {
+                Record::Summary(summary) => self.summary = summary,
+                Record::Copy(..) => {}
+                Record::Fresh(page) => {
+                    self.fresh_frame_for(page, limit)?
+                        .ok_or(Error::DamagedJournal)?;
+                }
+                Record::Splice(splice, bytes) => {
+                    let inserted = replay.offset + len - bytes.len()..replay.offset + len;
+                    let frame = self.dirty_frame_of(splice.page, limit);
+                    let frame = frame.inspect_err(|_| self.prefetch_from(replay.offset))?;
+                    let block = self.bus.blocks.get_mut(frame.ok_or(Error::DamagedJournal)?);
+                    splice
+                        .apply(block, &self.staged[inserted], page_bytes)
+                        .ok_or(Error::DamagedJournal)?;
+                }
+            }
+            replay.offset += len;
+        }
+        Err(Stall::Yield)
+    }
+
+    fn prefetch_from(&mut self, mut offset: usize) {
+        for _ in 0..PREFETCH_RECORDS {
+            let Some((record, len)) = Record::decode(&self.staged[offset..], self.layout()) else {
+                return;
+            };
+            if let Record::Splice(splice, _) = record {
+                self.prefetch(splice.page);
+            }
+            offset += len;
+        }
+    }
+}

@@ -1,0 +1,287 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Transactions: changes to pages that happen wholly or not at all.
+//!
+//! Each change is made in the cache and noted twice: as a redo record for the next commit, and as
+//! its inverse, in case a later part of the transaction stalls or fails.
+
+use core::ops::Range;
+
+use super::{
+    cache::Key,
+    redo::{Record, Splice},
+    Journal,
+};
+use crate::engine::{
+    format::{Header, Reader, Run, Writer},
+    stall::{Stall, Step},
+    Error, PageNo,
+};
+
+/// The first byte of a free page, where a tree's has its `TreeId`. The next free page follows.
+pub const FREE_PAGE: u8 = 0xff;
+/// After the bytes that a splice removed: its frame, its offset, and both lengths.
+const UNDO_SIZE: usize = 10;
+
+/// Who needs space. Each leaves a reserve to those after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    Snapshot,
+    Origin,
+    /// Giving space back, which can itself take a page.
+    Freeing,
+}
+
+impl Journal {
+    /// Runs `change`, and undoes it unless it succeeds.
+    pub(crate) fn transact<T>(
+        &mut self,
+        need: Need,
+        change: impl FnOnce(&mut Self) -> Step<T>,
+    ) -> Step<T> {
+        self.check_writable()?;
+        let (summary, staged, dirty) = (self.summary, self.staged.len(), self.cache.dirty.len());
+        self.need = need;
+        self.undo.clear();
+        let mut result = change(self);
+        if result.is_ok() {
+            self.commits.note_change();
+            return result;
+        }
+
+        self.summary = summary;
+        self.staged.truncate(staged);
+        self.roll_back(dirty);
+        // Stalls for want of room say which kind by yielding or retrying.
+        if matches!(result, Err(Stall::Yield)) {
+            self.want_commit(self.epoch());
+            result = Err(if staged == 0 {
+                Error::MetadataFull.into()
+            } else {
+                Stall::Retry
+            });
+        } else if matches!(result, Err(Stall::Retry))
+            && dirty == 0
+            && self.cache.dirty.len() >= self.dirty_limit
+        {
+            result = Err(Error::MetadataFull.into());
+        }
+        result
+    }
+
+    /// Runs a part of a transaction that may take pages on other terms than the rest.
+    pub(crate) fn with_need<T>(&mut self, need: Need, part: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = core::mem::replace(&mut self.need, need);
+        let result = part(self);
+        self.need = outer;
+        result
+    }
+
+    fn roll_back(&mut self, dirty_before: usize) {
+        let page_bytes = self.page_bytes();
+        let mut undo = &self.undo[..];
+        while let Some((frame, splice, bytes, rest)) = last_undo(undo) {
+            let undone = splice.apply(self.bus.blocks.get_mut(frame), bytes, page_bytes);
+            debug_assert!(undone.is_some());
+            undo = rest;
+        }
+        for index in (dirty_before..self.cache.dirty.len()).rev() {
+            let changed = self.cache.dirty[index];
+            if changed.page.0 > self.summary.pages {
+                self.cache.release(changed.frame as usize);
+                self.cache.dirty.swap_remove(index);
+            }
+        }
+    }
+
+    /// The contents of a page.
+    #[inline]
+    pub(crate) fn page(&mut self, page: PageNo) -> Step<&[u8]> {
+        let frame = self.cached(page)?;
+        Ok(self.contents(frame))
+    }
+
+    /// Where a page is cached, until the next page is asked for.
+    #[inline]
+    pub(crate) fn cached(&mut self, page: PageNo) -> Step<usize> {
+        if page.0.wrapping_sub(1) >= self.summary.pages {
+            return Err(Error::DamagedPage.into());
+        }
+        self.frame_of(page)
+    }
+
+    /// The contents of the page that [`Self::cached`] found.
+    #[inline]
+    pub(crate) fn contents(&self, frame: usize) -> &[u8] {
+        Header::body(self.bus.blocks.get(frame))
+    }
+
+    fn frame_to_change(&mut self, page: PageNo) -> Step<usize> {
+        let frame = self.cached(page)?;
+        if self.cache.frames[frame] == super::cache::Frame::Dirty {
+            return Ok(frame);
+        }
+        let frame = self.dirty_frame_of(page, self.pages_allowed(Journal::spare_log))?;
+        frame.ok_or_else(|| self.stall_for_checkpoint())
+    }
+
+    fn stall_for_checkpoint(&mut self) -> Stall {
+        self.short_of_room = true;
+        Stall::Retry
+    }
+
+    fn stage(&mut self, len: usize) -> Step<Range<usize>> {
+        if self.staged.room() < len + Record::SUMMARY_SIZE {
+            return Err(Stall::Yield);
+        }
+        let start = self.staged.len();
+        self.staged.extend(len);
+        Ok(start..start + len)
+    }
+
+    /// Replaces a range of a page with `parts`, one after the other.
+    pub(crate) fn splice(&mut self, page: PageNo, range: Range<usize>, parts: &[&[u8]]) -> Step {
+        let frame = self.frame_to_change(page)?;
+        let record =
+            self.stage(Splice::SIZE + parts.iter().map(|part| part.len()).sum::<usize>())?;
+        let mut out = Writer::new(&mut self.staged[record.start + Splice::SIZE..]);
+        for part in parts {
+            out.bytes(part);
+        }
+        self.apply_staged(page, frame, range, record)
+    }
+
+    /// Moves a range of one page into another, at `at`.
+    pub(crate) fn transfer(
+        &mut self,
+        from: PageNo,
+        range: Range<usize>,
+        to: PageNo,
+        at: usize,
+    ) -> Step {
+        let (source, frame) = (self.frame_to_change(from)?, self.frame_to_change(to)?);
+        let record = self.stage(Splice::SIZE + range.len())?;
+        let bytes = Header::body(self.bus.blocks.get(source)).get(range.clone());
+        self.staged[record.start + Splice::SIZE..]
+            .copy_from_slice(bytes.ok_or(Error::DamagedPage)?);
+        self.apply_staged(to, frame, at..at, record)?;
+        self.splice(from, range, &[])
+    }
+
+    /// Finishes a splice whose inserted bytes are already in its `record`.
+    fn apply_staged(
+        &mut self,
+        page: PageNo,
+        frame: usize,
+        range: Range<usize>,
+        record: Range<usize>,
+    ) -> Step {
+        let splice = Splice {
+            page,
+            offset: range.start,
+            removed: range.len(),
+        };
+        let page_bytes = self.page_bytes();
+        let inserted = splice.encode(&mut self.staged[record]);
+        let block = self.bus.blocks.get_mut(frame);
+        let body = Header::body(block);
+        let removed = body.get(range).ok_or(Error::DamagedPage)?;
+        if body.len() - removed.len() + inserted.len() > page_bytes {
+            return Err(Error::DamagedPage.into());
+        }
+        let undo = self
+            .undo
+            .extend(removed.len() + UNDO_SIZE)
+            .ok_or(Error::MetadataFull)?;
+        Writer::new(undo)
+            .bytes(removed)
+            .u32(frame as u32)
+            .u16(splice.offset as u16)
+            .u16(inserted.len() as u16)
+            .u16(splice.removed as u16);
+        Ok(splice
+            .apply(block, inserted, page_bytes)
+            .ok_or(Error::DamagedPage)?)
+    }
+
+    /// Takes a page and gives it these contents.
+    pub(crate) fn allocate_page(&mut self, parts: &[&[u8]]) -> Step<PageNo> {
+        if self.pages_left(self.need) == 0 {
+            return Err(Error::MetadataFull.into());
+        }
+        let Some(page) = self.summary.first_free else {
+            let page = PageNo(self.summary.pages + 1);
+            let frame = self.fresh_frame_for(page, self.pages_allowed(Journal::spare_log))?;
+            frame.ok_or_else(|| self.stall_for_checkpoint())?;
+            self.summary.pages = page.0;
+            let record = self.stage(Record::FRESH_SIZE)?;
+            Record::encode_fresh(page, &mut self.staged[record]);
+            return self.splice(page, 0..0, parts).map(|()| page);
+        };
+        let contents = self.page(page)?;
+        let len = contents.len();
+        let next = next_free_page(contents)
+            .filter(|next| next.is_none_or(|next| next.0 <= self.summary.pages));
+        self.summary.first_free = next.ok_or(Error::DamagedPage)?;
+        self.summary.free_pages = self
+            .summary
+            .free_pages
+            .checked_sub(1)
+            .ok_or(Error::DamagedPage)?;
+        self.splice(page, 0..len, parts).map(|()| page)
+    }
+
+    /// Keeps a page's number for reuse. Numbers never leave the map, so it needs no deletion.
+    pub(crate) fn free_page(&mut self, page: PageNo) -> Step {
+        let len = self.page(page)?.len();
+        if self.summary.used_pages() == 0 {
+            return Err(Error::DamagedPage.into());
+        }
+        let next = self
+            .summary
+            .first_free
+            .replace(page)
+            .map_or(0, |next| next.0);
+        self.summary.free_pages += 1;
+        self.splice(page, 0..len, &[&[FREE_PAGE], &next.to_le_bytes()])
+    }
+
+    /// Makes the open epoch's commit count only if `run` holds data with this checksum.
+    pub(crate) fn vouch_for(&mut self, run: Run, checksum: u32) -> Step {
+        if !self.commits.has_room_for_copy() {
+            return Err(Stall::Yield);
+        }
+        let record = self.stage(Record::COPY_SIZE)?;
+        Record::encode_copy(run, checksum, &mut self.staged[record]);
+        Ok(())
+    }
+
+    /// Starts reading a page that will soon be needed.
+    pub(super) fn prefetch(&mut self, page: PageNo) {
+        if self.cache.index.find(Key::Page(page).raw()).is_none() {
+            if let Ok(Some(wanted)) = self.locate(page) {
+                self.fetch(wanted);
+            }
+        }
+    }
+}
+
+/// The page that follows a free page with these contents; `None` if they are not a free page's.
+pub fn next_free_page(contents: &[u8]) -> Option<Option<PageNo>> {
+    let mut fields = Reader::new(contents.strip_prefix(&[FREE_PAGE])?);
+    fields.u32().map(|next| (next != 0).then_some(PageNo(next)))
+}
+
+/// The frame, the splice and the bytes that undo the last change, and the earlier notes.
+fn last_undo(undo: &[u8]) -> Option<(usize, Splice, &[u8], &[u8])> {
+    let (rest, note) = undo.split_at(undo.len().checked_sub(UNDO_SIZE)?);
+    let mut fields = Reader::new(note);
+    let frame = fields.u32()? as usize;
+    let splice = Splice {
+        page: PageNo(0),
+        offset: fields.u16()?.into(),
+        removed: fields.u16()?.into(),
+    };
+    let (rest, bytes) = rest.split_at(rest.len() - usize::from(fields.u16()?));
+    Some((frame, splice, bytes, rest))
+}

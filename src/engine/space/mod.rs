@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The data area: which chunks are free, and when a freed one may be used again.
+//!
+//! A chunk is *reserved* in memory before data goes to it, and *allocated* in the transaction that
+//! adds its entry, so a power cut leaks nothing. A rotor goes round the free space; everything
+//! reserved lies behind it, and it starts over only when nothing is.
+//!
+//! A freed chunk closes with the open epoch, and is reserved again only once the *low epoch* has
+//! reached that: when the freeing is durable and the chunk's discard is over. No I/O can still be
+//! in flight to it, because the gate lets an entry lose a reader only while its range is quiet.
+
+mod free;
+mod references;
+
+pub use free::{FREE, WORD_CHUNKS};
+pub use references::{decode_counts, GROUP_CHUNKS, REFERENCES};
+
+use super::{
+    format::Run,
+    journal::{Journal, Need},
+    memory::{Allocator, Queue},
+    stall::{Stall, Step},
+    Device, Epoch, Error, IoId, Op, Payload, Result, StoreChunk,
+};
+
+/// The most discards in flight.
+pub(crate) const MAX_DISCARDS: usize = 32;
+const DISCARD_QUEUE: usize = 1024;
+const WINDOW_RUNS: usize = 256;
+/// The origin's reserve is a 50th of the data area, up to this many sectors (1 GiB).
+const MAX_RESERVE_SECTORS: u64 = 1 << 21;
+/// Neighbouring discards are joined up to this many sectors (1 GiB).
+const MAX_DISCARD_SECTORS: u64 = 1 << 21;
+
+pub(crate) struct Space {
+    /// Free runs behind the rotor, not yet reserved; usable once `window_closed` is low.
+    window: Queue<Run>,
+    window_closed: Epoch,
+    rotor: StoreChunk,
+    /// The rotor has found nothing since it last started over.
+    fruitless: bool,
+    reserved: u64,
+    /// A reservation was given up, and only the rotor's return finds it again.
+    abandoned: bool,
+    /// The latest epoch in which a chunk lost a reference.
+    last_release: Epoch,
+
+    pub(crate) passes_discards: bool,
+    to_discard: Queue<(Run, Epoch)>,
+    discarding: Queue<(IoId, Epoch)>,
+}
+
+impl Space {
+    pub(crate) fn new(memory: &mut Allocator, passes_discards: bool) -> Result<Self> {
+        Ok(Self {
+            window: memory.queue(WINDOW_RUNS, Run::default())?,
+            window_closed: Epoch(0),
+            rotor: StoreChunk(0),
+            fruitless: false,
+            reserved: 0,
+            // So that the rotor starts at the high-water mark, where runs are longest.
+            abandoned: true,
+            last_release: Epoch(0),
+            passes_discards,
+            to_discard: memory.queue(DISCARD_QUEUE, Default::default())?,
+            discarding: memory.queue(MAX_DISCARDS, (IoId(0), Epoch(0)))?,
+        })
+    }
+
+    /// A transaction that may free chunks.
+    pub(crate) fn transact<T>(
+        &mut self,
+        journal: &mut Journal,
+        need: Need,
+        change: impl FnOnce(&mut Self, &mut Journal) -> Step<T>,
+    ) -> Step<T> {
+        let queued = self.to_discard.len();
+        let result = journal.transact(need, |journal| change(self, journal));
+        result.inspect_err(|_| self.to_discard.truncate(queued))
+    }
+
+    /// Chunks that are not allocated, less the reserve that `need` must leave.
+    pub(crate) fn unallocated(journal: &Journal, need: Need) -> u64 {
+        let total = journal.data_chunks();
+        let most = MAX_RESERVE_SECTORS / journal.layout().chunk_size.sectors();
+        let reserve = if need == Need::Snapshot {
+            (total / 50).clamp(1, most)
+        } else {
+            0
+        };
+        total.saturating_sub(journal.summary.used_chunks + reserve)
+    }
+
+    /// How many chunks `need` could reserve now.
+    pub(crate) fn available(&self, journal: &Journal, need: Need) -> Step<u64> {
+        match Self::unallocated(journal, need).saturating_sub(self.reserved) {
+            // A reservation may yet be given up.
+            0 if Self::unallocated(journal, need) > 0 => Err(Stall::Retry),
+            0 => Err(Error::DataFull.into()),
+            chunks => Ok(chunks),
+        }
+    }
+
+    /// The run that [`Self::reserve`] may take next, of 1 to `most` chunks.
+    pub(crate) fn next_run(&mut self, journal: &mut Journal, need: Need, most: u64) -> Step<Run> {
+        journal.check_writable()?;
+        let most = most.min(self.available(journal, need)?);
+        if self.abandoned {
+            self.turn_rotor_to(journal.summary.high_water)?;
+        }
+        let run = loop {
+            match self.window.get(0) {
+                Some(run) => break run,
+                None => self.refill_window(journal)?,
+            }
+        };
+        self.await_low(journal, self.window_closed)?;
+        Ok(run.take(most))
+    }
+
+    /// Reserves the run that [`Self::next_run`] has just given.
+    pub(crate) fn reserve(&mut self, run: Run) {
+        self.reserved += run.chunks;
+        if let Some(first) = self.window.get_mut(0) {
+            debug_assert!(first.start == run.start);
+            *first = first.skip(run.chunks);
+            if first.chunks == 0 {
+                self.window.pop();
+            }
+        }
+    }
+
+    /// Ends the reservation of chunks that have been allocated.
+    pub(crate) fn settle(&mut self, chunks: u64) {
+        self.reserved -= chunks;
+    }
+
+    /// Ends the reservation of a run that will not be allocated.
+    pub(crate) fn abandon(&mut self, run: &mut Run) {
+        self.abandoned |= run.chunks > 0;
+        self.settle(core::mem::take(run).chunks);
+    }
+
+    fn turn_rotor_to(&mut self, chunk: StoreChunk) -> Step {
+        if self.reserved > 0 {
+            return Err(Stall::Retry);
+        }
+        self.window.truncate(0);
+        (self.rotor, self.abandoned) = (chunk, false);
+        Ok(())
+    }
+
+    /// Finds at least one more free run, or moves the rotor back to the start.
+    fn refill_window(&mut self, journal: &mut Journal) -> Step {
+        self.window_closed = self.last_release;
+        let mut scanned = Ok(());
+        while self.window.room() > WORD_CHUNKS as usize / 2
+            && self.rotor < journal.summary.high_water
+            && scanned.is_ok()
+        {
+            scanned = self.scan_word(journal);
+        }
+        if self.window.is_empty() {
+            scanned?;
+            if let Some(run) = journal.layout().data_from(self.rotor).next() {
+                self.window.push(run);
+                self.rotor = run.end();
+            }
+        }
+        if !self.window.is_empty() {
+            self.fruitless = false;
+            return Ok(());
+        }
+        self.turn_rotor_to(StoreChunk(0))?;
+        if core::mem::replace(&mut self.fruitless, true) {
+            return Err(Error::DamagedSpace.into());
+        }
+        Ok(())
+    }
+
+    fn scan_word(&mut self, journal: &mut Journal) -> Step {
+        let high_water = journal.summary.high_water;
+        let Some((runs, end)) = free::runs_in_next_word(journal, self.rotor)? else {
+            self.rotor = high_water;
+            return Ok(());
+        };
+        self.rotor = end.min(high_water);
+        for run in runs {
+            if run.end() > high_water || !journal.layout().holds(run) {
+                return Err(Error::DamagedSpace.into());
+            }
+            match self.window.last_mut() {
+                Some(last) if last.end() == run.start => last.chunks += run.chunks,
+                _ => self.window.push(run),
+            }
+        }
+        Ok(())
+    }
+
+    fn await_low(&self, journal: &mut Journal, epoch: Epoch) -> Step {
+        journal.await_durable(epoch)?;
+        let queued = self.to_discard.get(0).map(|(_, closed)| closed);
+        match self.discarding.get(0).map(|(_, closed)| closed).or(queued) {
+            Some(oldest) if oldest <= epoch => Err(Stall::Retry),
+            _ => Ok(()),
+        }
+    }
+
+    /// Frees a run, inside [`Self::transact`].
+    pub(crate) fn free(&mut self, journal: &mut Journal, run: Run) -> Step {
+        free::give_back(journal, run)?;
+        self.last_release = journal.epoch();
+        // Only the sweep waits for room in the queue; elsewhere a discard is not worth a wait.
+        if self.passes_discards && self.to_discard.room() > 0 {
+            self.to_discard.push((run, self.last_release));
+        }
+        Ok(())
+    }
+
+    /// Succeeds once there is room to note more runs for discarding.
+    pub(crate) fn await_discard_room(&self, journal: &mut Journal) -> Step {
+        if self.to_discard.room() < DISCARD_QUEUE / 4 {
+            journal.want_commit(self.last_release);
+            return Err(Stall::Retry);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn has_discards(&self) -> bool {
+        !self.to_discard.is_empty() || !self.discarding.is_empty()
+    }
+
+    /// Discards chunks whose freeing is durable.
+    pub(crate) fn advance_discards(&mut self, journal: &mut Journal) {
+        // A discard that fails has cost nothing.
+        while self
+            .discarding
+            .get(0)
+            .and_then(|(io, _)| journal.bus.take(io))
+            .is_some()
+        {
+            self.discarding.pop();
+        }
+        if journal.failure().is_some() {
+            self.to_discard.truncate(0);
+        }
+        let (chunk_size, durable) = (journal.layout().chunk_size, journal.durable());
+        while self.discarding.room() > 0 {
+            let Some((mut run, closed)) = self
+                .to_discard
+                .get(0)
+                .filter(|(_, closed)| *closed <= durable)
+            else {
+                break;
+            };
+            self.to_discard.pop();
+            while let Some((next, _)) = self.to_discard.get(0).filter(|(next, closed)| {
+                *closed <= durable
+                    && next.start == run.end()
+                    && run.chunks * chunk_size.sectors() < MAX_DISCARD_SECTORS
+            }) {
+                run.chunks += next.chunks;
+                self.to_discard.pop();
+            }
+            let range = (
+                chunk_size.place_of(run.start),
+                run.chunks * chunk_size.sectors(),
+            );
+            let io = journal
+                .bus
+                .start(Device::Data, (Op::Discard, false), range, Payload::None);
+            self.discarding.push((io, closed));
+        }
+    }
+}
