@@ -18,7 +18,7 @@ dm_bindgen_cflags = $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_t
 quiet_cmd_dm_bindgen = BINDGEN $@
       cmd_dm_bindgen = $(BINDGEN) $< -o $@ --use-core --ctypes-prefix kernel::ffi \
 	--with-derive-default --no-layout-tests --no-debug '.*' --no-doc-comments \
-	--no-recursive-allowlist --blocklist-function dm_early_create \
+	--no-recursive-allowlist --blocklist-function dm_early_create --allowlist-function crc32c \
 	--allowlist-file '.*/(device-mapper|dm/helpers)\.h' \
 	-- $(dm_bindgen_cflags) -Wp,-MMD,$(depfile)
 

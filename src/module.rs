@@ -1,21 +1,46 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Writable snapshots of an existing block device, in one shared store.
+//!
+//! This is the crate root for the kernel; cargo's is `lib.rs`.
+
+#![deny(unsafe_code)]
+
+#[allow(unsafe_code)]
+mod dm;
+// These two also serve the command, so they have an interface that the module uses in part.
+#[allow(dead_code, unreachable_pub, unused_imports)]
+#[allow(clippy::wrong_self_convention)]
+mod engine;
+#[allow(dead_code, unreachable_pub, unused_imports)]
+mod protocol;
+mod target;
 
 use kernel::prelude::*;
+
+use dm::{host, Registration};
+use target::VolumeTarget;
 
 module! {
     type: Vpsnap,
     name: "dm_vpsnap",
     description: "device-mapper snapshots with versioned pointers",
     license: "GPL",
+    // The target `vpsnap` finds the module by its name.
     alias: ["dm-vpsnap-origin"],
 }
 
-struct Vpsnap;
+struct Vpsnap {
+    _targets: [Registration; 2],
+}
 
 impl kernel::Module for Vpsnap {
-    fn init(_module: &'static ThisModule) -> Result<Self> {
-        Ok(Self)
+    fn init(module: &'static ThisModule) -> Result<Self> {
+        Ok(Self {
+            _targets: [
+                Registration::new::<VolumeTarget>(c"vpsnap-origin", module)?,
+                Registration::new::<VolumeTarget>(c"vpsnap", module)?,
+            ],
+        })
     }
 }

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory and checksums for the engine inside the kernel. `src/host.rs` has the same interface.
+
+use core::ops::{Deref, DerefMut};
+
+use kernel::{prelude::*, sync::Arc};
+
+use super::{bindings, pages::Pages};
+use crate::engine::{Block, Error, Result};
+
+/// A slice whose length is fixed when it is allocated.
+pub(crate) struct Array<T>(KVVec<T>);
+
+impl<T> Array<T> {
+    /// Allocates `len` items, each made by `item` from its index.
+    pub(crate) fn new(len: usize, item: impl FnMut(usize) -> T) -> Result<Self> {
+        let mut items =
+            KVVec::with_capacity(len, GFP_KERNEL | __GFP_NOWARN).map_err(|_| Error::NoMemory)?;
+        (0..len)
+            .map(item)
+            .try_for_each(|item| items.push_within_capacity(item))
+            .map_err(|_| Error::NoMemory)?;
+        Ok(Self(items))
+    }
+}
+
+impl<T> Deref for Array<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Array<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+/// The blocks that disks read into and write from. A reference covers one block, never more,
+/// since a disk may be filling its neighbour.
+///
+/// # Invariants
+///
+/// Only this value makes references to the blocks. The pages' other owner hands them to disks, as
+/// the engine asks, and the engine leaves such a block alone until that I/O is complete.
+pub(crate) struct Blocks(Arc<Pages>);
+
+impl Blocks {
+    /// Allocates `count` blocks of zeros.
+    pub(crate) fn new(count: usize) -> Result<Self> {
+        share(Pages::new(count).map_err(|_| Error::NoMemory)?).map(Self)
+    }
+
+    /// The block at `index`.
+    #[inline]
+    pub(crate) fn get(&self, index: usize) -> &Block {
+        // SAFETY: The block is initialised, and by the invariants nothing changes it while `self`
+        // is borrowed.
+        unsafe { &*self.0.address(index) }
+    }
+
+    /// The block at `index`, to change.
+    #[inline]
+    pub(crate) fn get_mut(&mut self, index: usize) -> &mut Block {
+        // SAFETY: The block is initialised, and by the invariants nothing else uses it while
+        // `self` is borrowed.
+        unsafe { &mut *self.0.address(index) }
+    }
+
+    /// Copies one block over another.
+    pub(crate) fn copy(&mut self, from: usize, to: usize) {
+        if from != to {
+            let (from, to) = (self.0.address(from), self.0.address(to));
+            // SAFETY: These are two different blocks, and there is no reference to either.
+            unsafe { to.copy_from_nonoverlapping(from, 1) };
+        }
+    }
+
+    /// The memory itself, for the disks.
+    pub(crate) fn pages(&self) -> Arc<Pages> {
+        self.0.clone()
+    }
+}
+
+/// A value with several owners.
+pub(crate) type Shared<T> = Arc<T>;
+
+/// Moves `value` to where it can have several owners.
+pub(crate) fn share<T>(value: T) -> Result<Shared<T>> {
+    Arc::new(value, GFP_KERNEL).map_err(|_| Error::NoMemory)
+}
+
+/// Extends the CRC-32C `crc` over `bytes`. The CRC of nothing is 0.
+pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    // The kernel's function inverts neither its seed nor its result.
+    // SAFETY: It reads `bytes` and nothing else.
+    !unsafe { bindings::crc32c(!crc, bytes.as_ptr().cast(), bytes.len()) }
+}

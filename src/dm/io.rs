@@ -1,0 +1,267 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's own I/O: bios from a private reserve, whose completions queue up for the worker.
+
+use core::{
+    iter, ptr,
+    sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering},
+};
+
+use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
+
+use super::{bindings, host::Array, pages::Pages, system, Bio, BlockDevice, Worker};
+use crate::engine::{Io, IoId, Op, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE};
+
+/// Bios that can be in flight when no memory is to be had.
+const RESERVED_BIOS: c_uint = 16;
+/// Ends a list of completions.
+const NONE: u16 = u16::MAX;
+static_assert!(MAX_IOS <= NONE as usize);
+
+/// Runs `submitter` with its bios held back, so that the block layer can merge them.
+pub(crate) fn plugged<R>(submitter: impl FnOnce() -> R) -> R {
+    let plug = Opaque::<bindings::blk_plug>::uninit();
+    // SAFETY: This sets the plug up. It stays where it is until it is finished below.
+    unsafe { bindings::blk_start_plug(plug.get()) };
+    let result = submitter();
+    // SAFETY: The current task started this plug.
+    unsafe { bindings::blk_finish_plug(plug.get()) };
+    result
+}
+
+/// What lies just before each bio of the reserve.
+#[repr(C)]
+struct Context {
+    /// The bio whose pages this one uses, which cannot end before it; or null.
+    lender: *mut bindings::bio,
+    id: IoId,
+}
+
+/// How an I/O ended, in a list linked by id.
+struct Completion {
+    next: AtomicU16,
+    ok: AtomicBool,
+}
+
+/// The part of an [`IoQueue`] that completions reach, from any context.
+struct Completions {
+    by_id: Array<Completion>,
+    newest: AtomicU16,
+    /// Bios that may still touch this value.
+    in_flight: AtomicUsize,
+    worker: Arc<Worker>,
+}
+
+impl Completions {
+    fn push(&self, id: IoId, ok: bool) {
+        let completion = &self.by_id[usize::from(id.0)];
+        completion.ok.store(ok, Ordering::Relaxed);
+        let link = |older| {
+            completion.next.store(older, Ordering::Relaxed);
+            Some(id.0)
+        };
+        // Whoever made the list non-empty kicks for all that join it.
+        if (self.newest).fetch_update(Ordering::Release, Ordering::Relaxed, link) == Ok(NONE) {
+            self.worker.kick();
+        }
+    }
+}
+
+/// Performs [`Io`]s. Each is submitted before the next is allocated, so the reserve is enough.
+///
+/// # Invariants
+///
+/// `bios` is an initialised bio set with a [`Context`] as its front padding. It, `completions`
+/// and `pages` outlive every bio from it.
+pub(crate) struct IoQueue {
+    bios: Pin<KBox<Opaque<bindings::bio_set>>>,
+    completions: Arc<Completions>,
+    pages: Arc<Pages>,
+}
+
+// SAFETY: Any thread may use and free a bio set.
+unsafe impl Send for IoQueue {}
+
+impl IoQueue {
+    /// Makes a queue for I/O on `pages`, whose completions kick `worker`.
+    pub(crate) fn new(pages: Arc<Pages>, worker: Arc<Worker>) -> Result<Self> {
+        let completion = |_| Completion {
+            next: AtomicU16::new(NONE),
+            ok: AtomicBool::new(false),
+        };
+        let completions = Completions {
+            by_id: Array::new(MAX_IOS, completion).map_err(|_| ENOMEM)?,
+            newest: AtomicU16::new(NONE),
+            in_flight: AtomicUsize::new(0),
+            worker,
+        };
+        let completions = Arc::new(completions, GFP_KERNEL)?;
+        let bios = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
+        let padding = size_of::<Context>() as c_uint;
+        let flags = (bindings::BIOSET_NEED_BVECS | bindings::BIOSET_PERCPU_CACHE) as c_int;
+        // SAFETY: The set is zeroed and pinned. On failure this cleans up after itself.
+        to_result(unsafe { bindings::bioset_init(bios.get(), RESERVED_BIOS, padding, flags) })?;
+        Ok(Self {
+            bios,
+            completions,
+            pages,
+        })
+    }
+
+    /// Starts an `io` whose data, if it has any, is in these blocks of the engine's memory.
+    pub(crate) fn submit(&mut self, io: &Io, device: &BlockDevice, blocks: &[usize]) {
+        let bytes = match io.op {
+            Op::Flush => 0,
+            _ => io.sectors.saturating_mul(SECTOR_SIZE) as usize,
+        };
+        let vectors = match io.op {
+            Op::Read | Op::Write => bytes.div_ceil(BLOCK_SIZE),
+            _ => 0,
+        };
+        let limit = blocks.len().min(bindings::BIO_MAX_VECS as usize);
+        if kernel::warn_on!(vectors > limit || bytes > c_uint::MAX as usize) {
+            return self.fail(io.id);
+        }
+        // SAFETY: The device is open and the set has vectors. With these flags it cannot fail.
+        let bio = unsafe {
+            bindings::bio_alloc_bioset(
+                device.as_ptr(),
+                vectors as c_ushort,
+                flags_of(io),
+                bindings::VPSNAP_GFP_NOIO,
+                self.bios.get(),
+            )
+        };
+        for (at, &block) in blocks[..vectors].iter().enumerate() {
+            let len = BLOCK_SIZE.min(bytes - at * BLOCK_SIZE) as c_uint;
+            // SAFETY: The bio has a vector for each block, which is in the direct mapping and
+            // outlives the bio.
+            unsafe { bindings::vpsnap_bio_add_virt(bio, self.pages.address(block).cast(), len) };
+        }
+        // SAFETY: The bio is new and from our set. Its vectors, if any, add up to `bytes`.
+        unsafe {
+            (*bio).bi_iter.bi_size = bytes as c_uint;
+            self.adopt(bio, io, ptr::null_mut());
+            bindings::submit_bio_noacct(bio);
+        }
+    }
+
+    /// Starts an `io` whose data lies `offset` sectors into that of `lender`.
+    pub(crate) fn submit_part<D>(
+        &mut self,
+        io: &Io,
+        device: &BlockDevice,
+        lender: &Bio<D>,
+        offset: u64,
+    ) {
+        const NOT_INHERITED: bindings::blk_opf_t = bindings::VPSNAP_REQ_FUA
+            | bindings::VPSNAP_REQ_NOWAIT
+            | bindings::VPSNAP_REQ_POLLED
+            | bindings::VPSNAP_REQ_PREFLUSH
+            | bindings::VPSNAP_REQ_RAHEAD;
+        if kernel::warn_on!(lender.op() != Some(io.op) || !lender.contains(offset, io.sectors)) {
+            return self.fail(io.id);
+        }
+        let (lender, no_io) = (lender.as_ptr(), bindings::VPSNAP_GFP_NOIO);
+        // SAFETY: The device is open, and the lender is live.
+        let bio =
+            unsafe { bindings::bio_alloc_clone(device.as_ptr(), lender, no_io, self.bios.get()) };
+        if bio.is_null() {
+            return self.fail(io.id);
+        }
+        // SAFETY: The clone is new and from our set, and the part lies inside it. The lender is
+        // from `map`, and the extra count keeps it from ending before the clone does.
+        unsafe {
+            bindings::bio_trim(bio, offset, io.sectors);
+            (*bio).bi_opf = ((*bio).bi_opf & !NOT_INHERITED) | flags_of(io);
+            bindings::vpsnap_bio_inc_remaining(lender);
+            self.adopt(bio, io, lender);
+            bindings::dm_submit_bio_remap(lender, bio);
+        }
+    }
+
+    /// Reports an I/O that cannot be started as failed.
+    pub(crate) fn fail(&mut self, id: IoId) {
+        self.completions.push(id, false);
+    }
+
+    /// Aims `bio` and has its end reported.
+    ///
+    /// # Safety
+    ///
+    /// `bio` is new, from `self.bios`, and is submitted next. `lender` is null, or the caller
+    /// hands over one of its remaining counts.
+    unsafe fn adopt(&self, bio: *mut bindings::bio, io: &Io, lender: *mut bindings::bio) {
+        self.completions.in_flight.fetch_add(1, Ordering::Relaxed);
+        // SAFETY: The bio is the caller's, and has room for a context before it.
+        unsafe {
+            (bio.cast::<Context>().sub(1)).write(Context { lender, id: io.id });
+            (*bio).bi_iter.bi_sector = if io.op == Op::Flush { 0 } else { io.start.0 };
+            (*bio).bi_private = Arc::as_ptr(&self.completions).cast_mut().cast();
+            (*bio).bi_end_io = Some(Self::on_end);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only the block layer calls this, once, with a bio that went through [`Self::adopt`].
+    unsafe extern "C" fn on_end(bio: *mut bindings::bio) {
+        // SAFETY: `adopt` set these up, and the bio is ours again. `in_flight` keeps the
+        // completions alive until it is counted down, which is the last use of them. The bio is
+        // freed here because the worker may be waiting for the reserve.
+        unsafe {
+            let Context { lender, id } = bio.cast::<Context>().sub(1).read();
+            let (completions, ok) = (
+                (*bio).bi_private.cast::<Completions>(),
+                (*bio).bi_status == 0,
+            );
+            bindings::bio_put(bio);
+            if !lender.is_null() {
+                bindings::bio_endio(lender);
+            }
+            (*completions).push(id, ok);
+            (*completions).in_flight.fetch_sub(1, Ordering::Release);
+        }
+    }
+
+    /// Takes the I/Os that have ended, oldest first, and whether each succeeded.
+    pub(crate) fn take_completions(&mut self) -> impl Iterator<Item = (IoId, bool)> + '_ {
+        let by_id = &self.completions.by_id;
+        let mut newer = NONE;
+        let mut id = self.completions.newest.swap(NONE, Ordering::Acquire);
+        while let Some(completion) = by_id.get(usize::from(id)) {
+            let older = completion.next.load(Ordering::Relaxed);
+            completion.next.store(newer, Ordering::Relaxed);
+            (newer, id) = (id, older);
+        }
+        iter::from_fn(move || {
+            let (id, completion) = (IoId(newer), by_id.get(usize::from(newer))?);
+            newer = completion.next.load(Ordering::Relaxed);
+            Some((id, completion.ok.load(Ordering::Relaxed)))
+        })
+    }
+}
+
+impl Drop for IoQueue {
+    fn drop(&mut self) {
+        while self.completions.in_flight.load(Ordering::Acquire) != 0 {
+            system::nap();
+        }
+        // SAFETY: The set is initialised, and all of its bios have been freed.
+        unsafe { bindings::bioset_exit(self.bios.get()) };
+    }
+}
+
+fn flags_of(io: &Io) -> bindings::blk_opf_t {
+    // Somebody waits for every write, and this pair exempts it from writeback throttling.
+    let write =
+        bindings::req_op_REQ_OP_WRITE | bindings::VPSNAP_REQ_SYNC | bindings::VPSNAP_REQ_IDLE;
+    match io.op {
+        Op::Read => bindings::req_op_REQ_OP_READ,
+        Op::Write if io.fua => write | bindings::VPSNAP_REQ_FUA,
+        Op::Write => write,
+        Op::Flush => write | bindings::VPSNAP_REQ_PREFLUSH,
+        Op::Discard => bindings::req_op_REQ_OP_DISCARD,
+        Op::WriteZeroes => bindings::req_op_REQ_OP_WRITE_ZEROES,
+    }
+}

@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers over the kernel's C. All of the module's `unsafe` is here.
+
+mod bindings;
+mod bio;
+mod device;
+mod global;
+pub(crate) mod host;
+mod io;
+mod pages;
+mod setup;
+pub(crate) mod system;
+mod target;
+mod text;
+mod worker;
+
+pub(crate) use self::{
+    bio::{Bio, BioList, Incoming, Mapped},
+    device::{Access, BlockDevice, Frozen},
+    global::Global,
+    io::{plugged, IoQueue},
+    setup::{Events, Limits, Refusal, Setup},
+    target::{Ended, Registration, StatusKind, Target},
+    text::Output,
+    worker::{Running, Task, Worker},
+};

@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Snapshots in several stores at one instant, all or none.
+//!
+//! No write ends in any store between the first snapshot and the last, so none can be in one
+//! snapshot while a write that it depended on is missing from another. Each is marked incomplete
+//! until all are durable, which is what a power cut in between leaves to be seen.
+
+use kernel::{
+    prelude::*,
+    time::{Delta, Instant, Monotonic},
+};
+
+use super::{
+    fault::{Fault, Outcome},
+    quiesce,
+    registry::Lease,
+    store::Store,
+};
+use crate::{
+    dm::system,
+    engine::{
+        self, versions::Name, Command, Create, Engine, Job, Progress, Properties, Reply, Tag,
+    },
+    protocol::Member,
+};
+
+/// The longest that I/O is held back. A member that lies on another, through devices that cannot
+/// be seen from here, would otherwise wait for ever.
+const LONGEST_PAUSE: Delta = Delta::from_secs(20);
+
+/// One member's snapshot in the making.
+struct Part<'group> {
+    store: &'group Store,
+    job: Job<'static>,
+    result: Option<engine::Result<Reply>>,
+}
+
+impl Part<'_> {
+    /// Works on it until it has to wait, and returns whether it is over.
+    fn advance(&mut self) -> bool {
+        while self.result.is_none() {
+            match (self.store).change(|engine| engine.poll(&mut self.job, &mut |_| false)) {
+                Progress::Done(result) => self.result = Some(result),
+                Progress::Again => (),
+                Progress::Waiting => return false,
+            }
+        }
+        true
+    }
+
+    fn tag(&self) -> Option<Tag> {
+        match self.result {
+            Some(Ok(Reply::Tag(tag))) => Some(tag),
+            _ => None,
+        }
+    }
+}
+
+/// Holds back new I/O in some stores.
+struct Pause<'group> {
+    stores: &'group [Lease],
+    since: Instant<Monotonic>,
+}
+
+impl<'group> Pause<'group> {
+    fn new(stores: &'group [Lease]) -> Self {
+        stores.iter().for_each(|store| store.change(Engine::pause));
+        let since = Instant::now();
+        Self { stores, since }
+    }
+
+    /// Waits until `done`, for as long as the pause may last.
+    fn until(&self, mut done: impl FnMut() -> bool) -> Outcome {
+        while !done() {
+            if self.since.elapsed() > LONGEST_PAUSE {
+                return Err(Fault::NOT_QUIET);
+            }
+            system::nap();
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        (self.stores.iter()).for_each(|store| store.change(Engine::unpause));
+    }
+}
+
+/// Carries out the message `group`.
+#[inline(never)] // Keeps its locals out of every other message's stack frame.
+pub(super) fn snapshot(name: Name, members: &[Member]) -> Outcome {
+    let stores = lease_all(members)?;
+    let mut frozen = KVec::with_capacity(members.len(), GFP_KERNEL)?;
+    for (store, member) in stores.iter().zip(members) {
+        frozen.push(quiesce::freeze(store, member.source)?, GFP_KERNEL)?;
+    }
+    let mut parts = plan(name, members, &stores)?;
+
+    let pause = Pause::new(&stores);
+    pause.until(|| stores.iter().all(|store| store.lock().engine.is_drained()))?;
+    let mut advance_all = || {
+        parts
+            .iter_mut()
+            .fold(true, |over, part| part.advance() & over)
+    };
+    let in_time = pause.until(&mut advance_all);
+    drop(pause);
+    drop(frozen);
+    // A job that has begun is polled to its end, even if it is too late to count.
+    while !advance_all() {
+        system::nap();
+    }
+
+    in_time.and_then(|()| complete(&parts)).inspect_err(|_| {
+        for (store, tag) in parts
+            .iter()
+            .filter_map(|part| Some((part.store, part.tag()?)))
+        {
+            store.run_or_log("delete a part of a failed group", Command::Delete(tag));
+        }
+    })
+}
+
+fn lease_all(members: &[Member]) -> Outcome<KVec<Lease>> {
+    let mut stores = KVec::with_capacity(members.len(), GFP_KERNEL)?;
+    for member in members {
+        let store = Lease::of_device(member.device).ok_or(Fault::NO_MEMBER)?;
+        stores.push(store, GFP_KERNEL)?;
+    }
+    let mut disks = stores.iter().flat_map(|store| store.disks.numbers);
+    if disks.any(|disk| stores.iter().any(|store| store.tables.serve(disk))) {
+        return Err(Fault::STACKED);
+    }
+    Ok(stores)
+}
+
+fn plan<'group>(
+    name: Name,
+    members: &[Member],
+    stores: &'group [Lease],
+) -> Outcome<KVVec<Part<'group>>> {
+    let (created, batch) = (system::seconds_since_1970(), system::random_id());
+    let mut parts = KVVec::with_capacity(members.len(), GFP_KERNEL)?;
+    for (store, member) in stores.iter().zip(members) {
+        let job = Job::new(Command::Create(Create {
+            name: Some(name),
+            created,
+            batch,
+            incomplete: true,
+            ..Create::of(member.source)
+        }))?;
+        let result = None;
+        parts.push(Part { store, job, result }, GFP_KERNEL)?;
+    }
+    Ok(parts)
+}
+
+/// Marks the snapshots complete, if all of them were made.
+fn complete(parts: &[Part<'_>]) -> Outcome {
+    if let Some(error) = parts.iter().find_map(|part| part.result?.err()) {
+        return Err(error.into());
+    }
+    let complete = Properties {
+        incomplete: Some(false),
+        ..Properties::default()
+    };
+    (parts
+        .iter()
+        .filter_map(|part| Some((part.store, part.tag()?))))
+    .try_for_each(|(store, tag)| store.run(Command::Set(tag, complete)).map(drop))
+}

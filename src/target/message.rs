@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Messages to a store, which `docs/targets.md` describes.
+//!
+//! The sender repeats a message whose reply does not fit. So a message that changes something has
+//! a short reply and checks for room first, and a long answer comes a bufferful at a time.
+
+use core::fmt::Display;
+
+use kernel::prelude::*;
+
+use super::{
+    fault::{Fault, Outcome},
+    group, quiesce,
+    store::Store,
+};
+use crate::{
+    dm::{system, Output},
+    engine::{format::Superblock, Command, Create, Device, Reply, Source},
+    host::Array,
+    protocol::{
+        ListingLine, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine, EXPLAIN,
+        MAX_DUPLICATES, MAX_MEMBERS,
+    },
+};
+
+/// Bytes in the longest number.
+const NUMBER_LEN: usize = u64::MAX.ilog10() as usize + 1;
+
+/// Answers the message in `words`.
+pub(super) fn receive(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Result {
+    let Err(fault) = parse_and_answer(store, words, reply) else {
+        return Ok(());
+    };
+    reply.truncate(0);
+    match words {
+        [EXPLAIN, ..] => {
+            reply.put(fault.line());
+            Ok(())
+        }
+        _ => {
+            let verb = words.first().unwrap_or(&"");
+            store.log(format_args!("{verb:.32}: {}", fault.line().text));
+            Err(fault.errno)
+        }
+    }
+}
+
+fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Outcome {
+    fn room<T: Default>(count: usize) -> Outcome<Array<T>> {
+        Ok(Array::new(count, |_| T::default())?)
+    }
+    let scratch = Scratch {
+        tags: &mut room(words.len())?,
+        duplicates: &mut room(words.len().min(MAX_DUPLICATES))?,
+        members: &mut room(words.len().min(MAX_MEMBERS))?,
+    };
+    match Message::parse(words.iter().copied(), scratch).message? {
+        Message::Command(command) => answer(store, command, reply)?,
+        Message::Group { name, members } => group::snapshot(name, members)?,
+        Message::Grow => answer(store, Command::Grow(store.disks.describe()), reply)?,
+        Message::Status => put_status(store, reply),
+        Message::List(from) => list(store, from, reply),
+        Message::Find(name) => {
+            let listing = store.lock().engine.find(&name)?;
+            reply.put(ListingLine::new(&listing, store.chunk_size));
+        }
+        Message::Renew(pin) => store.lock().engine.pinned(pin).map(drop)?,
+    }
+    Ok(())
+}
+
+pub(super) fn put_status(store: &Store, line: &mut Output<'_>) {
+    let status = store.lock().engine.status();
+    line.put(StatusLine(status));
+}
+
+fn answer(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcome {
+    let needed_room = match command {
+        Command::Create(Create { tag: None, .. }) | Command::Dedup(_) => NUMBER_LEN,
+        Command::Pin => NUMBER_LEN + 1 + 2 * Superblock::SIZE,
+        _ => 0,
+    };
+    if reply.room() < needed_room {
+        reply.overflow();
+        return Ok(());
+    }
+    match (carry_out(store, command, reply)?, command) {
+        (Reply::Done, _) | (_, Command::Create(Create { tag: Some(_), .. })) => (),
+        (Reply::Tag(tag), _) => reply.put(tag.0),
+        (Reply::Count(chunks), Command::Predict(_)) => {
+            reply.put(chunks.saturating_mul(store.chunk_size.sectors()));
+        }
+        (Reply::Count(count), _) => reply.put(count),
+        (Reply::Pin(pin), _) => put_pin(store, pin, reply)?,
+        (Reply::More(from), _) => put_more(from, reply),
+    }
+    Ok(())
+}
+
+/// Runs `command`, with whatever lies above its volumes at rest.
+fn carry_out(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcome<Reply> {
+    match command {
+        Command::Create(create) => {
+            let _frozen = quiesce::freeze(store, create.source)?;
+            let created = system::seconds_since_1970();
+            store.run(Command::Create(Create { created, ..create }))
+        }
+        Command::Publish { tag, .. } => {
+            quiesce::write_back(store, Source::Snapshot(tag))?;
+            store.run(command)
+        }
+        Command::Reset(tag, source) => {
+            let _replaced = quiesce::replace(store, Source::Snapshot(tag))?;
+            let _frozen = quiesce::freeze(store, source)?;
+            store.run(command)
+        }
+        Command::Revert(_) if store.disks.get(Device::Origin).is_read_only() => {
+            Err(Fault::ORIGIN_READ_ONLY)
+        }
+        Command::Revert(tag) => {
+            let _replaced = quiesce::replace(store, Source::Origin)?;
+            let _frozen = quiesce::freeze(store, Source::Snapshot(tag))?;
+            store.run(command)
+        }
+        Command::Reflink { source, tag, .. } => {
+            let _replaced = quiesce::replace(store, Source::Snapshot(tag))?;
+            quiesce::write_back(store, source)?;
+            store.run(command)
+        }
+        _ => store.ask(command, &mut |row| put_line(RowLine(row), reply)),
+    }
+}
+
+#[inline(never)] // Keeps the superblock out of every other message's stack frame.
+fn put_pin(store: &Store, pin: u64, reply: &mut Output<'_>) -> Outcome {
+    let superblock = &store.lock().engine.pinned(pin)?.to_bytes();
+    reply.put(PinLine { pin, superblock });
+    Ok(())
+}
+
+fn list(store: &Store, from: u64, reply: &mut Output<'_>) {
+    let mut from = usize::try_from(from).unwrap_or(usize::MAX);
+    loop {
+        let Some((next, listing)) = store.lock().engine.list(from) else {
+            return;
+        };
+        if !put_line(ListingLine::new(&listing, store.chunk_size), reply) {
+            return put_more(from as u64, reply);
+        }
+        from = next;
+    }
+}
+
+/// Adds a line to a long answer, unless that leaves no room to say where to go on.
+fn put_line(line: impl Display, reply: &mut Output<'_>) -> bool {
+    let before = reply.len();
+    reply.put(format_args!("{line}\n"));
+    let fits = reply.room() >= MoreLine::MAX_LEN;
+    if !fits {
+        reply.truncate(before);
+    }
+    fits
+}
+
+fn put_more(from: u64, reply: &mut Output<'_>) {
+    match reply.len() {
+        // With a buffer this small the sender would never get any further.
+        0 => reply.overflow(),
+        _ => reply.put(format_args!("{}\n", MoreLine(from))),
+    }
+}

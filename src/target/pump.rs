@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A store's worker. Each pass tells the engine what has happened and, with the lock dropped, does
+//! what the engine asks. It allocates nothing but bios, which have a reserve.
+
+use core::{mem, ops::Range};
+
+use kernel::{
+    alloc::AllocError,
+    prelude::*,
+    sync::Arc,
+    time::{Instant, Monotonic},
+};
+
+use super::{
+    fault::Outcome,
+    store::{request_of, Bio, Core, Store},
+};
+use crate::{
+    dm::{plugged, IoQueue, Running, Task},
+    engine::{
+        Action, Engine, Error, Io, Payload, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS,
+        MAX_REQUESTS,
+    },
+    host::Array,
+    protocol::StatusLine,
+};
+
+/// The most actions in one pass.
+const BATCH_ACTIONS: usize = 256;
+const BLOCKS_PER_IO: usize = (MAX_IO_SECTORS / BLOCK_SECTORS) as usize;
+/// The most blocks that the I/O of one pass can name.
+const BATCH_BLOCKS: usize = 16 * BLOCKS_PER_IO;
+
+/// Actions that have been taken from the engine.
+struct Batch {
+    /// Each with its part of `blocks`.
+    actions: KVVec<(Action, Range<usize>)>,
+    blocks: KVVec<usize>,
+}
+
+impl Batch {
+    /// Takes actions while they fit, and returns whether that was all of them.
+    fn fill(&mut self, engine: &mut Engine) -> bool {
+        while self.actions.len() < BATCH_ACTIONS
+            && self.blocks.len() + BLOCKS_PER_IO <= BATCH_BLOCKS
+        {
+            let Some(action) = engine.next_action() else {
+                return true;
+            };
+            let first = self.blocks.len();
+            if let Action::Io(
+                io @ Io {
+                    payload: Payload::Blocks(_),
+                    ..
+                },
+            ) = &action
+            {
+                for block in engine.blocks_of(io).take(BLOCKS_PER_IO) {
+                    let _fits = self.blocks.push_within_capacity(block);
+                }
+            }
+            let _fits = (self.actions).push_within_capacity((action, first..self.blocks.len()));
+        }
+        false
+    }
+
+    fn ends_a_request(&self) -> bool {
+        (self.actions.iter())
+            .any(|(action, _)| matches!(action, Action::Remap { .. } | Action::End { .. }))
+    }
+}
+
+pub(super) struct Pump {
+    store: Arc<Store>,
+    io: IoQueue,
+    /// The bios that the engine has taken, by request id.
+    requests: Array<Option<Bio>>,
+    batch: Batch,
+    opened: Instant<Monotonic>,
+    /// The state, the count of lost snapshots and the fault that the log last told of.
+    logged: (State, u32, Option<Error>),
+}
+
+impl Pump {
+    /// Sets the store's worker going, until the result is dropped.
+    pub(super) fn start(store: &Arc<Store>) -> Outcome<Running> {
+        let pages = store.lock().engine.memory().pages();
+        let pump = Self {
+            store: store.clone(),
+            io: IoQueue::new(pages, store.worker.clone()).map_err(|_| AllocError)?,
+            requests: Array::new(MAX_REQUESTS, |_| None)?,
+            batch: Batch {
+                actions: KVVec::with_capacity(BATCH_ACTIONS, GFP_KERNEL)?,
+                blocks: KVVec::with_capacity(BATCH_BLOCKS, GFP_KERNEL)?,
+            },
+            opened: Instant::now(),
+            logged: (State::Ok, 0, None),
+        };
+        let pump = KBox::new(pump, GFP_KERNEL)?;
+        Ok(store.worker.clone().start(pump)?)
+    }
+
+    /// Advances the engine and fills the batch. Returns when the next pass is due.
+    fn decide(&mut self) -> Wake {
+        let now_ms = self.opened.elapsed().as_millis().unsigned_abs();
+        let core = &mut *self.store.lock();
+        // The engine is not advanced while actions are left, from a job or from a full batch.
+        self.batch.fill(&mut core.engine);
+        if !self.batch.actions.is_empty() {
+            return Wake::Now;
+        }
+
+        for (id, ok) in self.io.take_completions() {
+            core.engine.complete(id, ok);
+        }
+        admit(core, &mut self.requests);
+        let wake = core.engine.advance(now_ms);
+        let drained = self.batch.fill(&mut core.engine);
+        if mem::take(&mut core.awaited) {
+            self.store.advanced.notify_all();
+        }
+
+        let queued = core.queued.iter().any(|lane| !lane.is_empty());
+        if !drained || (queued && self.batch.ends_a_request()) {
+            return Wake::Now;
+        }
+        wake
+    }
+
+    /// Does the actions of the batch, but for events. Returns whether there was one.
+    fn act(&mut self) -> bool {
+        let mut event = false;
+        let disks = &self.store.disks;
+        for (action, blocks) in &self.batch.actions {
+            match *action {
+                Action::Io(ref io) => {
+                    let disk = disks.get(io.device);
+                    let Payload::Request { id, offset } = io.payload else {
+                        self.io.submit(io, disk, &self.batch.blocks[blocks.clone()]);
+                        continue;
+                    };
+                    match &self.requests[usize::from(id.0)] {
+                        Some(bio) => self.io.submit_part(io, disk, bio, offset),
+                        None => self.io.fail(io.id),
+                    }
+                }
+                Action::Zero {
+                    id,
+                    offset,
+                    sectors,
+                } => {
+                    if let Some(bio) = &mut self.requests[usize::from(id.0)] {
+                        bio.zero(offset, sectors);
+                    }
+                }
+                Action::Remap { id, route } => {
+                    if let Some(mut bio) = self.requests[usize::from(id.0)].take() {
+                        bio.data().hold = route.hold;
+                        bio.remap(disks.get(route.device), route.start);
+                    }
+                }
+                Action::End { id, result } => {
+                    if let Some(bio) = self.requests[usize::from(id.0)].take() {
+                        bio.end(result);
+                    }
+                }
+                Action::Event => event = true,
+            }
+        }
+        self.batch.actions.clear();
+        self.batch.blocks.clear();
+        event
+    }
+
+    /// Raises a dm event, and logs the status if there is new trouble in it.
+    #[cold]
+    fn announce(&mut self) {
+        let status = self.store.lock().engine.status();
+        let (state, lost, error) = self.logged;
+        let alarming = matches!(status.state, State::Full | State::Failed);
+        if (alarming && status.state != state) || status.lost > lost || status.error != error {
+            self.store.log(StatusLine(status));
+        }
+        self.logged = (status.state, status.lost, status.error);
+        self.store.tables.raise_event();
+    }
+}
+
+impl Task for Pump {
+    fn run(&mut self) {
+        let wake = self.decide();
+        if !self.batch.actions.is_empty() && plugged(|| self.act()) {
+            self.announce();
+        }
+        match wake {
+            Wake::Never => (),
+            Wake::Now => self.store.worker.kick(),
+            Wake::After(milliseconds) => self.store.worker.kick_within(milliseconds),
+        }
+    }
+}
+
+/// Hands queued bios to the engine until their lanes are full.
+fn admit(core: &mut Core, requests: &mut [Option<Bio>]) {
+    for lane in &mut core.queued {
+        while let Some(mut bio) = lane.pop_front() {
+            let request = bio.op().map(|op| request_of(&mut bio, op));
+            let Some(id) = request.and_then(|request| core.engine.submit(request)) else {
+                lane.push_front(bio);
+                break;
+            };
+            requests[usize::from(id.0)] = Some(bio);
+        }
+    }
+}

@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open store: its engine behind one lock, and the ways in for bios and for jobs.
+
+use core::fmt::Display;
+
+use kernel::{
+    alloc::AllocError,
+    new_condvar, new_mutex,
+    prelude::*,
+    sync::{Arc, CondVar, Mutex, MutexGuard},
+};
+
+use super::{
+    disks::Disks,
+    fault::{Fault, Outcome},
+    tables::Tables,
+};
+use crate::{
+    dm::{self, system, BioList, Incoming, Mapped, Worker},
+    engine::{
+        self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Job, Op,
+        Options, Progress, Reply, Request, Row, Volume, BLOCK_SECTORS,
+    },
+    protocol::TableOptions,
+};
+
+/// What a bio carries from `map` to its end.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PerBio {
+    pub(super) hold: Hold,
+    pub(super) snapshot: Option<Handle>,
+    pub(super) is_flush: bool,
+}
+
+pub(super) type Bio = dm::Bio<PerBio>;
+
+/// What `bio` asks of the engine.
+pub(super) fn request_of(bio: &mut Bio, op: Op) -> Request {
+    Request {
+        volume: bio.data().snapshot.map_or(Volume::Origin, Volume::Snapshot),
+        op,
+        start: bio.start(),
+        sectors: bio.sectors(),
+        fua: bio.is_fua(),
+    }
+}
+
+/// All that the store's lock guards.
+pub(super) struct Core {
+    pub(super) engine: KBox<Engine>,
+    /// Bios that the engine has yet to take, by lane.
+    pub(super) queued: [BioList<PerBio>; 3],
+    /// Some job sleeps until the engine has been advanced.
+    pub(super) awaited: bool,
+}
+
+#[pin_data]
+pub(super) struct Store {
+    pub(super) disks: Disks,
+    pub(super) chunk_size: ChunkSize,
+    pub(super) worker: Arc<Worker>,
+    gate: Arc<Gate>,
+    #[pin]
+    core: Mutex<Core>,
+    #[pin]
+    pub(super) advanced: CondVar,
+    #[pin]
+    pub(super) tables: Tables,
+    /// Held across the I/O of starting, so that no table resumes before it is done.
+    #[pin]
+    started: Mutex<bool>,
+}
+
+impl Store {
+    /// Allocates all that the store will need. It does no I/O, and has no worker running yet.
+    pub(super) fn new(
+        disks: Disks,
+        superblock: &Superblock,
+        options: &TableOptions,
+    ) -> Outcome<Arc<Self>> {
+        let engine = new_engine(&disks, superblock, options)?;
+        let worker = Worker::new(disks.name()).map_err(|_| AllocError)?;
+        let (chunk_size, gate) = (engine.chunk_size(), engine.gate());
+        let core = Core {
+            engine,
+            queued: [const { BioList::new() }; 3],
+            awaited: false,
+        };
+        let store = pin_init!(Self {
+            disks,
+            chunk_size,
+            worker,
+            gate,
+            core <- new_mutex!(core),
+            advanced <- new_condvar!(),
+            tables <- Tables::new(),
+            started <- new_mutex!(false),
+        });
+        Ok(Arc::pin_init(store, GFP_KERNEL).map_err(|_| AllocError)?)
+    }
+
+    /// The worker needs this lock to free memory, so its holder must not allocate.
+    pub(super) fn lock(&self) -> MutexGuard<'_, Core> {
+        self.core.lock()
+    }
+
+    /// Changes something in the engine, and has it advanced if that gave it work.
+    pub(super) fn change<R>(&self, change: impl FnOnce(&mut Engine) -> R) -> R {
+        self.change_locked(&mut self.lock(), change)
+    }
+
+    fn change_locked<R>(&self, core: &mut Core, change: impl FnOnce(&mut Engine) -> R) -> R {
+        let result = change(&mut core.engine);
+        if core.engine.wants_advance() {
+            self.worker.kick();
+        }
+        result
+    }
+
+    /// Remaps the bio at once if the engine can tell where to, and else leaves it to the worker.
+    pub(super) fn map<'map>(&self, mut bio: Incoming<'map, PerBio>, op: Op) -> Mapped<'map> {
+        let request = request_of(&mut bio, op);
+        if request.volume == Volume::Origin
+            && matches!(op, Op::Read | Op::Flush)
+            && self.gate.origin_is_whole()
+        {
+            return bio.remap(
+                self.disks.get(Device::Origin),
+                request.start,
+                request.sectors,
+            );
+        }
+
+        let mut core = self.lock();
+        if let Some(route) = core.engine.route(&request) {
+            drop(core);
+            bio.data().hold = route.hold;
+            return bio.remap(self.disks.get(route.device), route.start, route.sectors);
+        }
+        let lane = &mut core.queued[request.lane() as usize];
+        let worker_knows = !lane.is_empty();
+        let mapped = bio.keep(|bio| lane.push_back(bio));
+        drop(core);
+        if !worker_knows {
+            self.worker.kick();
+        }
+        mapped
+    }
+
+    /// Gives back what a bio held. Callable from any context.
+    pub(super) fn release(&self, hold: Hold) {
+        if self.gate.release(hold) {
+            self.worker.kick();
+        }
+    }
+
+    /// Carries out `command` in the calling thread. Only a question ends early for a fatal signal.
+    pub(super) fn ask(
+        &self,
+        command: Command<'_>,
+        rows: &mut dyn FnMut(Row) -> bool,
+    ) -> Outcome<Reply> {
+        let killable = command.only_asks();
+        let mut job = Job::new(command)?;
+        let mut core = self.lock();
+        loop {
+            match self.change_locked(&mut core, |engine| engine.poll(&mut job, rows)) {
+                Progress::Done(reply) => return Ok(reply?),
+                Progress::Again => {
+                    drop(core);
+                    system::cond_resched();
+                    core = self.lock();
+                }
+                Progress::Waiting => self.sleep(&mut core, killable),
+            }
+            if killable && system::is_killed() {
+                return Err(Fault::KILLED);
+            }
+        }
+    }
+
+    /// Carries out a `command` that gives no rows.
+    pub(super) fn run(&self, command: Command<'_>) -> Outcome<Reply> {
+        self.ask(command, &mut |_| false)
+    }
+
+    /// Carries out a `command` whose failure there is nobody to tell but the log.
+    pub(super) fn run_or_log(&self, what: &str, command: Command<'_>) -> bool {
+        (self.run(command))
+            .inspect_err(|fault| self.log(format_args!("cannot {what}: {}", fault.line().text)))
+            .is_ok()
+    }
+
+    /// Sleeps until the worker has advanced the engine. The caller has held the lock since it
+    /// polled, so it cannot have missed that.
+    fn sleep(&self, core: &mut MutexGuard<'_, Core>, killable: bool) {
+        core.awaited = true;
+        if killable && !current!().signal_pending() {
+            let _signalled = self.advanced.wait_interruptible(core);
+        } else {
+            self.advanced.wait(core);
+        }
+    }
+
+    /// Marks the store open on disk, unless that is done. If it fails, so will every change.
+    pub(super) fn start(&self) {
+        let mut started = self.started.lock();
+        *started = *started || self.run_or_log("start the store", Command::Start);
+    }
+
+    /// Marks the store closed, and waits for the last of its I/O.
+    pub(super) fn close(&self) {
+        self.run_or_log("close the store cleanly", Command::Close);
+        while !self.lock().engine.is_idle() {
+            system::nap();
+        }
+    }
+
+    pub(super) fn log(&self, text: impl Display) {
+        pr_err!("{}\n", format_args!("store {}: {text}", self.disks.name()));
+    }
+}
+
+#[inline(never)] // The engine passes through this stack frame only.
+fn new_engine(
+    disks: &Disks,
+    superblock: &Superblock,
+    table: &TableOptions,
+) -> engine::Result<KBox<Engine>> {
+    let defaults = Options::default();
+    let options = Options {
+        cache_blocks: (table.cache_sectors).map_or(defaults.cache_blocks, |sectors| {
+            (sectors / BLOCK_SECTORS) as usize
+        }),
+        host: system::host_name(),
+        entropy: system::random_id(),
+        take_over: table.take_over,
+        origin_enlarged: table.origin_enlarged,
+        origin_changed: table.origin_changed,
+        ..defaults
+    };
+    let room = KBox::new_uninit(GFP_KERNEL).map_err(|_| engine::Error::NoMemory)?;
+    let mut engine = KBox::write(room, Engine::new(superblock, &disks.describe(), &options)?);
+    engine.set_background(false);
+    Ok(engine)
+}

@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tables that use a store, and whether bios flow through each.
+
+use kernel::{
+    new_condvar, new_mutex,
+    prelude::*,
+    sync::{Arc, CondVar, Mutex, MutexGuard},
+};
+
+use super::fault::{Fault, Outcome};
+use crate::{
+    dm::{system::NoIo, Events, Setup},
+    engine::Source,
+    protocol::DeviceNumber,
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// It has never been resumed.
+    Loaded,
+    Running,
+    /// Bios still flow, but may be held back at any moment.
+    Suspending,
+    Suspended,
+}
+
+/// Names a table among those of its store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct TableId(u64);
+
+/// What a visitor is told of a table.
+#[derive(Clone, Copy)]
+pub(super) struct Facts {
+    pub(super) device: DeviceNumber,
+    pub(super) source: Source,
+    pub(super) writable: bool,
+    pub(super) phase: Phase,
+}
+
+struct Entry {
+    id: TableId,
+    facts: Facts,
+    events: Arc<Events>,
+    visitors: usize,
+}
+
+#[derive(Default)]
+struct List {
+    entries: KVVec<Entry>,
+    added: u64,
+}
+
+impl List {
+    fn find(&mut self, id: TableId) -> Option<&mut Entry> {
+        self.entries.iter_mut().find(|entry| entry.id == id)
+    }
+
+    /// Those that have been, or are, their device's live table.
+    fn bound(&mut self) -> impl Iterator<Item = &mut Entry> {
+        (self.entries.iter_mut()).filter(|entry| entry.facts.phase != Phase::Loaded)
+    }
+}
+
+#[pin_data]
+pub(super) struct Tables {
+    #[pin]
+    list: Mutex<List>,
+    #[pin]
+    visitor_left: CondVar,
+}
+
+impl Tables {
+    pub(super) fn new() -> impl PinInit<Self> {
+        pin_init!(Self {
+            list <- new_mutex!(List::default()),
+            visitor_left <- new_condvar!(),
+        })
+    }
+
+    /// Lists the table that is being set up to serve `source`.
+    pub(super) fn add(&self, setup: &Setup, source: Source) -> Outcome<TableId> {
+        let facts = Facts {
+            device: setup.own_device(),
+            source,
+            writable: setup.is_writable(),
+            phase: Phase::Loaded,
+        };
+        // The worker needs this lock for events.
+        let _no_io = NoIo::enter();
+        let mut list = self.list.lock();
+        let is_rival = |other: &Facts| other.source == source && other.device != facts.device;
+        if source == Source::Origin && list.entries.iter().any(|entry| is_rival(&entry.facts)) {
+            return Err(Fault::SECOND_ORIGIN);
+        }
+        list.added += 1;
+        let id = TableId(list.added);
+        let entry = Entry {
+            id,
+            facts,
+            events: setup.events(),
+            visitors: 0,
+        };
+        list.entries.push(entry, GFP_KERNEL)?;
+        Ok(id)
+    }
+
+    /// Unlists a table, once it has no visitor.
+    pub(super) fn remove(&self, id: TableId) {
+        let mut list = self.list.lock();
+        self.await_visitors(&mut list, id);
+        list.entries.retain(|entry| entry.id != id);
+    }
+
+    /// Records a table's phase, and tells `on_change` whether bios now flow through any table.
+    /// A suspend waits here for visitors, whose freeze would never end once bios are held back.
+    pub(super) fn set_phase(&self, id: TableId, phase: Phase, on_change: impl FnOnce(bool)) {
+        let mut list = self.list.lock();
+        if let Some(entry) = list.find(id) {
+            entry.facts.phase = phase;
+        }
+        on_change(
+            list.bound()
+                .any(|entry| entry.facts.phase != Phase::Suspended),
+        );
+        if phase == Phase::Suspending {
+            self.await_visitors(&mut list, id);
+        }
+    }
+
+    fn await_visitors(&self, list: &mut MutexGuard<'_, List>, id: TableId) {
+        while list.find(id).is_some_and(|entry| entry.visitors > 0) {
+            self.visitor_left.wait(list);
+        }
+    }
+
+    /// Whether `device` is one of the store's dm devices.
+    pub(super) fn serve(&self, device: DeviceNumber) -> bool {
+        (self.list.lock().bound()).any(|entry| entry.facts.device == device)
+    }
+
+    pub(super) fn raise_event(&self) {
+        (self.list.lock().bound()).for_each(|entry| entry.events.raise());
+    }
+
+    /// Visits the tables that are `wanted`, among those that have ever been resumed.
+    pub(super) fn visit(&self, wanted: impl Fn(&Facts) -> bool) -> Outcome<KVVec<Visit<'_>>> {
+        let _no_io = NoIo::enter();
+        let mut list = self.list.lock();
+        // Ending a visit takes the lock, so none may fail once the first has begun.
+        let count = list.bound().filter(|entry| wanted(&entry.facts)).count();
+        let mut visits = KVVec::with_capacity(count, GFP_KERNEL)?;
+        for entry in list.bound().filter(|entry| wanted(&entry.facts)) {
+            entry.visitors += 1;
+            let _fits = visits.push_within_capacity(Visit {
+                tables: self,
+                id: entry.id,
+                facts: entry.facts,
+            });
+        }
+        Ok(visits)
+    }
+}
+
+/// While this lasts the table's device keeps its number, and keeps running if it was.
+pub(super) struct Visit<'store> {
+    tables: &'store Tables,
+    id: TableId,
+    pub(super) facts: Facts,
+}
+
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        if let Some(entry) = self.tables.list.lock().find(self.id) {
+            entry.visitors -= 1;
+        }
+        self.tables.visitor_left.notify_all();
+    }
+}

@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One table of either target: the origin or a snapshot of a store, as a block device.
+
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use kernel::prelude::*;
+
+use super::{
+    fault::{Fault, Outcome},
+    message,
+    registry::Lease,
+    store::PerBio,
+    tables::{Phase, TableId},
+};
+use crate::{
+    dm::{Bio, Ended, Incoming, Limits, Mapped, Output, Refusal, Setup, StatusKind, Target},
+    engine::{Command, Device, Handle, Op, Source, Volume, BLOCK_SECTORS},
+    protocol::{DeviceNumber, SnapshotStatus, Table, TargetKind},
+};
+
+pub(crate) struct VolumeTarget {
+    store: Lease,
+    id: TableId,
+    /// None for the origin.
+    snapshot: Option<Handle>,
+    table: Table<DeviceNumber>,
+    /// Device-mapper does not keep writes from a read-only table.
+    writable: bool,
+    /// The origin's latest flush failed.
+    flush_failed: AtomicBool,
+}
+
+impl VolumeTarget {
+    fn load(setup: &mut Setup, words: &[&str]) -> Outcome<Self> {
+        let table = parse_and_claim(setup, words)?;
+        let (start, sectors) = setup.extent();
+        if start != 0 {
+            return Err(Fault::NOT_AT_START);
+        }
+        let store = Lease::of_table(&table)?;
+        let source = table.tag.map_or(Source::Origin, Source::Snapshot);
+        // From here on, dropping the target undoes whatever has been done.
+        let mut this = Self {
+            id: store.tables.add(setup, source)?,
+            store,
+            snapshot: None,
+            table,
+            writable: setup.is_writable(),
+            flush_failed: AtomicBool::new(false),
+        };
+        let disks = &this.store.disks;
+        match table.tag {
+            Some(tag) => this.snapshot = Some(this.store.lock().engine.attach(tag)?),
+            None if this.writable && disks.get(Device::Origin).is_read_only() => {
+                return Err(Fault::ORIGIN_READ_ONLY);
+            }
+            None => (),
+        }
+        let volume = this.snapshot.map_or(Volume::Origin, Volume::Snapshot);
+        if sectors > this.store.lock().engine.sectors(volume) {
+            return Err(Fault::TOO_LONG);
+        }
+        // During a revert the origin's bios go to the data device too.
+        let data_blocks = disks.describe().data.sectors / BLOCK_SECTORS;
+        setup.remaps_to(table.origin, sectors);
+        setup.remaps_to(table.data, data_blocks * BLOCK_SECTORS);
+        Ok(this)
+    }
+
+    /// Sweep and revert stop while every table is suspended, so that the disks fall quiet.
+    fn enter(&self, phase: Phase) {
+        self.store.tables.set_phase(self.id, phase, |any_running| {
+            self.store
+                .change(|engine| engine.set_background(any_running));
+        });
+    }
+}
+
+fn parse_and_claim(setup: &mut Setup, words: &[&str]) -> Outcome<Table<DeviceNumber>> {
+    let name = setup.target_name().to_str().unwrap_or_default();
+    let kind = TargetKind::from_name(name).unwrap_or(TargetKind::Snapshot);
+    let table = Table::parse(kind, words.iter().copied())?;
+    let mut claim = |path, fault: Fault| setup.claim(path).map_err(|errno| fault.because(errno));
+    Ok(Table {
+        origin: claim(table.origin, Fault::NO_ORIGIN)?,
+        metadata: claim(table.metadata, Fault::NO_METADATA)?,
+        data: claim(table.data, Fault::NO_DATA)?,
+        tag: table.tag,
+        options: table.options,
+    })
+}
+
+impl Target for VolumeTarget {
+    const VERSION: [u32; 3] = [1, 0, 0];
+
+    type PerBio = PerBio;
+
+    fn new(setup: &mut Setup, words: &[&str]) -> Result<Self, Refusal> {
+        Ok(Self::load(setup, words)?)
+    }
+
+    fn adjust_limits(&self, limits: &mut Limits<'_>) {
+        // A filesystem must find the same sectors whichever disk its store is on.
+        limits.copy_topology(self.store.disks.get(Device::Origin));
+        limits.offer_ranges(self.store.chunk_size.sectors());
+    }
+
+    fn map<'map>(&self, mut bio: Incoming<'map, PerBio>) -> Mapped<'map> {
+        let allowed = |op: &Op| self.writable || matches!(op, Op::Read | Op::Flush);
+        let Some(op) = bio.op().filter(allowed) else {
+            return bio.keep(Bio::fail);
+        };
+        let data = bio.data();
+        data.snapshot = self.snapshot;
+        data.is_flush = op == Op::Flush;
+        // Device-mapper drops the error of a flush that came with data, and sends the data
+        // anyway. Such a write must not succeed unless a flush does.
+        if self.flush_failed.load(Ordering::Relaxed) {
+            bio.flush_first();
+        }
+        self.store.map(bio, op)
+    }
+
+    fn end_io(&self, bio: Ended<PerBio>) {
+        if bio.data.is_flush && self.snapshot.is_none() {
+            self.flush_failed.store(!bio.ok, Ordering::Relaxed);
+        }
+        self.store.release(bio.data.hold);
+    }
+
+    fn presuspend(&self) {
+        self.enter(Phase::Suspending);
+    }
+
+    fn presuspend_undo(&self) {
+        self.enter(Phase::Running);
+    }
+
+    fn postsuspend(&self) {
+        self.enter(Phase::Suspended);
+        self.store.run_or_log("commit for a suspend", Command::Sync);
+    }
+
+    fn preresume(&self) {
+        self.store.start();
+    }
+
+    fn resume(&self) {
+        self.enter(Phase::Running);
+    }
+
+    fn status(&self, kind: StatusKind, line: &mut Output<'_>) {
+        match (kind, self.snapshot) {
+            (StatusKind::Table, _) => line.put(Table {
+                options: self.table.options.lasting(),
+                ..self.table
+            }),
+            (StatusKind::Info, None) => message::put_status(&self.store, line),
+            (StatusKind::Info, Some(handle)) => {
+                let engine = &self.store.lock().engine;
+                // An attached snapshot cannot be deleted.
+                if let Ok(listing) = engine.listing(handle) {
+                    line.put(SnapshotStatus::new(
+                        &listing.snapshot,
+                        engine.status().state,
+                    ));
+                }
+            }
+        }
+    }
+
+    fn message(&self, words: &[&str], reply: &mut Output<'_>) -> Result {
+        message::receive(&self.store, words, reply)
+    }
+}
+
+impl Drop for VolumeTarget {
+    fn drop(&mut self) {
+        self.store.tables.remove(self.id);
+        if let Some(handle) = self.snapshot {
+            self.store.change(|engine| engine.detach(handle));
+        }
+    }
+}
