@@ -69,16 +69,13 @@ impl List {
         self.entries.clear();
         (self.start, self.end) = (at, Chunk(MAX_CHUNKS));
         let mut below = Record::key(at, Label(u16::MAX)) + 1;
+        let mut next_list = None;
         while let Some(leaf) = EXCEPTIONS.leaf(journal, below - 1)? {
             if self.entries.is_empty() {
-                let next = leaf
-                    .node
-                    .key(leaf.count)
-                    .or(leaf.high)
-                    .map(Record::start_of);
-                self.end = next
-                    .filter(|&next| next > at)
-                    .map_or(self.end, |next| next.min(self.end));
+                // A branch's key outlives its record, and may lie inside a range merged since.
+                let later = |key: Option<u64>| key.map(Record::start_of).filter(|&it| it > at);
+                next_list = later(leaf.node.key(leaf.count)).or(next_list);
+                self.end = next_list.or(later(leaf.high)).unwrap_or(self.end);
             }
             for index in (0..leaf.count).rev() {
                 let (key, value) = leaf
@@ -87,7 +84,7 @@ impl List {
                     .filter(|(key, _)| *key < below)
                     .ok_or(Error::DamagedList)?;
                 below = key;
-                if !self.add(tree, at, Record::decode(key, value)?)? {
+                if !self.add(tree, at, next_list, Record::decode(key, value)?)? {
                     return Ok(());
                 }
             }
@@ -103,13 +100,19 @@ impl List {
 
     /// Takes in a record, unless it belongs to an earlier list.
     #[inline]
-    fn add(&mut self, tree: &VersionTree, at: Chunk, record: Record) -> Result<bool> {
+    fn add(
+        &mut self,
+        tree: &VersionTree,
+        at: Chunk,
+        next_list: Option<Chunk>,
+        record: Record,
+    ) -> Result<bool> {
         let end = record.start + record.chunks;
         if self.entries.is_empty() {
             if end <= at {
                 return Ok(false);
             }
-            if end > self.end {
+            if next_list.is_some_and(|next| end > next) {
                 return Err(Error::DamagedList);
             }
             (self.start, self.end) = (record.start, end);
