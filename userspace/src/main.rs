@@ -1,1 +1,7 @@
-fn main() {}
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `vpsnap` command.
+
+fn main() -> std::process::ExitCode {
+    vpsnap::cli::main()
+}

@@ -174,6 +174,11 @@ fn format_overwrites_a_store_or_its_data_device_only_by_force() {
     place.refuses("format --origin origin data", "data holds a vpsnap store");
     place.succeeds("format --origin origin --force store");
     assert_ne!(place.superblock().store, first);
+
+    // Neither superblock may outlive a store that has become a data device.
+    place.succeeds("format --origin origin --force --data store data");
+    let former = Disk::open(&place.path("store"), Access::Read).unwrap();
+    assert!(former.superblock().is_err());
 }
 
 #[test]
@@ -308,7 +313,10 @@ fn a_closed_pipe_causes_no_panic() {
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
     let mut command = Command::new(PROGRAM);
-    command.arg("--help").stdout(writer).stderr(Stdio::piped());
+    command
+        .args(["completions", "bash"])
+        .stdout(writer)
+        .stderr(Stdio::piped());
     assert_eq!(
         String::from_utf8_lossy(&command.output().unwrap().stderr),
         ""

@@ -5,7 +5,10 @@
 use std::ffi::OsStr;
 
 use anyhow::{bail, Context, Result};
-use vpsnap_engine::engine::format::{is_vpsnap_block, SUPERBLOCK_AT};
+use vpsnap_engine::engine::{
+    format::{is_vpsnap_block, SUPERBLOCK_AT},
+    BLOCK_SIZE,
+};
 
 use crate::{
     disk::{Buffer, Disk},
@@ -28,10 +31,12 @@ pub fn find(disk: &Disk) -> Result<Vec<Signature>> {
             .is_ok_and(|block| is_vpsnap_block(&block))
     };
     let mut found = Vec::new();
-    if SUPERBLOCK_AT.iter().chain(&[0]).any(ours) {
+    // The first superblock lies where a data device has its label.
+    for number in SUPERBLOCK_AT.into_iter().filter(ours) {
+        let what = "a vpsnap store".to_owned();
         found.push(Signature {
-            what: "a vpsnap store".to_owned(),
-            offset: 0,
+            what,
+            offset: number * BLOCK_SIZE as u64,
         });
     }
     match ask_wipefs(disk)? {
