@@ -1,0 +1,118 @@
+#!/bin/bash
+# usage: qemu/run --count qemu/bench.d/peers.sh "SYSTEM:SNAPSHOTS..." "WORKLOAD..."
+# Runs each workload on each system, freshly set up. Prints a line for each: system, workload,
+# operations per second, 99th-percentile latency in microseconds, disk requests per operation.
+# shellcheck source=qemu/bench.d/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+MIB=192 SECTORS=$((MIB * 2048))
+
+map() { dmsetup create "$1" --table "0 $2 ${*:3}"; }
+
+# Puts on the volume what the workload expects to find there.
+populate() {
+	io "$1" --rw=write --bs=4m --size=${MIB}m >/dev/null
+	[ "$workload" = ext4 ] || return 0
+	mkfs.ext4 -q -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 "$1"
+	mount "$1" /mnt
+	io /mnt/table --rw=write --bs=1m --size=32m >/dev/null
+	umount /mnt
+}
+
+# Each of these makes /dev/mapper/vol with $1 snapshots, and sets CLONE to a writable one.
+set_up_linear() {
+	populate /dev/origin
+	map vol $SECTORS linear /dev/origin 0
+	CLONE=/dev/mapper/vol
+}
+
+set_up_snapshot() {
+	local n
+	populate /dev/origin
+	for ((n = 1; n <= $1; n++)); do
+		map "cow$n" $((2 * SECTORS)) linear /dev/store $((2 * SECTORS * n))
+		map "snap$n" $SECTORS snapshot /dev/origin "/dev/mapper/cow$n" P 8
+	done
+	map vol $SECTORS snapshot-origin /dev/origin
+	CLONE=/dev/mapper/snap$1
+}
+
+# The pool keeps its metadata on the disk that the others have as their origin.
+set_up_thin() {
+	map pool $((4 * SECTORS)) thin-pool /dev/origin /dev/store 128 0 1 skip_block_zeroing
+	dmsetup message pool 0 create_thin 0
+	map vol $SECTORS thin /dev/mapper/pool 0
+	populate /dev/mapper/vol
+	dmsetup suspend vol
+	seq -f 'create_snap %.0f 0' "$1" | /project/build/guest-io messages pool
+	dmsetup resume vol
+	map clone $SECTORS thin /dev/mapper/pool "$1"
+	CLONE=/dev/mapper/clone
+}
+
+set_up_vpsnap() {
+	populate /dev/origin
+	adopt
+	seq -f 'snapshot origin name=s%.0f' "$1" | messages
+	vpsnap activate "vol@s$1" --writable
+	CLONE=/dev/mapper/vol@s$1
+}
+
+requests() { awk '{ sum += $1 + $5 } END { print sum }' /sys/block/{origin,store}/stat; }
+
+# measure DEVICE FIO_OPTION...
+measure() {
+	local before
+	before=$(requests)
+	io "$@" >result.json
+	jq -r --argjson requests $(($(requests) - before)) '.jobs[0] | (if .read.total_ios > 0 then .read else .write end)
+		| [(.iops | round), (.clat_ns.percentile["99.000000"] / 1000 | round),
+			($requests * 100 / .total_ios | round / 100)] | join(" ")' result.json
+}
+
+use_filesystem() {
+	mount /dev/mapper/vol /mnt
+	tar -C /mnt -xf /tmp/headers.tar
+	sync -f /mnt
+	io /mnt/table --rw=randwrite --bs=8k --io_size=8m --fsync=4
+	umount /mnt
+}
+
+run_workload() {
+	local origin=/dev/mapper/vol one=(--bs=4k --io_size=6m) many=(--bs=4k --iodepth=32)
+	case $workload in
+	origin-rand-qd1) measure $origin --rw=randwrite "${one[@]}" ;;
+	origin-rand-qd32) measure $origin --rw=randwrite "${many[@]}" --io_size=20m ;;
+	origin-seq-4k) measure $origin --rw=write "${one[@]}" ;;
+	origin-seq-1m) measure $origin --rw=write --bs=1m --iodepth=4 --io_size=48m ;;
+	clone-rand-qd32) measure "$CLONE" --rw=randwrite "${many[@]}" --io_size=20m ;;
+	clone-fsync) measure "$CLONE" --rw=randwrite "${one[@]}" --fsync=1 ;;
+	origin-rewrite | clone-read)
+		io $origin --rw=randwrite "${many[@]}" --size=12m >/dev/null
+		if [ "$workload" = clone-read ]; then
+			measure "$CLONE" --rw=randread "${many[@]}" --size=24m --loops=3
+		else
+			measure $origin --rw=randwrite "${many[@]}" --size=12m --loops=6
+		fi
+		;;
+	# In runs per minute.
+	ext4) echo "$((60000000 / $(timed use_filesystem))) - -" ;;
+	# For a guest with several processors, on its wall clock.
+	two-writers) measure $origin --rw=randwrite "${many[@]}" --numjobs=2 --size=64m --offset_increment=64m ;;
+	two-readers) measure "$CLONE" --rw=randread "${many[@]}" --numjobs=2 --size=64m --loops=2 ;;
+	*) echo "no workload $workload" >&2 && exit 2 ;;
+	esac
+}
+
+mkdir -p /mnt
+[[ $2 != *ext4* ]] || tar -C /usr/include -cf /tmp/headers.tar linux
+for workload in $2; do
+	for system in $1; do
+		disk origin $MIB
+		disk store 32768
+		"set_up_${system%:*}" "${system#*:}" >/dev/null
+		figures=$(run_workload)
+		echo "$system $workload $figures"
+		clear_away
+	done
+done
