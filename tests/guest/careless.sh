@@ -66,6 +66,19 @@ test_the_wrong_data_device_is_refused() {
 	verify vol vol@a
 }
 
+test_a_store_of_a_newer_format_is_refused() {
+	local byte
+	closed_volume
+	# The version, and an incompatible feature.
+	for byte in 0 15; do
+		guest-io flip-superblock "$STORE" $byte
+		open_is_refused 'newer format'
+		guest-io flip-superblock "$STORE" $byte
+	done
+	open_volume
+	verify vol vol@a
+}
+
 # mount_behind_the_back MKFS
 mount_behind_the_back() {
 	ORIGIN=$(new_disk 320M) STORE=$(new_disk 64M)

@@ -9,8 +9,9 @@ mod write_log;
 use anyhow::{Context, Result};
 use clap::{Args, Parser};
 use devicemapper::{DevId, DmName, DM};
-use disk::Disk;
-use std::path::PathBuf;
+use disk::{Buffer, Disk, BLOCK};
+use std::path::{Path, PathBuf};
+use vpsnap_engine::engine::format::{Header, HEADER_SIZE};
 use workload::Writer;
 use write_log::WriteLog;
 
@@ -47,6 +48,8 @@ enum Command {
     Count { devices: Vec<PathBuf> },
     /// Send each line of standard input as a message to a dm device, until one fails
     Messages { device: String },
+    /// Flip the top bit of a byte in the body of a store's first superblock, and mend the checksum
+    FlipSuperblock { store: PathBuf, byte: usize },
     /// Print each flush in a dm-log-writes log: the entries up to it, and the last mark before the next
     Flushes { log: PathBuf },
     /// Make a file hold what the first entries of a dm-log-writes log left on a blank disk
@@ -97,6 +100,15 @@ fn send_messages(device: &str) -> Result<()> {
     Ok(())
 }
 
+fn flip_superblock(store: &Path, byte: usize) -> Result<()> {
+    let mut buffer = Buffer::default();
+    let block = buffer.take(BLOCK);
+    Disk::open(store)?.read(0, block)?;
+    block[HEADER_SIZE + byte] ^= 0x80;
+    Header::set_checksum(block.try_into()?);
+    Disk::open_writable(store)?.write(0, block)
+}
+
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Fill {
@@ -129,6 +141,7 @@ fn main() -> Result<()> {
         }
         Command::Count { devices } => workload::count(&devices),
         Command::Messages { device } => send_messages(&device),
+        Command::FlipSuperblock { store, byte } => flip_superblock(&store, byte),
         Command::Flushes { log } => {
             for (entries, mark) in WriteLog::open(&log)?.flushes() {
                 println!("{entries} {mark}");
