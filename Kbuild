@@ -3,6 +3,10 @@
 obj-m := dm-vpsnap.o
 dm-vpsnap-y := src/module.o src/dm/helpers.o
 
+# objtool does not know that a panic for division by zero never returns, so put a trap after such
+# calls. rustc's own switch would leave out just those.
+RUSTFLAGS_src/module.o := -Ztrap-unreachable=n -Cllvm-args=-trap-unreachable
+
 # The kernel crate has no bindings for device-mapper. Only that header's own items are generated,
 # so that both sets of bindings share one `struct bio`.
 dm_bindings := src/dm/bindings_generated.rs

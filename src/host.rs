@@ -2,7 +2,7 @@
 
 //! Memory and checksums for the engine outside the kernel.
 
-use alloc::{sync::Arc, vec::Vec};
+use alloc::{boxed::Box, sync::Arc, vec::Vec};
 use core::ops::{Deref, DerefMut};
 
 use crate::engine::{Block, Error, Result, BLOCK_SIZE};
@@ -57,6 +57,28 @@ impl Blocks {
     pub fn copy(&mut self, from: usize, to: usize) {
         self.0.copy_within(from..=from, to);
     }
+}
+
+/// A value on the heap. Like the kernel's box and unlike `Box`, it is only ever borrowed whole.
+pub struct Boxed<T>(Box<T>);
+
+impl<T> Deref for Boxed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Boxed<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
+/// Moves `value` to the heap.
+pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
+    Ok(Boxed(Box::new(value)))
 }
 
 /// A value with several owners.

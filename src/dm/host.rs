@@ -85,6 +85,14 @@ impl Blocks {
     }
 }
 
+/// A value on the heap.
+pub(crate) type Boxed<T> = KBox<T>;
+
+/// Moves `value` to the heap.
+pub(crate) fn boxed<T>(value: T) -> Result<Boxed<T>> {
+    KBox::new(value, GFP_KERNEL).map_err(|_| Error::NoMemory)
+}
+
 /// A value with several owners.
 pub(crate) type Shared<T> = Arc<T>;
 

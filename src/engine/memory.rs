@@ -5,7 +5,7 @@
 use core::ops::{Deref, DerefMut};
 
 use super::{Result, BLOCK_SIZE};
-use crate::host::{Array, Blocks};
+use crate::host::{self, Array, Blocks, Boxed};
 
 /// Allocates, and adds up how much.
 #[derive(Default)]
@@ -25,6 +25,12 @@ impl Allocator {
 
     pub(crate) fn filled<T: Copy>(&mut self, len: usize, item: T) -> Result<Array<T>> {
         self.array(len, |_| item)
+    }
+
+    /// For what is too large to pass through the kernel's stack as part of something else.
+    pub(crate) fn boxed<T>(&mut self, value: T) -> Result<Boxed<T>> {
+        self.bytes += size_of::<T>();
+        host::boxed(value)
     }
 
     pub(crate) fn blocks(&mut self, count: usize) -> Result<Blocks> {

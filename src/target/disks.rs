@@ -10,6 +10,7 @@ use crate::{
         format::{Superblock, SUPERBLOCK_AT},
         Device, DeviceInfo, Devices, Error, BLOCK_SECTORS, BLOCK_SIZE,
     },
+    host::{boxed, Boxed},
     protocol::{DeviceNumber, Table},
 };
 
@@ -86,7 +87,8 @@ impl Disks {
     }
 
     /// The better of the two superblocks.
-    pub(super) fn read_superblock(&self) -> Outcome<Superblock> {
+    #[inline(never)] // Keeps its copies off the stack while the engine is made.
+    pub(super) fn read_superblock(&self) -> Outcome<Boxed<Superblock>> {
         let blocks = self.metadata.info().sectors / BLOCK_SECTORS;
         if SUPERBLOCK_AT.iter().any(|&at| at >= blocks) {
             return Err(Error::NotAStore.into());
@@ -97,10 +99,10 @@ impl Disks {
             (Err(errno), _) | (_, Err(errno)) if *errno == kernel::error::code::ENOMEM => {
                 Err(Error::NoMemory.into())
             }
-            _ => Ok(Superblock::choose([
-                first.as_deref().ok(),
-                second.as_deref().ok(),
-            ])?),
+            _ => Ok(
+                Superblock::choose([first.as_deref().ok(), second.as_deref().ok()])
+                    .and_then(boxed)?,
+            ),
         }
     }
 }

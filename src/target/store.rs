@@ -22,6 +22,7 @@ use crate::{
         self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Job, Op,
         Options, Progress, Reply, Request, Row, Volume, BLOCK_SECTORS,
     },
+    host,
     protocol::TableOptions,
 };
 
@@ -240,8 +241,7 @@ fn new_engine(
         origin_changed: table.origin_changed,
         ..defaults
     };
-    let room = KBox::new_uninit(GFP_KERNEL).map_err(|_| engine::Error::NoMemory)?;
-    let mut engine = KBox::write(room, Engine::new(superblock, &disks.describe(), &options)?);
+    let mut engine = Engine::new(superblock, &disks.describe(), &options).and_then(host::boxed)?;
     engine.set_background(false);
     Ok(engine)
 }

@@ -31,7 +31,7 @@ use super::{
     Action, ChunkSize, Device, Devices, Error, Handle, Hold, Io, IoId, Op, Options, Payload,
     Request, RequestId, Result, Route, Tag, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
 };
-use crate::host::{self, Array, Blocks, Shared};
+use crate::host::{self, Array, Blocks, Boxed, Shared};
 use {
     copy::Streams, full::Fullness, plan::Plan, plan::Stamp, revert::Revert, status::Watched,
     sweep::Sweep, tasks::Tasks,
@@ -43,7 +43,7 @@ const _: () = assert!(tasks::MAX_TASKS + MAX_JOURNAL_IOS + MAX_DISCARDS + 8 <= M
 
 /// An open store.
 pub struct Engine {
-    journal: Journal,
+    journal: Boxed<Journal>,
     space: Space,
     versions: Versions,
     list: List,

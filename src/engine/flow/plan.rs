@@ -182,7 +182,8 @@ impl Engine {
         let (span, end) = self.unclaimed(at, end)?;
         if self.journal.failure().is_some() {
             // The lists may name data that never reached the disk.
-            self.journal.await_durable(self.stamp_of(span).changed)?;
+            let changed = self.stamp_of(span).changed;
+            self.journal.await_durable(changed)?;
         }
         Ok(match self.locate(self.place_for(leaf, chunk)?, at)? {
             Some((device, start)) => (
@@ -220,7 +221,8 @@ impl Engine {
             }
         }
         let (span, end) = self.unclaimed(at, end)?;
-        self.journal.await_durable(self.stamp_of(span).changed)?;
+        let changed = self.stamp_of(span).changed;
+        self.journal.await_durable(changed)?;
         let device = Device::Origin;
         Ok((
             Plan::Pass {

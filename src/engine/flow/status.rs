@@ -138,7 +138,7 @@ impl Engine {
     pub fn pinned(&self, pin: u64) -> Result<Superblock> {
         let view = Superblock {
             open_on: None,
-            ..self.journal.disk
+            ..*self.journal.disk
         };
         self.journal
             .still_holds(Position::from_address(pin))

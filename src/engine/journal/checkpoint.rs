@@ -19,6 +19,7 @@ use crate::engine::{
     stall::{Stall, Step},
     Device, Epoch, Error, IoId, Result, Sector, BLOCK_SECTORS,
 };
+use crate::host::Boxed;
 
 /// The most groups in a checkpoint.
 pub(crate) const MAX_GROUPS: usize = 128;
@@ -53,7 +54,7 @@ pub(super) struct Checkpointer {
     stage: Stage,
     epoch: Epoch,
     /// The superblock that it will write.
-    next: Superblock,
+    next: Boxed<Superblock>,
     pages: Stack<Changed>,
     appended: usize,
     groups: Stack<Group>,
@@ -69,7 +70,7 @@ impl Checkpointer {
         Ok(Self {
             stage: Stage::Idle,
             epoch: Epoch(0),
-            next: *superblock,
+            next: memory.boxed(*superblock)?,
             pages: memory.stack(pages, Changed::default())?,
             appended: 0,
             groups: memory.stack(MAX_GROUPS, Group::default())?,
@@ -123,7 +124,7 @@ impl Journal {
         for changed in checkpoint.pages.iter() {
             self.cache.frames[changed.frame as usize] = Frame::Frozen;
         }
-        checkpoint.next = self.wanted;
+        *checkpoint.next = *self.wanted;
         checkpoint.next.checkpoint = Checkpoint {
             generation: self.disk.checkpoint.generation + 1,
             root: self.disk.checkpoint.root,
@@ -342,7 +343,7 @@ impl Journal {
         while let Some(group) = checkpoint.groups.pop() {
             self.cache.release(group.map_frame);
         }
-        self.disk = checkpoint.next;
+        *self.disk = *checkpoint.next;
         self.ring = self.disk.checkpoint.ring;
         self.commits.durable = self.commits.durable.max(checkpoint.epoch);
         self.commits.confirmed = self.commits.confirmed.max(checkpoint.epoch);

@@ -27,6 +27,7 @@ use super::{
     stall::{Stall, Step},
     Error, Options, PageNo, Result, BLOCK_SIZE,
 };
+use crate::host::Boxed;
 use cache::{Cache, MAX_LOADS};
 use checkpoint::{Checkpointer, MAX_GROUPS};
 use collect::Collector;
@@ -69,9 +70,9 @@ pub(crate) struct Usage {
 pub(crate) struct Journal {
     pub(crate) bus: Bus,
     /// The superblock as both copies have it.
-    pub(crate) disk: Superblock,
+    pub(crate) disk: Boxed<Superblock>,
     /// What the next checkpoint's superblock will say, apart from the checkpoint itself.
-    pub(crate) wanted: Superblock,
+    pub(crate) wanted: Boxed<Superblock>,
     /// Roots and counters as of the latest transaction. Only transactions change it.
     pub(crate) summary: Summary,
     /// Off on the fast path, where a miss must start no I/O.
@@ -107,11 +108,12 @@ pub(crate) struct Journal {
 }
 
 impl Journal {
+    #[inline(never)] // Keeps the kernel's stack frames small.
     pub(crate) fn new(
         memory: &mut Allocator,
         superblock: &Superblock,
         options: &Options,
-    ) -> Result<Self> {
+    ) -> Result<Boxed<Self>> {
         let (layout, checkpoint) = (&superblock.layout, &superblock.checkpoint);
         let limits = &layout.limits;
         let transaction = limits.transaction_pages();
@@ -138,8 +140,8 @@ impl Journal {
             .max(2 * layout.chunk_size.blocks() as usize);
         let mut journal = Self {
             bus: Bus::new(memory, frames + commit_blocks + 1, buffers)?,
-            disk: *superblock,
-            wanted: *superblock,
+            disk: memory.boxed(*superblock)?,
+            wanted: memory.boxed(*superblock)?,
             summary: checkpoint.summary,
             may_read: true,
             mode: Mode::ReadOnly,
@@ -164,7 +166,7 @@ impl Journal {
             superblock_buffer: frames + commit_blocks,
         };
         journal.measure();
-        Ok(journal)
+        memory.boxed(journal)
     }
 
     /// Works out what follows from the layout and the ring.
