@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! I/O on its way to and from the disks. Each takes effect at some moment between its submission
+//! and its completion, and any may fail.
+
+use std::ops::Range;
+
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+use vpsnap_engine::engine::{Device, Op, Volume, MAX_IO_SECTORS};
+
+use crate::{
+    content::{Content, Stamp},
+    disk::{Disks, WriteNo},
+    trace,
+};
+
+/// One I/O to a disk.
+pub struct Transfer {
+    pub device: Device,
+    pub op: Op,
+    pub fua: bool,
+    pub start: u64,
+    pub sectors: u64,
+    /// What a write carries, or a read has found.
+    pub data: Vec<Content>,
+    /// For a request's own data: its volume, and where on it this I/O starts.
+    pub home: Option<(Volume, u64)>,
+}
+
+impl Transfer {
+    fn overlaps(&self, range: &Range<u64>) -> bool {
+        self.start < range.end && range.start < self.start + self.sectors
+    }
+
+    /// Both serve the same sectors of the same volume, and may race as their requests do.
+    fn may_race(&self, other: &Self) -> bool {
+        let zeroes = |io: &Self| {
+            let zero = |content: &Content| content.stamp() == Stamp::ZERO;
+            io.op == Op::WriteZeroes || (io.op == Op::Write && io.data.iter().all(zero))
+        };
+        match (self.home, other.home) {
+            (Some((volume, at)), Some((other_volume, other_at))) => {
+                volume == other_volume && at + other.start == other_at + self.start
+            }
+            _ => [self, other]
+                .iter()
+                .all(|io| io.home.is_some() || zeroes(io)),
+        }
+    }
+}
+
+/// Failures to inject.
+#[derive(Clone, Debug, Default)]
+pub struct Faults {
+    /// One in so many of these operations on these devices fails.
+    pub random: Vec<(Device, Op, u32)>,
+    /// Writes that touch these sectors fail.
+    pub unwritable: Vec<(Device, Range<u64>)>,
+    /// How many I/Os have failed.
+    pub injected: u64,
+}
+
+impl Faults {
+    fn strike(&mut self, io: &Transfer, rng: &mut Rng) -> bool {
+        let unlucky = self.random.iter().any(|&(device, op, one_in)| {
+            (device, op) == (io.device, io.op) && rng.u32(..one_in) == 0
+        });
+        let unwritable = self.unwritable.iter().any(|(device, sectors)| {
+            (*device, Op::Write) == (io.device, io.op) && io.overlaps(sectors)
+        });
+        self.injected += u64::from(unlucky || unwritable);
+        unlucky || unwritable
+    }
+}
+
+struct Flight {
+    io: Transfer,
+    flush_mark: u64,
+    write: Option<WriteNo>,
+    ok: bool,
+}
+
+pub struct Bus {
+    pub disks: Disks,
+    pub faults: Faults,
+    /// Off for metadata that lies, which may give one chunk to two volumes.
+    pub checks_reuse: bool,
+    flights: FxHashMap<u64, Flight>,
+}
+
+impl Bus {
+    pub fn new(disks: Disks) -> Self {
+        Self {
+            disks,
+            faults: Faults::default(),
+            checks_reuse: true,
+            flights: FxHashMap::default(),
+        }
+    }
+
+    /// Checks an I/O as a disk would, and against the others in flight.
+    pub fn submit(&mut self, key: u64, io: Transfer) {
+        let (device, op, range) = (io.device, io.op, io.start..io.start + io.sectors);
+        trace!("    io {key}: {device:?} {op:?} {range:?} fua={}", io.fua);
+        let disk = &self.disks[device];
+        let valid = match op {
+            Op::Flush => true,
+            Op::Read | Op::Write => (1..=MAX_IO_SECTORS).contains(&io.sectors),
+            Op::Discard => disk.info.discards && io.sectors > 0,
+            Op::WriteZeroes => disk.info.writes_zeroes && io.sectors > 0,
+        };
+        assert!(
+            valid
+                && range.end <= disk.info.sectors
+                && (io.start | io.sectors) % disk.alignment() == 0,
+            "{device:?} {:?} cannot take {op:?} of {range:?}",
+            disk.info
+        );
+        if self.checks_reuse && device != Device::Origin {
+            self.check_reuse(&io, &range);
+        }
+        let flight = Flight {
+            io,
+            flush_mark: disk.flush_mark(),
+            write: None,
+            ok: true,
+        };
+        self.flights.insert(key, flight);
+    }
+
+    /// Store space is not reused while an I/O in flight refers to it for other content.
+    fn check_reuse(&self, io: &Transfer, range: &Range<u64>) {
+        for (key, Flight { io: other, .. }) in &self.flights {
+            assert!(
+                !other.overlaps(range)
+                    || !self.disks.are_same(io.device, other.device)
+                    || (io.op, other.op) == (Op::Read, Op::Read)
+                    || io.may_race(other),
+                "{:?} {:?} of {range:?} for {:?} meets io {key}, a {:?} for {:?}",
+                io.device,
+                io.op,
+                io.home,
+                other.op,
+                other.home
+            );
+        }
+    }
+
+    pub fn take_effect(&mut self, key: u64, rng: &mut Rng) {
+        let flight = self.flights.get_mut(&key).expect("an I/O in flight");
+        let io = &mut flight.io;
+        flight.ok = !self.faults.strike(io, rng);
+        trace!("    io {key} takes effect, ok={}", flight.ok);
+        let disk = &mut self.disks[io.device];
+        let fill = |stamp| vec![Content::Stamp(stamp); io.sectors as usize];
+        let mut sectors = match io.op {
+            Op::Read if flight.ok => return io.data = disk.read(io.start, io.sectors),
+            Op::Read => return io.data = fill(Stamp::GARBAGE),
+            Op::Flush if flight.ok => return disk.flush(flight.flush_mark),
+            Op::Flush => return,
+            Op::Write => io.data.clone(),
+            Op::WriteZeroes => fill(Stamp::ZERO),
+            Op::Discard => fill(disk.discarded),
+        };
+        if !flight.ok {
+            // A failed write may still have reached the disk, in whole or in part.
+            let part = rng.u64(..=io.sectors / disk.alignment()) * disk.alignment();
+            sectors.truncate([0, part, io.sectors][rng.usize(..3)] as usize);
+        }
+        flight.write = Some(disk.write(io.start, sectors));
+    }
+
+    /// Returns the I/O, and whether it succeeded.
+    pub fn complete(&mut self, key: u64) -> (Transfer, bool) {
+        let Flight { io, write, ok, .. } = self.flights.remove(&key).expect("an I/O in flight");
+        trace!("    io {key} completes");
+        if let Some(write) = write {
+            self.disks[io.device].complete(write, io.fua && ok);
+        }
+        (io, ok)
+    }
+
+    /// Forgets the I/O in flight, as a power cut does.
+    pub fn abandon(&mut self) {
+        self.flights.clear();
+    }
+}

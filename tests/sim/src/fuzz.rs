@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Stores whose metadata lies. Checksums are made right again after the damage, so that it gets
+//! past them. The engine may then answer anything, but must not panic, stall, loop for ever, or
+//! reach outside its devices.
+
+use std::rc::Rc;
+
+use fastrand::Rng;
+use vpsnap_engine::engine::{
+    format::{BlockType, Header, HostName, HEADER_SIZE, SUPERBLOCK_AT},
+    journal::MapNode,
+    Command, Create, Engine, Op, Options, Request, Result, Sector, Source, Tag, Volume,
+};
+
+use crate::{
+    bus::Bus,
+    content::Stamp,
+    disk::{Disk, Disks, Survivors},
+    machine::{Machine, Outcome},
+    offline,
+    script::Script,
+    shape::Shape,
+    sim::Shutdown,
+};
+
+const CHUNKS: u64 = 40;
+const MAX_STEPS: u32 = 1_000_000;
+
+/// What reading each volume gave.
+pub type Contents = Vec<(Source, Result<Vec<Stamp>>)>;
+
+/// Small stores that use every tree: one closed, and two cut off in a sweep and in a revert.
+pub fn specimens() -> Rc<[Disks]> {
+    fn make(ending: &str) -> Disks {
+        let mut script = Script::new(Shape::plain(CHUNKS), 0);
+        script.play("+A O[0..30]=1 +B +C(A) scatter(C) scatter(O) B[30..34]=zeros");
+        script.play("reflink(A,C) +D(B) D[5]=2 flush");
+        script.play(ending);
+        script
+            .sim
+            .shut_down(Shutdown::PowerCut(Some(Survivors::All)));
+        script.sim.disks().clone()
+    }
+    thread_local! {
+        static SPECIMENS: Rc<[Disks]> = ["close", "-B O[35]=3", "revert(C) O[9]=3 flush"].map(make).into();
+    }
+    SPECIMENS.with(Rc::clone)
+}
+
+/// The blocks of metadata on `disk`, current or not.
+pub fn sound_blocks(disk: &Disk) -> Vec<u64> {
+    let mut blocks = disk.written_blocks();
+    blocks.retain(|&number| Header::verify(&disk.block(number)).is_some());
+    blocks
+}
+
+/// The first byte picks a store, and each four after it change one byte of its metadata. Says
+/// whether the store still opened.
+pub fn store(input: &[u8]) -> bool {
+    let Some((&choice, edits)) = input.split_first() else {
+        return false;
+    };
+    let specimens = specimens();
+    let mut disks = specimens[usize::from(choice) % specimens.len()].clone();
+    let blocks = sound_blocks(&disks.metadata);
+    for edit in edits.chunks_exact(4).take(16) {
+        let number = blocks[usize::from(edit[0]) % blocks.len()];
+        let offset = usize::from(u16::from_le_bytes([edit[1], edit[2]]));
+        // One superblock would stand in for the other.
+        let twins = if SUPERBLOCK_AT.contains(&number) {
+            &SUPERBLOCK_AT[..]
+        } else {
+            &[number]
+        };
+        for &number in twins {
+            falsify(&mut disks.metadata, &blocks, number, offset, edit[3]);
+        }
+    }
+    exercise(disks).is_ok()
+}
+
+fn falsify(disk: &mut Disk, blocks: &[u64], number: u64, offset: usize, value: u8) {
+    let mut block = disk.block(number);
+    let old = Header::checksum(&block);
+    let offset = offset % (HEADER_SIZE + Header::body(&block).len());
+    block[offset] = value;
+    Header::set_checksum(&mut block);
+    disk.set_block(number, &block);
+
+    // A page's checksum is also in its node, in the map block before it.
+    let earlier = blocks.iter().rev().filter(|&&other| other < number);
+    let mut earlier = earlier.map(|&other| (other, disk.block(other)));
+    let is_map = |block: &_| Header::verify(block).is_some_and(|it| it.kind == BlockType::Map);
+    let Some((at, mut map)) = earlier.find(|(_, block)| is_map(block)) else {
+        return;
+    };
+    let index = (number - at - 1) as usize;
+    if let Some(node) = MapNode::decode(Header::body(&map), index).filter(|it| it.checksum == old) {
+        let checksum = Header::checksum(&block);
+        MapNode { checksum, ..node }.encode(&mut map[HEADER_SIZE + index * MapNode::SIZE..]);
+        Header::set_checksum(&mut map);
+        disk.set_block(at, &map);
+    }
+}
+
+/// Opens a store with no model beside it, reads every volume, and then changes all that it can.
+pub fn exercise(disks: Disks) -> Result<Contents> {
+    let options = Options {
+        cache_blocks: 0,
+        copy_blocks: 0,
+        host: HostName::new(b"here"),
+        take_over: true,
+        ..Options::default()
+    };
+    let engine = Engine::new(&offline::superblock(&disks)?, &disks.devices(), &options)?;
+    let mut bus = Bus::new(disks);
+    bus.checks_reuse = false;
+    let mut host = Host(Machine::new(
+        engine,
+        bus,
+        Shape::plain(CHUNKS).timing,
+        Rng::with_seed(0),
+    ));
+    host.run(Command::Load)?;
+
+    let listings = offline::list(&mut host.0.engine);
+    let tags: Vec<Tag> = listings
+        .iter()
+        .map(|listing| listing.snapshot.tag)
+        .collect();
+    let volumes = || {
+        tags.iter()
+            .copied()
+            .map(Source::Snapshot)
+            .chain([Source::Origin])
+    };
+    let contents = volumes()
+        .map(|volume| (volume, host.request(volume, Op::Read, 0, u64::MAX)))
+        .collect();
+
+    // Each of these may fail; all that matters is that each ends.
+    let _ = host.run(Command::Start);
+    let _ = host.run(Command::Account);
+    let _ = host.run(Command::Entries {
+        shared_only: false,
+        from: 0,
+        doomed: &[],
+    });
+    for new in volumes() {
+        let _ = host.run(Command::Diff {
+            old: Some(Source::Origin),
+            new,
+            from: Sector(0),
+        });
+        let _ = host.request(new, Op::Write, 3, 150);
+        let _ = host.request(new, Op::WriteZeroes, 160, 100);
+        let _ = host.run(Command::Create(Create::of(new)));
+    }
+    for (index, &tag) in tags.iter().enumerate() {
+        let (source, from, to) = (Source::Origin, Sector(0), Sector(64));
+        let _ = host.run(Command::Reflink {
+            source,
+            from,
+            tag,
+            to,
+            sectors: 64,
+        });
+        let _ = host.run(if index == 0 {
+            Command::Revert(tag)
+        } else {
+            Command::Delete(tag)
+        });
+    }
+    host.run_until(|machine| machine.is_quiet().then_some(()));
+    let _ = host.run(Command::Close);
+    Ok(contents)
+}
+
+/// Does one thing at a time.
+struct Host(Machine);
+
+impl Host {
+    fn run_until<T>(&mut self, mut done: impl FnMut(&mut Machine) -> Option<T>) -> T {
+        for _ in 0..MAX_STEPS {
+            if let Some(result) = done(&mut self.0) {
+                return result;
+            }
+            assert!(self.0.step(), "a stall: {:?}", self.0.engine.status());
+        }
+        panic!("an endless loop: {:?}", self.0.engine.status());
+    }
+
+    fn outcome(&mut self) -> Result<Vec<Stamp>> {
+        self.run_until(|machine| loop {
+            match machine.outcomes.pop_front()? {
+                Outcome::Request(_, result, data) => return Some(result.map(|()| data)),
+                Outcome::Job(_, reply, _) => return Some(reply.map(|_| Vec::new())),
+                Outcome::Event => {}
+            }
+        })
+    }
+
+    fn run(&mut self, command: Command<'static>) -> Result {
+        crate::trace!("{command:?}");
+        self.0.start_job(0, command, 10_000);
+        self.outcome().map(drop)
+    }
+
+    /// Cuts the range to fit the volume.
+    fn request(&mut self, source: Source, op: Op, start: u64, sectors: u64) -> Result<Vec<Stamp>> {
+        crate::trace!("{source:?} {op:?}");
+        let volume = match source {
+            Source::Origin => Volume::Origin,
+            Source::Snapshot(tag) => Volume::Snapshot(self.0.engine.attach(tag)?),
+        };
+        let size = self
+            .0
+            .engine
+            .sectors(volume)
+            .min(self.0.bus.disks.origin.info.sectors);
+        let start = start.min(size - 1);
+        let sectors = sectors.min(size - start);
+        let request = Request {
+            volume,
+            op,
+            start: Sector(start),
+            sectors,
+            fua: false,
+        };
+        self.0
+            .start_request(0, request, vec![Stamp::new(1, 0); sectors as usize]);
+        let result = self.outcome();
+        if let Volume::Snapshot(handle) = volume {
+            self.0.engine.detach(handle);
+            self.0.wake_if_wanted();
+        }
+        result
+    }
+}

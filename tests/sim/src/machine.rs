@@ -1,0 +1,553 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's host, as a discrete-event simulation. It does what the kernel module does, with
+//! random delays between the steps, and advances the engine only when it was asked to: a lost
+//! wake-up is a stall.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BinaryHeap, VecDeque},
+    sync::Arc,
+};
+
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+use vpsnap_engine::engine::{
+    Action, Command, Device, Engine, Error, Gate, Hold, Io, IoId, Job, Op, Payload, Progress,
+    Reply, Request, RequestId, Result, Route, Row, Sector, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
+    MAX_IO_SECTORS, MAX_REQUESTS,
+};
+
+use crate::{
+    bus::{Bus, Transfer},
+    content::{Content, Stamp},
+    image::Tick,
+    trace,
+};
+
+/// How long things take, in microseconds. Each delay is random, up to its bound.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub origin: u64,
+    pub metadata: u64,
+    pub data: u64,
+    pub worker: u64,
+    /// One in so many delays is a hundred times longer.
+    pub stragglers: u32,
+    /// How many in a hundred requests try the fast path first.
+    pub routed_percent: u8,
+}
+
+/// Something that has ended.
+pub enum Outcome {
+    Request(Tick, Result, Vec<Stamp>),
+    Job(Tick, Result<Reply>, Vec<Row>),
+    Event,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Effect(u64),
+    Completion(u64),
+    Worker,
+    Poll(Tick),
+}
+
+struct Bio {
+    data: Vec<Stamp>,
+    pieces: u32,
+    result: Result,
+}
+
+/// A part of a bio, as the engine sees it.
+#[derive(Clone, Copy)]
+struct Piece {
+    bio: Tick,
+    offset: u64,
+    request: Request,
+}
+
+/// Who waits for an I/O.
+enum Owner {
+    Engine {
+        id: IoId,
+        blocks: Vec<usize>,
+        request: Option<(RequestId, u64)>,
+    },
+    Routed(Piece, Hold),
+}
+
+struct Poller {
+    job: Job<'static>,
+    rows: Vec<Row>,
+    room: usize,
+    waiting: bool,
+}
+
+pub struct Machine {
+    pub engine: Engine,
+    pub bus: Bus,
+    pub outcomes: VecDeque<Outcome>,
+    gate: Arc<Gate>,
+    timing: Timing,
+    rng: Rng,
+    now: u64,
+    events: BinaryHeap<Reverse<(u64, Event)>>,
+    timer: Option<u64>,
+    worker_is_due: bool,
+    wants_advance: bool,
+    undrained: bool,
+    bios: FxHashMap<Tick, Bio>,
+    lanes: [VecDeque<Piece>; 3],
+    taken: FxHashMap<u16, Piece>,
+    owners: FxHashMap<u64, Owner>,
+    ios: u64,
+    jobs: BTreeMap<Tick, Poller>,
+}
+
+impl Machine {
+    pub fn new(engine: Engine, mut bus: Bus, timing: Timing, mut rng: Rng) -> Self {
+        bus.abandon();
+        Self {
+            gate: engine.gate(),
+            engine,
+            bus,
+            outcomes: VecDeque::new(),
+            timing,
+            now: rng.u64(..1 << 40),
+            rng,
+            events: BinaryHeap::new(),
+            timer: None,
+            worker_is_due: false,
+            wants_advance: false,
+            undrained: false,
+            bios: FxHashMap::default(),
+            lanes: Default::default(),
+            taken: FxHashMap::default(),
+            owners: FxHashMap::default(),
+            ios: 0,
+            jobs: BTreeMap::new(),
+        }
+    }
+
+    /// Milliseconds on the simulated clock.
+    pub fn now_ms(&self) -> u64 {
+        self.now / 1000
+    }
+
+    /// Nothing happens until a timer expires.
+    pub fn is_quiet(&self) -> bool {
+        self.events.is_empty()
+    }
+
+    /// Takes a request of any length. `data` is what to write, or the buffer to read into.
+    pub fn start_request(&mut self, bio: Tick, request: Request, data: Vec<Stamp>) {
+        let result = Ok(());
+        self.bios.insert(
+            bio,
+            Bio {
+                data,
+                pieces: 0,
+                result,
+            },
+        );
+        let mut offset = 0;
+        loop {
+            let (start, mut sectors) = (request.start + offset, request.sectors - offset);
+            if matches!(request.op, Op::Read | Op::Write) {
+                sectors = sectors.min(MAX_IO_SECTORS - start.0 % MAX_IO_SECTORS);
+            }
+            let part = Request {
+                start,
+                sectors,
+                ..request
+            };
+            self.bio(bio).pieces += 1;
+            offset += self.map(Piece {
+                bio,
+                offset,
+                request: part,
+            });
+            if offset == request.sectors {
+                return;
+            }
+        }
+    }
+
+    /// Returns how many of the piece's sectors it has dealt with.
+    fn map(&mut self, mut piece: Piece) -> u64 {
+        let request = piece.request;
+        let fast = self.rng.u8(..100) < self.timing.routed_percent;
+        let direct = request.volume == Volume::Origin && matches!(request.op, Op::Read | Op::Flush);
+        let route = if fast && direct && self.gate.origin_is_whole() {
+            Some(Route {
+                device: Device::Origin,
+                start: request.start,
+                sectors: request.sectors,
+                hold: Hold::default(),
+            })
+        } else {
+            fast.then(|| self.engine.route(&request)).flatten()
+        };
+        let Some(route) = route else {
+            self.lanes[request.lane() as usize].push_back(piece);
+            self.wake();
+            return request.sectors;
+        };
+        assert!(
+            request.op == Op::Flush || (1..=request.sectors).contains(&route.sectors),
+            "{route:?} does not fit {request:?}"
+        );
+        piece.request.sectors = request.sectors.min(route.sectors);
+        self.remap(piece, route);
+        piece.request.sectors
+    }
+
+    /// Takes a command whose answer has room for so many rows.
+    pub fn start_job(&mut self, key: Tick, command: Command<'static>, room: usize) {
+        let poller = Poller {
+            job: Job::new(command).expect("memory for a job"),
+            rows: Vec::new(),
+            room,
+            waiting: false,
+        };
+        self.jobs.insert(key, poller);
+        self.schedule(self.timing.worker, Event::Poll(key));
+    }
+
+    /// Drops a job half done, as when its caller is killed.
+    pub fn drop_job(&mut self, key: Tick) {
+        self.jobs.remove(&key);
+    }
+
+    /// Follows any call that may have given the engine something to do.
+    pub fn wake_if_wanted(&mut self) {
+        if self.engine.wants_advance() {
+            self.wake();
+        }
+    }
+
+    /// Lets the next thing happen. False if nothing ever will.
+    pub fn step(&mut self) -> bool {
+        let next = self.events.peek().map(|Reverse((time, _))| *time);
+        if let Some(due) = self
+            .timer
+            .take_if(|due| next.is_none_or(|next| *due < next))
+        {
+            self.now = self.now.max(due);
+            self.wake();
+            return true;
+        }
+        let Some(Reverse((time, event))) = self.events.pop() else {
+            return false;
+        };
+        self.now = time;
+        match event {
+            Event::Effect(key) => self.bus.take_effect(key, &mut self.rng),
+            Event::Completion(key) => self.complete(key),
+            Event::Worker => self.work(),
+            Event::Poll(key) => self.poll(key),
+        }
+        true
+    }
+
+    fn wake(&mut self) {
+        self.wants_advance = true;
+        self.schedule_worker();
+    }
+
+    fn schedule_worker(&mut self) {
+        if !std::mem::replace(&mut self.worker_is_due, true) {
+            self.schedule(self.timing.worker, Event::Worker);
+        }
+    }
+
+    fn delay(&mut self, bound: u64) -> u64 {
+        let straggles = self.rng.u32(..self.timing.stragglers) == 0;
+        self.rng
+            .u64(1..=if straggles { bound * 100 } else { bound })
+    }
+
+    fn schedule(&mut self, bound: u64, event: Event) {
+        let time = self.now + self.delay(bound);
+        self.events.push(Reverse((time, event)));
+    }
+
+    fn work(&mut self) {
+        self.worker_is_due = false;
+        if !self.undrained {
+            self.advance();
+        }
+        // The module drops its lock between actions, so anything may happen in between.
+        while self.undrained && self.rng.u8(..16) != 0 {
+            match self.engine.next_action() {
+                Some(action) => self.act(action),
+                None => self.undrained = false,
+            }
+        }
+        if self.undrained || self.wants_advance {
+            self.schedule_worker();
+        }
+    }
+
+    fn advance(&mut self) {
+        for lane in &mut self.lanes {
+            while let Some(id) = lane
+                .front()
+                .and_then(|next| self.engine.submit(next.request))
+            {
+                let piece = lane.pop_front().expect("the piece just taken");
+                trace!("  request {} +{} is {id:?}", piece.bio, piece.offset);
+                assert!(usize::from(id.0) < MAX_REQUESTS);
+                assert!(self.taken.insert(id.0, piece).is_none(), "{id:?} is in use");
+            }
+        }
+        let wake = self.engine.advance(self.now_ms());
+        self.undrained = true;
+        self.wants_advance = wake == Wake::Now;
+        self.timer = match wake {
+            Wake::After(ms) => Some(self.now + ms * 1000),
+            Wake::Now | Wake::Never => None,
+        };
+        let jobs = self.jobs.iter_mut();
+        let waiting =
+            jobs.filter_map(|(&key, job)| std::mem::take(&mut job.waiting).then_some(key));
+        for key in waiting.collect::<Vec<_>>() {
+            self.schedule(self.timing.worker, Event::Poll(key));
+        }
+    }
+
+    fn poll(&mut self, key: Tick) {
+        let Some(Poller {
+            job,
+            rows,
+            room,
+            waiting,
+        }) = self.jobs.get_mut(&key)
+        else {
+            return;
+        };
+        let mut take_row = |row| {
+            let fits = rows.len() < *room;
+            rows.extend(fits.then_some(row));
+            fits
+        };
+        match self.engine.poll(job, &mut take_row) {
+            Progress::Waiting => *waiting = true,
+            Progress::Again => self.schedule(self.timing.worker, Event::Poll(key)),
+            Progress::Done(result) => {
+                self.outcomes
+                    .push_back(Outcome::Job(key, result, std::mem::take(rows)));
+                self.jobs.remove(&key);
+            }
+        }
+        self.wake_if_wanted();
+    }
+
+    fn act(&mut self, action: Action) {
+        match action {
+            Action::Io(io) => self.start_io(io),
+            Action::Zero {
+                id,
+                offset,
+                sectors,
+            } => {
+                self.buffer(self.taken[&id.0], offset, sectors)
+                    .fill(Stamp::ZERO);
+            }
+            Action::Remap { id, route } => {
+                let piece = self.give_back(id);
+                assert!(piece.request.op == Op::Flush || route.sectors == piece.request.sectors);
+                self.remap(piece, route);
+            }
+            Action::End { id, result } => {
+                let piece = self.give_back(id);
+                self.end(piece, result);
+            }
+            Action::Event => self.outcomes.push_back(Outcome::Event),
+        }
+    }
+
+    fn give_back(&mut self, id: RequestId) -> Piece {
+        let uses_it = |owner: &Owner| matches!(owner, Owner::Engine { request: Some((user, _)), .. } if *user == id);
+        assert!(
+            !self.owners.values().any(uses_it),
+            "{id:?} ends with its data in use"
+        );
+        let piece = self
+            .taken
+            .remove(&id.0)
+            .expect("a request that the engine took");
+        self.wants_advance |= !self.lanes[piece.request.lane() as usize].is_empty();
+        piece
+    }
+
+    fn start_io(&mut self, io: Io) {
+        assert!(usize::from(io.id.0) < MAX_IOS);
+        let mut transfer = Transfer {
+            device: io.device,
+            op: io.op,
+            fua: io.fua,
+            start: io.start.0,
+            sectors: io.sectors,
+            data: Vec::new(),
+            home: None,
+        };
+        let (mut blocks, mut request) = (Vec::new(), None);
+        match io.payload {
+            Payload::None => assert!(!matches!(io.op, Op::Read | Op::Write)),
+            Payload::Blocks(_) => {
+                blocks.extend(self.engine.blocks_of(&io));
+                assert_eq!(blocks.len() as u64, io.sectors.div_ceil(BLOCK_SECTORS));
+                if io.op == Op::Write {
+                    transfer.data = self.gather(&blocks, io.sectors);
+                } else {
+                    let memory = self.engine.memory_mut();
+                    blocks
+                        .iter()
+                        .for_each(|&block| memory.get_mut(block).fill(0xa5));
+                }
+            }
+            Payload::Request { id, offset } => {
+                request = Some((id, offset));
+                self.load(&mut transfer, self.taken[&id.0], offset);
+            }
+        }
+        self.launch(
+            transfer,
+            Owner::Engine {
+                id: io.id,
+                blocks,
+                request,
+            },
+        );
+    }
+
+    fn remap(&mut self, piece: Piece, route: Route) {
+        let Request {
+            op, fua, sectors, ..
+        } = piece.request;
+        let Sector(start) = if op == Op::Flush {
+            Sector(0)
+        } else {
+            route.start
+        };
+        let mut transfer = Transfer {
+            device: route.device,
+            op,
+            fua,
+            start,
+            sectors,
+            data: Vec::new(),
+            home: None,
+        };
+        self.load(&mut transfer, piece, 0);
+        self.launch(transfer, Owner::Routed(piece, route.hold));
+    }
+
+    /// Makes `transfer` carry a request's data.
+    fn load(&mut self, transfer: &mut Transfer, piece: Piece, offset: u64) {
+        assert_eq!(transfer.op, piece.request.op);
+        transfer.home = Some((piece.request.volume, piece.request.start.0 + offset));
+        if transfer.op == Op::Write {
+            let stamps = self.buffer(piece, offset, transfer.sectors);
+            transfer.data = stamps.iter().copied().map(Content::Stamp).collect();
+        }
+    }
+
+    fn unload(&mut self, transfer: &Transfer, piece: Piece, offset: u64) {
+        if transfer.op == Op::Read {
+            let stamps = self.buffer(piece, offset, transfer.sectors);
+            for (stamp, content) in stamps.iter_mut().zip(&transfer.data) {
+                *stamp = content.stamp();
+            }
+        }
+    }
+
+    fn launch(&mut self, transfer: Transfer, owner: Owner) {
+        self.ios += 1;
+        let bound = match transfer.device {
+            Device::Origin => self.timing.origin,
+            Device::Metadata => self.timing.metadata,
+            Device::Data => self.timing.data,
+        };
+        let effect = self.now + self.delay(bound);
+        let completion = effect + self.delay(bound);
+        self.events.push(Reverse((effect, Event::Effect(self.ios))));
+        self.events
+            .push(Reverse((completion, Event::Completion(self.ios))));
+        self.bus.submit(self.ios, transfer);
+        self.owners.insert(self.ios, owner);
+    }
+
+    fn complete(&mut self, key: u64) {
+        let (transfer, ok) = self.bus.complete(key);
+        match self.owners.remove(&key).expect("an I/O in flight") {
+            Owner::Routed(piece, hold) => {
+                self.unload(&transfer, piece, 0);
+                if self.gate.release(hold) {
+                    self.wake();
+                }
+                let error = match transfer.device {
+                    Device::Origin => Error::OriginIo,
+                    Device::Metadata | Device::Data => Error::DataIo,
+                };
+                self.end(piece, if ok { Ok(()) } else { Err(error) });
+            }
+            Owner::Engine {
+                id,
+                blocks,
+                request,
+            } => {
+                if let Some((id, offset)) = request {
+                    self.unload(&transfer, self.taken[&id.0], offset);
+                } else if transfer.op == Op::Write {
+                    let intact = self.gather(&blocks, transfer.sectors) == transfer.data;
+                    assert!(
+                        intact,
+                        "the engine changed blocks while io {key} wrote them"
+                    );
+                } else {
+                    let parts = transfer.data.chunks(BLOCK_SECTORS as usize);
+                    for (sectors, block) in parts.zip(blocks) {
+                        Content::join(sectors, self.engine.memory_mut().get_mut(block));
+                    }
+                }
+                self.engine.complete(id, ok);
+                self.wake();
+            }
+        }
+    }
+
+    fn gather(&self, blocks: &[usize], sectors: u64) -> Vec<Content> {
+        let mut contents = Vec::with_capacity(blocks.len() * BLOCK_SECTORS as usize);
+        for &block in blocks {
+            Content::split(self.engine.memory().get(block), &mut contents);
+        }
+        contents.truncate(sectors as usize);
+        contents
+    }
+
+    fn end(&mut self, piece: Piece, result: Result) {
+        let bio = self.bio(piece.bio);
+        bio.result = bio.result.and(result);
+        bio.pieces -= 1;
+        if bio.pieces == 0 {
+            let outcome = Outcome::Request(piece.bio, bio.result, std::mem::take(&mut bio.data));
+            self.outcomes.push_back(outcome);
+            self.bios.remove(&piece.bio);
+        }
+    }
+
+    fn bio(&mut self, key: Tick) -> &mut Bio {
+        self.bios.get_mut(&key).expect("a request in flight")
+    }
+
+    fn buffer(&mut self, piece: Piece, offset: u64, sectors: u64) -> &mut [Stamp] {
+        assert!(
+            offset + sectors <= piece.request.sectors,
+            "I/O beyond its request"
+        );
+        &mut self.bio(piece.bio).data[(piece.offset + offset) as usize..][..sectors as usize]
+    }
+}

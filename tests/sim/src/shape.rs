@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sizes and abilities of a store and its disks.
+
+use fastrand::Rng;
+use vpsnap_engine::engine::{
+    format::{Layout, Limits, Policy, Settings, Superblock, SUPERBLOCK_AT},
+    ChunkSize, Device, DeviceInfo, Id, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
+};
+
+use crate::{
+    disk::{Disk, Disks},
+    machine::Timing,
+};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub chunk_sectors: u64,
+    pub origin_sectors: u64,
+    /// The least room for data.
+    pub data_chunks: u64,
+    pub shared: bool,
+    pub origin_sector_size: u32,
+    pub store_sector_size: u32,
+    pub discards: bool,
+    pub writes_zeroes: bool,
+    pub limits: Limits,
+    pub settings: Settings,
+    pub cache_blocks: usize,
+    pub copy_blocks: usize,
+    pub timing: Timing,
+    /// The store may run out of space. If not, a lack of space is a failed check.
+    pub tight: bool,
+}
+
+impl Shape {
+    /// An origin of so many 4 KiB chunks, with room for a few copies of it.
+    pub fn plain(chunks: u64) -> Self {
+        Self {
+            chunk_sectors: BLOCK_SECTORS,
+            origin_sectors: chunks * BLOCK_SECTORS,
+            data_chunks: 8 * chunks + 64,
+            shared: false,
+            origin_sector_size: 512,
+            store_sector_size: 512,
+            discards: true,
+            writes_zeroes: true,
+            limits: roomy_limits(chunks),
+            settings: Settings::default(),
+            cache_blocks: 0,
+            copy_blocks: 0,
+            timing: Timing {
+                origin: 100,
+                metadata: 100,
+                data: 100,
+                worker: 20,
+                stragglers: 50,
+                routed_percent: 50,
+            },
+            tight: false,
+        }
+    }
+
+    pub fn random(rng: &mut Rng) -> Self {
+        let (chunk_sectors, chunks) = match rng.u8(..100) {
+            0 => (rng.choice([256, 2048]).unwrap_or(256), rng.u64(2..5)),
+            1..12 => (BLOCK_SECTORS << rng.u32(1..4), rng.u64(2..16)),
+            12..24 => (BLOCK_SECTORS, rng.u64(100..600)),
+            _ => (BLOCK_SECTORS, rng.u64(2..40)),
+        };
+        let origin_sector_size = if rng.u8(..4) == 0 { 4096 } else { 512 };
+        let alignment = u64::from(origin_sector_size) / SECTOR_SIZE;
+        let tail = u64::from(rng.bool()) * rng.u64(..chunk_sectors) / alignment * alignment;
+        let tight = rng.u8(..3) == 0;
+        let limits = match rng.u8(..40) {
+            0 => Limits {
+                snapshots: 12,
+                ..Limits::for_store(0)
+            },
+            _ if tight => Limits::tiny(),
+            _ => roomy_limits(chunks),
+        };
+        let data_chunks = match rng.u8(..4) {
+            1.. if tight => rng.u64(1..3 * chunks),
+            _ => 2 * limits.leaves() as u64 * (chunks + 64),
+        };
+        let mut speed = || 1 << rng.u32(3..10);
+        let timing = Timing {
+            origin: speed(),
+            metadata: speed(),
+            data: speed(),
+            worker: speed() / 8,
+            stragglers: speed() as u32,
+            routed_percent: [0, 50, 90, 100][rng.usize(..4)],
+        };
+        Self {
+            chunk_sectors,
+            origin_sectors: chunks * chunk_sectors + tail,
+            data_chunks,
+            shared: rng.bool(),
+            origin_sector_size,
+            store_sector_size: if rng.bool() { origin_sector_size } else { 512 },
+            discards: rng.bool(),
+            writes_zeroes: rng.bool(),
+            limits,
+            settings: random_settings(rng),
+            cache_blocks: [0, 0, 200][rng.usize(..3)],
+            copy_blocks: [0, 16, 64][rng.usize(..3)],
+            timing,
+            tight,
+        }
+    }
+
+    pub fn chunk_size(&self) -> ChunkSize {
+        ChunkSize::from_bytes(self.chunk_sectors * SECTOR_SIZE).expect("a valid chunk size")
+    }
+
+    /// The smallest disks that give this shape.
+    pub fn disks(&self) -> Disks {
+        let info = |sectors, sector_size| DeviceInfo {
+            sectors,
+            sector_size,
+            discards: self.discards,
+            writes_zeroes: self.writes_zeroes,
+        };
+        let store = |sectors| Disk::store(info(sectors, self.store_sector_size));
+        let mut disks = Disks {
+            origin: Disk::origin(info(self.origin_sectors, self.origin_sector_size)),
+            metadata: store(if self.shared { 1 << 32 } else { 1 << 17 }),
+            data: (!self.shared).then(|| store(1 << 32)),
+        };
+        self.shrink_data(&mut disks);
+        if !self.shared {
+            disks.metadata.info.sectors = self.layout(&disks).metadata_end() * BLOCK_SECTORS;
+        }
+        disks
+    }
+
+    fn layout(&self, disks: &Disks) -> Layout {
+        let layout = Layout::plan(&disks.devices(), self.chunk_size(), self.limits);
+        layout.expect("disks that are large enough")
+    }
+
+    fn shrink_data(&self, disks: &mut Disks) {
+        let (mut too_few, mut enough) = (0, disks[Device::Data].info.sectors / BLOCK_SECTORS);
+        while enough - too_few > 1 {
+            let blocks = too_few.midpoint(enough);
+            disks[Device::Data].info.sectors = blocks * BLOCK_SECTORS;
+            match Layout::plan(&disks.devices(), self.chunk_size(), self.limits) {
+                Ok(layout) if layout.data_chunks() >= self.data_chunks => enough = blocks,
+                _ => too_few = blocks,
+            }
+        }
+        disks[Device::Data].info.sectors = enough * BLOCK_SECTORS;
+    }
+
+    /// Makes an empty store on `disks`, over whatever they hold.
+    pub fn format(&self, disks: &mut Disks, store: Id) {
+        let layout = self.layout(disks);
+        let superblock = Superblock::fresh(store, layout, disks.origin.info.sectors, self.settings);
+        let mut block = [0; BLOCK_SIZE];
+        for (copy, at) in SUPERBLOCK_AT.into_iter().enumerate() {
+            superblock.encode(copy, &mut block);
+            disks.metadata.set_block(at, &block);
+        }
+        if let Some(data) = &mut disks.data {
+            superblock.encode_data_label(&mut block);
+            data.set_block(0, &block);
+        }
+    }
+}
+
+/// Tiny limits, with a log that an origin of so many chunks does not fill.
+fn roomy_limits(chunks: u64) -> Limits {
+    Limits {
+        log_groups: Some(chunks as u32 + 60),
+        ..Limits::tiny()
+    }
+}
+
+pub fn random_settings(rng: &mut Rng) -> Settings {
+    Settings {
+        when_full: if rng.bool() {
+            Policy::Evict
+        } else {
+            Policy::Refuse
+        },
+        low_water_percent: rng.u8(..100),
+        wait_seconds: [0, 1, 60][rng.usize(..3)],
+    }
+}
+
+pub fn random_id(rng: &mut Rng) -> Id {
+    Id(rng.u128(1..).to_le_bytes())
+}

@@ -1,0 +1,275 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine and the model side by side. Whatever is done through a [`Sim`] is checked.
+
+mod commands;
+mod recovery;
+mod requests;
+mod table;
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use rustc_hash::FxHashMap;
+use vpsnap_engine::engine::{
+    format::{Policy, Settings},
+    Engine, Errno, Error, Id, Source, State, Status, Tag,
+};
+
+use self::{commands::Intent, requests::Pending, table::SharedImage};
+pub use self::{recovery::Shutdown, table::Snap};
+use crate::{
+    bus::Bus,
+    content::Stamp,
+    disk::Disks,
+    image::{Image, Tick},
+    machine::{Machine, Outcome},
+    shape::{random_id, Shape},
+};
+
+/// Steps in which nothing ends, beyond which the engine is in an endless loop.
+const MAX_STEPS: u32 = 3_000_000;
+
+/// The power has failed. Nothing more can be done before [`Sim::recover`].
+#[derive(Debug)]
+pub struct PowerCut;
+
+/// The result of letting time pass.
+pub type Live<T = ()> = Result<T, PowerCut>;
+
+/// How often each thing has happened.
+#[derive(Clone, Debug, Default)]
+pub struct Tally(pub BTreeMap<&'static str, u64>);
+
+impl Tally {
+    pub fn add(&mut self, what: &'static str, count: u64) {
+        *self.0.entry(what).or_default() += count;
+    }
+
+    pub fn get(&self, what: &str) -> u64 {
+        self.0.get(what).copied().unwrap_or_default()
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        other
+            .0
+            .iter()
+            .for_each(|(what, &count)| self.add(what, count));
+    }
+}
+
+pub struct Sim {
+    pub shape: Shape,
+    pub rng: Rng,
+    pub machine: Machine,
+    pub tally: Tally,
+    /// The power fails after so many more steps.
+    pub fuse: Option<u32>,
+    pub snapshots: BTreeMap<Tag, Snap>,
+    origin: SharedImage,
+    settings: Settings,
+    /// The policy has been `evict` at some time since the store was opened.
+    may_evict: bool,
+    /// A digest of the content that each id was seen to name.
+    contents: FxHashMap<Id, u64>,
+    tick: Tick,
+    requests: BTreeMap<Tick, Pending>,
+    /// Commands that are running, or that a fault has left in doubt.
+    intents: BTreeMap<Tick, Intent>,
+    /// Views that the engine is to delete by itself, and may not have yet.
+    departed_views: usize,
+    power_was_cut: bool,
+    fruitless_steps: u32,
+    awaited: Tick,
+    answer: Option<Outcome>,
+}
+
+impl Sim {
+    /// Formats new disks and opens the store.
+    pub fn new(shape: Shape, seed: u64) -> Self {
+        Self::format(shape, shape.disks(), seed)
+    }
+
+    /// Formats `disks`, whose origin must have nothing in its cache, and opens the store.
+    pub fn format(shape: Shape, mut disks: Disks, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        shape.format(&mut disks, random_id(&mut rng));
+        let mut origin = Image::default();
+        let contents = disks.origin.read(0, disks.origin.info.sectors);
+        origin.extend(contents.iter().map(|content| content.stamp()));
+        let engine = recovery::new_engine(&shape, &disks, &mut rng, |_| ()).expect("a new store");
+        let mut sim = Self {
+            machine: Machine::new(engine, Bus::new(disks), shape.timing, rng.fork()),
+            shape,
+            rng,
+            tally: Tally::default(),
+            fuse: None,
+            snapshots: BTreeMap::new(),
+            origin: SharedImage::new(origin.into()),
+            settings: shape.settings,
+            may_evict: shape.settings.when_full == Policy::Evict,
+            contents: FxHashMap::default(),
+            tick: 0,
+            requests: BTreeMap::new(),
+            intents: BTreeMap::new(),
+            departed_views: 0,
+            power_was_cut: false,
+            fruitless_steps: 0,
+            awaited: 0,
+            answer: None,
+        };
+        sim.load_and_start()
+            .expect("no fuse")
+            .expect("a new store opens");
+        sim
+    }
+
+    pub fn engine(&mut self) -> &mut Engine {
+        &mut self.machine.engine
+    }
+
+    pub fn disks(&mut self) -> &mut Disks {
+        &mut self.machine.bus.disks
+    }
+
+    pub fn status(&self) -> Status {
+        self.machine.engine.status()
+    }
+
+    /// Store chunks in use.
+    pub fn used_chunks(&self) -> u64 {
+        self.status().data_used_sectors / self.shape.chunk_sectors
+    }
+
+    pub fn sectors(&self, volume: Source) -> u64 {
+        self.image(volume)
+            .map_or(0, |image| image.borrow().sectors())
+    }
+
+    pub fn requests_in_flight(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub fn jobs_in_flight(&self) -> usize {
+        self.intents
+            .values()
+            .filter(|intent| !intent.in_doubt)
+            .count()
+    }
+
+    /// A fault has stopped the store, or left a command in doubt.
+    pub fn needs_reopening(&self) -> bool {
+        let status = self.status();
+        let failed = status.state == State::Failed;
+        assert!(!failed || self.met_faults(), "sound disks, yet {status:?}");
+        failed || self.intents.values().any(|intent| intent.in_doubt)
+    }
+
+    pub fn set_background(&mut self, allowed: bool) {
+        self.engine().set_background(allowed);
+        self.machine.wake_if_wanted();
+    }
+
+    /// Lets one thing happen. False if nothing ever will.
+    pub fn step(&mut self) -> Live<bool> {
+        if let Some(fuse) = &mut self.fuse {
+            *fuse = fuse.checked_sub(1).ok_or(PowerCut)?;
+        }
+        self.fruitless_steps += 1;
+        assert!(
+            self.fruitless_steps < MAX_STEPS,
+            "an endless loop: {}",
+            self.describe()
+        );
+        let alive = self.machine.step();
+        while let Some(outcome) = self.machine.outcomes.pop_front() {
+            let key = match &outcome {
+                Outcome::Request(key, result, data) => self.end_request(*key, *result, data),
+                Outcome::Job(key, result, rows) => self.end_command(*key, *result, rows),
+                Outcome::Event => {
+                    self.notice_losses();
+                    continue;
+                }
+            };
+            self.fruitless_steps = 0;
+            if key == self.awaited {
+                self.answer = Some(outcome);
+            }
+        }
+        Ok(alive)
+    }
+
+    pub fn run_until(&mut self, done: impl Fn(&Self) -> bool) -> Live {
+        while !done(self) {
+            assert!(self.step()?, "a stall: {}", self.describe());
+        }
+        Ok(())
+    }
+
+    /// Waits for every request and command.
+    pub fn drain(&mut self) -> Live {
+        self.run_until(|sim| sim.requests.is_empty() && sim.jobs_in_flight() == 0)
+    }
+
+    /// Also waits for the sweep, and for the revert as long as it has room to go on.
+    pub fn settle(&mut self) -> Live {
+        self.set_background(true);
+        self.drain()?;
+        self.run_until(|sim| {
+            let status = sim.status();
+            let busy = status.sweeping || (status.revert.is_some() && !sim.shape.tight);
+            sim.machine.is_quiet() && (!busy || status.state == State::Failed)
+        })
+    }
+
+    fn wait_for(&mut self, key: Tick) -> Live<Outcome> {
+        (self.awaited, self.answer) = (key, None);
+        self.run_until(|sim| sim.answer.is_some())?;
+        Ok(self.answer.take().expect("the answer just seen"))
+    }
+
+    fn next_tick(&mut self) -> Tick {
+        self.tick += 1;
+        self.tick
+    }
+
+    /// A number for [`Stamp::new`], a name or a tag that has not been used yet.
+    pub fn unique(&mut self) -> u32 {
+        self.next_tick()
+    }
+
+    /// Stamps that no other write carries.
+    pub fn fresh_stamps(&mut self, start: u64, sectors: u64) -> Vec<Stamp> {
+        let write = self.unique();
+        (start..start + sectors)
+            .map(|sector| Stamp::new(write, sector))
+            .collect()
+    }
+
+    fn met_faults(&self) -> bool {
+        self.machine.bus.faults.injected > 0
+    }
+
+    /// An injected fault accounts for `error`.
+    fn is_fault(&self, error: Error) -> bool {
+        self.met_faults() && matches!(error, Error::MetadataIo | Error::DataIo | Error::OriginIo)
+    }
+
+    fn is_lack_of_space(&self, error: Error) -> bool {
+        self.shape.tight && error.errno() == Errno::NoSpace && error != Error::TooManySnapshots
+    }
+
+    fn describe(&self) -> String {
+        let requests: Vec<_> = self
+            .requests
+            .iter()
+            .map(|(key, it)| (key, it.request))
+            .collect();
+        let commands: Vec<_> = self
+            .intents
+            .iter()
+            .map(|(key, it)| (key, it.command))
+            .collect();
+        format!("{requests:?} {commands:?} {:?}", self.status())
+    }
+}

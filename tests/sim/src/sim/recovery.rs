@@ -1,0 +1,326 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Power cuts, closing and reopening, and the audit of the whole store that follows.
+
+use std::{hash::BuildHasher, task::Poll};
+
+use fastrand::Rng;
+use rustc_hash::FxBuildHasher;
+use vpsnap_engine::engine::{
+    format::{Header, HostName, Policy},
+    versions::{Kind, Listing, Snapshot},
+    Command, Engine, Op, Options, Reply, Request, Result, Sector, Source,
+};
+
+use super::{commands::configured, table::Traits, Live, Sim};
+use crate::{
+    bus::{Bus, Faults},
+    census::Census,
+    content::Stamp,
+    disk::{Disks, Survivors},
+    image::{Effect, Image},
+    machine::Machine,
+    offline,
+    shape::{random_id, Shape},
+    trace,
+};
+
+/// How the store came to be closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shutdown {
+    /// By [`Sim::close`]. After a fault, the disks' caches may still hold writes.
+    Closed,
+    /// Each disk keeps what is given, or else a random part of its cache.
+    PowerCut(Option<Survivors>),
+}
+
+pub(super) fn new_engine(
+    shape: &Shape,
+    disks: &Disks,
+    rng: &mut Rng,
+    adjust: impl FnOnce(&mut Options),
+) -> Result<Engine> {
+    let mut options = Options {
+        cache_blocks: shape.cache_blocks,
+        copy_blocks: shape.copy_blocks,
+        host: HostName::new(b"here"),
+        entropy: random_id(rng),
+        ..Options::default()
+    };
+    adjust(&mut options);
+    Engine::new(&offline::superblock(disks)?, &disks.devices(), &options)
+}
+
+impl Sim {
+    /// Waits for what is in flight, and closes the store.
+    pub fn close(&mut self) -> Live {
+        self.drain()?;
+        let began = self.next_tick();
+        let healthy = !self.needs_reopening();
+        match self.run_bare(Command::Close)? {
+            Ok(_) if healthy && !self.met_faults() => {
+                self.images()
+                    .for_each(|image| image.borrow_mut().flush(began));
+            }
+            Ok(_) => {}
+            Err(error) => assert!(self.is_fault(error), "closing gave {error:?}"),
+        }
+        assert!(self.engine().is_idle(), "closed with I/O in flight");
+        self.tally.add("closes", 1);
+        Ok(())
+    }
+
+    /// Stops the machine. What was in flight stays in doubt until [`Self::audit`].
+    pub fn shut_down(&mut self, how: Shutdown) {
+        trace!("{how:?}");
+        self.fuse = None;
+        self.machine.bus.faults = Faults::default();
+        self.requests.clear();
+        self.snapshots
+            .values_mut()
+            .for_each(|snap| snap.handle = None);
+        if let Shutdown::PowerCut(survivors) = how {
+            for disk in self.machine.bus.disks.each() {
+                let any = Survivors::EACH[self.rng.usize(..Survivors::EACH.len())];
+                disk.cut_power(survivors.unwrap_or(any), &mut self.rng);
+            }
+            self.power_was_cut = true;
+            self.tally.add("power cuts", 1);
+        }
+    }
+
+    /// Opens the store with a new engine. The fuse and the faults stay as they are.
+    pub fn open(&mut self, adjust: impl FnOnce(&mut Options)) -> Live<Result> {
+        trace!("open");
+        let engine = match new_engine(&self.shape, &self.machine.bus.disks, &mut self.rng, adjust) {
+            Ok(engine) => engine,
+            Err(error) => return Ok(Err(error)),
+        };
+        let blank = Bus::new(Disks::none());
+        let bus = std::mem::replace(&mut self.machine.bus, blank);
+        self.machine = Machine::new(engine, bus, self.shape.timing, self.rng.fork());
+        self.load_and_start()
+    }
+
+    pub(super) fn load_and_start(&mut self) -> Live<Result> {
+        let before = self.disks().writes();
+        let mut result = self.run_bare(Command::Load)?;
+        assert_eq!(self.disks().writes(), before, "loading wrote to a disk");
+        if result.is_ok() {
+            // The audit is to see what the last engine left, before the sweep tidies it.
+            self.set_background(false);
+            result = self.run_bare(Command::Start)?;
+        }
+        if result.is_err() {
+            let _ = self.run_bare(Command::Close)?;
+            assert!(self.engine().is_idle(), "closed with I/O in flight");
+        }
+        Ok(result.map(|_| ()))
+    }
+
+    /// Shuts down, opens and audits. Before each attempt to open, `trouble` may set the fuse and
+    /// the faults.
+    pub fn recover_through(&mut self, mut how: Shutdown, mut trouble: impl FnMut(&mut Self)) {
+        loop {
+            self.shut_down(how);
+            trouble(self);
+            let enlarged = self.disks().origin.info.sectors > self.sectors(Source::Origin);
+            how = match self.open(|options| options.origin_enlarged = enlarged) {
+                Ok(Ok(())) if !self.met_faults() => break,
+                Ok(Ok(())) => Shutdown::PowerCut(None),
+                Ok(Err(error)) => {
+                    assert!(self.is_fault(error), "opening gave {error:?}");
+                    Shutdown::Closed
+                }
+                Err(_) => {
+                    self.tally.add("power cuts while opening", 1);
+                    Shutdown::PowerCut(None)
+                }
+            };
+        }
+        self.fuse = None;
+        self.machine.bus.faults = Faults::default();
+        self.audit();
+    }
+
+    pub fn recover(&mut self, how: Shutdown) {
+        self.recover_through(how, |_| ());
+    }
+
+    /// Has the model take up what the origin's disk has gained.
+    pub fn take_up_origin(&mut self) {
+        let (known, disk) = (self.sectors(Source::Origin), &self.machine.bus.disks.origin);
+        let gained = disk.read(known, disk.info.sectors - known);
+        self.origin
+            .borrow_mut()
+            .extend(gained.iter().map(|content| content.stamp()));
+    }
+
+    /// Learns what became of the commands in doubt, then checks all of a store just opened.
+    pub fn audit(&mut self) {
+        let is_view = |listing: &Listing| listing.snapshot.kind == Kind::View;
+        while offline::list(self.engine()).iter().any(is_view) {
+            assert!(
+                self.step().expect("no fuse"),
+                "a view has outlived a restart"
+            );
+        }
+        self.departed_views = 0;
+        let listings = offline::list(self.engine());
+        let mut listed: Vec<_> = listings.iter().map(|listing| listing.snapshot).collect();
+        listed.retain(|snapshot| snapshot.kind != Kind::Revert);
+        self.take_up_origin();
+        for (&tag, snap) in &mut self.snapshots {
+            // Neither an unflushed write nor an eviction need have lasted.
+            snap.written = false;
+            snap.lost &= !listed.iter().any(|it| it.tag == tag && it.leaf.is_ok());
+        }
+        self.notice_losses();
+        let mut rivals = self.resolve_intents(&listed);
+        self.snapshots
+            .retain(|_, snap| snap.traits.kind != Kind::View);
+        self.notice_losses();
+
+        let found = listed
+            .iter()
+            .map(|snapshot| (snapshot.tag, Traits::listed(snapshot)));
+        let expected = self.snapshots.iter().map(|(&tag, snap)| (tag, snap.traits));
+        assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        assert_eq!(self.status().settings, self.settings);
+        self.may_evict = self.settings.when_full == Policy::Evict;
+
+        self.audit_volume(Source::Origin, &mut rivals);
+        for snapshot in &listed {
+            self.snap(snapshot.tag).lost = snapshot.leaf.is_err();
+            if snapshot.leaf.is_ok() {
+                let data = self.audit_volume(Source::Snapshot(snapshot.tag), &mut rivals);
+                let digest = FxBuildHasher.hash_one(data);
+                let known = *self.contents.entry(snapshot.id).or_insert(digest);
+                assert!(
+                    known == digest,
+                    "the id of {snapshot:?} has named other content"
+                );
+                self.detach(snapshot.tag);
+            }
+        }
+        self.power_was_cut = false;
+        self.census();
+        self.set_background(true);
+    }
+
+    /// Checks the metadata's invariants. No request may be in flight, and no sweep running.
+    pub fn census(&mut self) -> Census {
+        let fuse = self.fuse.take();
+        self.run_bare(Command::Account)
+            .expect("no fuse")
+            .expect("sound metadata");
+        let (layout, summary) = (self.engine().superblock().layout, *self.engine().summary());
+        let census = Census::take(&layout, &summary, &mut |page| loop {
+            if let Poll::Ready(block) = self.engine().page(page) {
+                return Header::body(block.expect("a sound page")).to_vec();
+            }
+            self.machine.wake_if_wanted();
+            assert!(self.step().expect("no fuse"), "{page:?} never arrives");
+        });
+        for listing in offline::list(self.engine()) {
+            let expected = census.exclusive_chunks(listing.snapshot.tag);
+            assert_eq!(listing.exclusive_chunks, expected, "{listing:?}");
+        }
+        self.fuse = fuse;
+        census
+    }
+
+    /// Returns what volumes hold if their reset or revert took effect, which only reading tells.
+    fn resolve_intents(&mut self, listed: &[Snapshot]) -> Vec<(Source, Image)> {
+        let now = self.next_tick();
+        let under = |tag| listed.iter().find(|snapshot| snapshot.tag == tag);
+        let mut rivals = Vec::new();
+        for intent in std::mem::take(&mut self.intents).into_values() {
+            let done = |done: bool| done.then_some(Reply::Done);
+            let mut add_rival = |volume| {
+                let image = self.image(volume)?.borrow().clone();
+                rivals.push((
+                    volume,
+                    intent.flow.as_ref()?.applied(image, now, Effect::Durable),
+                ));
+                None
+            };
+            let reply = match intent.command {
+                Command::Create(create) => {
+                    let is_new = |it: &&Snapshot| !self.snapshots.contains_key(&it.tag);
+                    let mut new = listed.iter().filter(is_new).map(|snapshot| snapshot.tag);
+                    new.find(|&tag| create.tag.is_none_or(|it| it == tag))
+                        .map(Reply::Tag)
+                }
+                Command::Delete(tag) => {
+                    done(under(tag).is_none() && self.snapshots.contains_key(&tag))
+                }
+                Command::Set(tag, _) | Command::Publish { tag, .. } => {
+                    let traits = self.snapshots.get(&tag).map(|snap| snap.traits);
+                    done(under(tag).map(Traits::listed) != traits)
+                }
+                Command::Configure(change) => {
+                    done(self.status().settings == configured(self.settings, change))
+                }
+                Command::Reset(tag, _) => add_rival(Source::Snapshot(tag)),
+                Command::Revert(_) => add_rival(Source::Origin),
+                _ => None,
+            };
+            match reply {
+                Some(reply) => self.apply(&intent, reply, now),
+                None => self.apply_part(&intent, now),
+            }
+        }
+        rivals
+    }
+
+    fn audit_volume(&mut self, volume: Source, rivals: &mut Vec<(Source, Image)>) -> Vec<Stamp> {
+        let (reopened, began) = (self.next_tick(), self.next_tick());
+        let attached = self.attach(volume).expect("a sound snapshot");
+        let sectors = self.machine.engine.sectors(attached);
+        let request = Request {
+            volume: attached,
+            op: Op::Read,
+            start: Sector(0),
+            sectors,
+            fua: false,
+        };
+        self.machine
+            .start_request(began, request, vec![Stamp::GARBAGE; sectors as usize]);
+        let read = self.finish_request(began).expect("no fuse");
+        let data = read.unwrap_or_else(|error| panic!("reading {volume:?} gave {error:?}"));
+
+        let shared = self.image(volume).expect("a listed volume");
+        let mut image = shared.take();
+        image.reopen(reopened, self.power_was_cut);
+        if let Some(index) = rivals.iter().position(|(it, _)| *it == volume) {
+            let fits = (0..)
+                .zip(&data)
+                .all(|(sector, &seen)| image.allows(sector, began, seen));
+            if !fits || image.sectors() != sectors {
+                image = rivals.swap_remove(index).1;
+                image.reopen(reopened, self.power_was_cut);
+            }
+        }
+        assert_eq!(sectors, image.sectors(), "the size of {volume:?}");
+        shared.replace(image);
+        let span = began..self.next_tick();
+        self.check_read(volume, 0, &data, &span);
+        data
+    }
+
+    fn images(&self) -> impl Iterator<Item = &super::SharedImage> {
+        self.snapshots
+            .values()
+            .map(|snap| &snap.image)
+            .chain([&self.origin])
+    }
+
+    /// Runs a command that means nothing to the model.
+    fn run_bare(&mut self, command: Command<'static>) -> Live<Result<Reply>> {
+        let key = self.next_tick();
+        trace!("{key}: {command:?}");
+        self.machine.start_job(key, command, 0);
+        Ok(self.finish_command(key)?.0)
+    }
+}
