@@ -262,10 +262,7 @@ impl Engine {
         }
         self.journal.check_writable()?;
         if self.journal.wanted.open_on.is_some() {
-            if self.space.has_discards() {
-                self.space.await_releases(&mut self.journal)?;
-                return Err(Stall::Retry);
-            }
+            self.space.await_discards(&mut self.journal)?;
             // An origin that fails is no reason to leave the store open.
             self.journal.wanted.fingerprint = match self.settled_fingerprint(job) {
                 Err(Stall::Failed(_)) => None,

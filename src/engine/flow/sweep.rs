@@ -134,10 +134,7 @@ impl Engine {
             Phase::HighWater if self.space.lower_high_water(&mut self.journal)? => Phase::HighWater,
             Phase::HighWater => Phase::Settling(self.journal.epoch()),
             Phase::Settling(epoch) => {
-                self.journal.await_durable(epoch)?;
-                if self.space.has_discards() {
-                    return Err(Stall::Retry);
-                }
+                self.space.await_low(&mut self.journal, epoch)?;
                 Phase::Idle
             }
         };

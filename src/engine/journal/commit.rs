@@ -121,6 +121,10 @@ impl Journal {
         self.commits.changed
     }
 
+    pub(crate) fn confirmed(&self) -> Epoch {
+        self.commits.confirmed
+    }
+
     pub(crate) fn want_commit(&mut self, epoch: Epoch) {
         self.commits.wanted = self.commits.wanted.max(epoch);
     }

@@ -7,8 +7,9 @@
 //! reserved lies behind it, and it starts over only when nothing is.
 //!
 //! A freed chunk closes with the open epoch, and is reserved again only once the *low epoch* has
-//! reached that: when the freeing is durable and the chunk's discard is over. No I/O can still be
-//! in flight to it, because the gate lets an entry lose a reader only while its range is quiet.
+//! reached that: when the freeing is confirmed and the chunk's discard is over. Durable is not
+//! enough, as the same commit may vouch for a copy in that chunk. No I/O can still be in flight to
+//! it, because the gate lets an entry lose a reader only while its range is quiet.
 
 mod free;
 mod references;
@@ -198,8 +199,9 @@ impl Space {
         Ok(())
     }
 
-    fn await_low(&self, journal: &mut Journal, epoch: Epoch) -> Step {
-        journal.await_durable(epoch)?;
+    /// Succeeds once the chunks that were freed up to `epoch` may be used again.
+    pub(crate) fn await_low(&self, journal: &mut Journal, epoch: Epoch) -> Step {
+        journal.await_confirmed(epoch)?;
         let queued = self.to_discard.get(0).map(|(_, closed)| closed);
         match self.discarding.get(0).map(|(_, closed)| closed).or(queued) {
             Some(oldest) if oldest <= epoch => Err(Stall::Retry),
@@ -221,17 +223,17 @@ impl Space {
     /// Succeeds once there is room to note more runs for discarding.
     pub(crate) fn await_discard_room(&self, journal: &mut Journal) -> Step {
         if self.to_discard.room() < DISCARD_QUEUE / 4 {
-            journal.want_commit(self.last_release);
-            return Err(Stall::Retry);
+            return self.await_discards(journal);
         }
         Ok(())
     }
 
-    pub(crate) fn has_discards(&self) -> bool {
-        !self.to_discard.is_empty() || !self.discarding.is_empty()
+    /// Succeeds once no discard is queued or in flight.
+    pub(crate) fn await_discards(&self, journal: &mut Journal) -> Step {
+        self.await_low(journal, self.last_release)
     }
 
-    /// Discards chunks whose freeing is durable.
+    /// Discards chunks whose freeing is confirmed.
     pub(crate) fn advance_discards(&mut self, journal: &mut Journal) {
         // A discard that fails has cost nothing.
         while self
@@ -245,18 +247,18 @@ impl Space {
         if journal.failure().is_some() {
             self.to_discard.truncate(0);
         }
-        let (chunk_size, durable) = (journal.layout().chunk_size, journal.durable());
+        let (chunk_size, confirmed) = (journal.layout().chunk_size, journal.confirmed());
         while self.discarding.room() > 0 {
             let Some((mut run, closed)) = self
                 .to_discard
                 .get(0)
-                .filter(|(_, closed)| *closed <= durable)
+                .filter(|(_, closed)| *closed <= confirmed)
             else {
                 break;
             };
             self.to_discard.pop();
             while let Some((next, _)) = self.to_discard.get(0).filter(|(next, closed)| {
-                *closed <= durable
+                *closed <= confirmed
                     && next.start == run.end()
                     && run.chunks * chunk_size.sectors() < MAX_DISCARD_SECTORS
             }) {

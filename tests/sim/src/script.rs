@@ -8,6 +8,8 @@
 //! | `+A`, `+B(A)`, `-A` | Snapshot the origin; snapshot A; delete |
 //! | `A=1`, `A=zeros`, `A=discard` | Write, without a flush |
 //! | `A?1`, `A?zeros`, `A?0\|2` | It must read so |
+//! | `&A=1`, `&-A` | Start, and go on a few steps later |
+//! | `resume`, `quiet` | Let the sweep or revert run freely; wait until only a timer is left |
 //! | `scatter(A)` | Write every other chunk but the first |
 //! | `reset(A,B)`, `revert(A)` | As the commands |
 //! | `reflink(A,B)` | Share the first four chunks of A as chunks 4 to 7 of B |
@@ -21,6 +23,7 @@ use vpsnap_engine::engine::{Command, Create, Op, Reply, Result, Sector, Source, 
 
 use crate::{
     content::Stamp,
+    image::Tick,
     shape::Shape,
     sim::{Live, Shutdown, Sim},
     trace,
@@ -95,6 +98,11 @@ impl Script {
 
     /// Writes `value` to some chunks, which may fail.
     pub fn write(&mut self, volume: Source, chunks: Range<u64>, value: &str) -> Live<Result> {
+        let key = self.start_write(volume, chunks, value);
+        Ok(self.sim.finish_request(key)?.map(drop))
+    }
+
+    fn start_write(&mut self, volume: Source, chunks: Range<u64>, value: &str) -> Tick {
         let (op, data) = match value {
             "zeros" => (Op::WriteZeroes, Vec::new()),
             "discard" => (Op::Discard, Vec::new()),
@@ -105,7 +113,7 @@ impl Script {
                     .collect(),
             ),
         };
-        Ok(self.request(volume, op, chunks, data)?.map(drop))
+        self.send(volume, op, chunks, data)
     }
 
     fn sectors(&self, chunks: &Range<u64>) -> Range<u64> {
@@ -113,19 +121,18 @@ impl Script {
         chunks.start * size..chunks.end * size
     }
 
-    fn request(
-        &mut self,
-        volume: Source,
-        op: Op,
-        chunks: Range<u64>,
-        data: Vec<Stamp>,
-    ) -> Live<Result<Vec<Stamp>>> {
+    fn send(&mut self, volume: Source, op: Op, chunks: Range<u64>, data: Vec<Stamp>) -> Tick {
         let Range { start, end } = self.sectors(&chunks);
         let key = self
             .sim
             .start_request(volume, (op, false), (start, end - start), data);
-        self.sim
-            .finish_request(key.expect("a volume that can be attached"))
+        key.expect("a volume that can be attached")
+    }
+
+    /// A read or a flush, which must succeed.
+    fn request(&mut self, volume: Source, op: Op, chunks: Range<u64>) -> Live<Vec<Stamp>> {
+        let key = self.send(volume, op, chunks, Vec::new());
+        Ok(self.sim.finish_request(key)?.expect("no error"))
     }
 
     fn run(&mut self, command: Command<'static>) -> Live<Reply> {
@@ -137,6 +144,9 @@ impl Script {
 
     fn act(&mut self, word: &str) -> Live {
         trace!("> {word}");
+        if let Some(word) = word.strip_prefix('&') {
+            return self.start(word);
+        }
         if let Some((subject, expected)) = word.split_once('?') {
             return self.check(subject, expected);
         }
@@ -186,6 +196,8 @@ impl Script {
                 }
                 self.sim.set_background(false);
             }
+            ["resume"] => self.sim.set_background(true),
+            ["quiet"] => self.sim.run_until(|sim| sim.machine.is_quiet())?,
             ["end"] => {
                 self.sim.settle()?;
                 self.sim.set_background(false);
@@ -193,10 +205,7 @@ impl Script {
             ["flush"] => {
                 let snapshots = self.sim.snapshots.keys().copied().map(Source::Snapshot);
                 for volume in snapshots.chain([Source::Origin]).collect::<Vec<_>>() {
-                    assert_eq!(
-                        self.request(volume, Op::Flush, 0..0, Vec::new())?,
-                        Ok(Vec::new())
-                    );
+                    self.request(volume, Op::Flush, 0..0)?;
                 }
             }
             ["close"] => self.sim.close()?,
@@ -205,6 +214,17 @@ impl Script {
             _ => panic!("{word} means nothing"),
         }
         Ok(())
+    }
+
+    fn start(&mut self, word: &str) -> Live {
+        match word.split_once('=') {
+            Some((target, value)) => _ = self.start_write(volume(target), chunks(target), value),
+            None => {
+                self.sim.detach(tag(&word[1..]));
+                self.sim.start_command(Command::Delete(tag(&word[1..])), 0);
+            }
+        }
+        (0..self.sim.rng.u8(..10)).try_for_each(|_| self.sim.step().map(drop))
     }
 
     fn reopen(&mut self, how: Shutdown) {
@@ -218,8 +238,8 @@ impl Script {
             "nodes" => self.sim.census().nodes.len() as u64,
             "entries" => self.sim.census().entries.len() as u64,
             _ => {
-                let read = self.request(volume(subject), Op::Read, chunks(subject), Vec::new())?;
-                for (sector, seen) in self.sectors(&chunks(subject)).zip(read.expect("a read")) {
+                let read = self.request(volume(subject), Op::Read, chunks(subject))?;
+                for (sector, seen) in self.sectors(&chunks(subject)).zip(read) {
                     let fits = expected
                         .split('|')
                         .any(|value| stamp(value, sector) == seen);

@@ -77,7 +77,7 @@ fn eviction_takes_the_lowest_priority_first_and_spares_what_was_written() {
         script.sim.run(Command::Set(tag("C"), change)).unwrap(),
         Ok(Reply::Done)
     );
-    script.play("O[0..2]=3 crash A?5 B?0 D?2");
+    script.play("resume O[0..2]=3 crash A?5 B?0 D?2");
     assert!(script.sim.is_lost(volume("C")));
 }
 

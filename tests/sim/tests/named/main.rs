@@ -7,6 +7,7 @@ mod full;
 mod limits;
 mod opening;
 mod random;
+mod regressions;
 mod sequences;
 
 use vpsnap_sim::{script::Script, seeds, shape::Shape, sim::Shutdown};
