@@ -87,12 +87,14 @@ impl Engine {
 
     /// Has a task that failed wait, if space is what it lacks and some may yet come.
     pub(super) fn starve(&mut self, task: &mut Task, error: Error) -> Result {
-        let Work::Request(id) = task.work else {
-            return Err(error);
-        };
         if !is_lack_of_space(error) || self.journal.failure().is_some() {
             return Err(error);
         }
+        let Work::Request(id) = task.work else {
+            let room = self.room(task.need);
+            self.tasks.errands.starved_at.get_or_insert(room);
+            return Err(error);
+        };
         if self.tasks.pending(id).request.op == Op::Discard {
             // A discard promises nothing, and is not worth a wait.
             (task.at, task.stall) = (task.end, Stall::Yield);

@@ -11,7 +11,7 @@ use super::{
     full::{is_lack_of_space, Room},
     plan::Plan,
     task::{Stage, Task, Work},
-    tasks::MAX_ERRANDS,
+    tasks::{Errands, MAX_ERRANDS},
     Engine,
 };
 use crate::engine::{
@@ -124,7 +124,12 @@ impl Engine {
 
     fn rest_after(&mut self, revert: &mut Revert, error: Error) {
         if is_lack_of_space(error) {
-            revert.starved_at = Some(self.room(Need::Origin));
+            // Space may have come back while the step's other moves were ending.
+            revert.starved_at = self
+                .tasks
+                .errands
+                .starved_at
+                .or(Some(self.room(Need::Origin)));
         } else {
             self.note_fault(error);
             revert.rest_until = self.now + REST_MS;
@@ -142,7 +147,7 @@ impl Engine {
             Phase::Draining if !self.gate.is_drained() => return Err(Stall::Retry),
             Phase::Draining => {
                 self.unpause();
-                self.tasks.errands.failure = None;
+                self.tasks.errands = Errands::default();
                 Phase::Scanning
             }
             Phase::Scanning => match self.start_moves(revert) {

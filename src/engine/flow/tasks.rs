@@ -6,6 +6,7 @@
 //! a piece. Each pass looks at every task's reason for waiting, so no wake-up can be lost.
 
 use super::{
+    full::Room,
     task::{Task, Work},
     Engine,
 };
@@ -43,6 +44,8 @@ pub(super) struct Errands {
     pub(super) running: usize,
     /// The first sector that one of them could not deal with, and why.
     pub(super) failure: Option<(Sector, Error)>,
+    /// What the first of them to lack space could see.
+    pub(super) starved_at: Option<Room>,
 }
 
 pub(super) struct Tasks {
