@@ -70,7 +70,10 @@ impl Export {
     fn export_open(&self) -> Result<()> {
         let address: Address = self.parse_snapshot()?;
         let volume = Volume::open(&address.volume)?;
-        let source = address.snapshot.map(|name| volume.find(name)).transpose()?;
+        let source = address
+            .snapshot
+            .map(|name| volume.find_whole(name))
+            .transpose()?;
         let view = View::of(&volume, source.as_ref().map(|line| &line.snapshot))?;
         view.copy(None, 0, &mut *self.open_image(view.size())?)
     }

@@ -76,7 +76,7 @@ pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, D
                     ..Create::of(base.map_or(Source::Origin, |base| Source::Snapshot(base.tag)))
                 })
             };
-            make().with_context(|| format!("{volume}@{name}"))?;
+            make().map_err(|error| volume.advise(&format_args!("{volume}@{name}"), error))?;
             volume.find(SnapshotName::Name(name))?.snapshot
         }
         start => {

@@ -56,7 +56,7 @@ impl Send {
         let base = self
             .from
             .as_ref()
-            .map(|base| volume.find(base.snapshot))
+            .map(|base| volume.find_whole(base.snapshot))
             .transpose()?;
         let base = base.map(|line| line.snapshot);
 

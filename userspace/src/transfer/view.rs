@@ -52,7 +52,8 @@ impl<'a> View<'a> {
             volume.address(source).to_string()
         });
         source.map_or(Ok(()), |source| require_whole(source, &shown))?;
-        let failure = || format!("{shown}: cannot take a stable view");
+        let failure =
+            |error| volume.advise(&format_args!("{shown}: cannot take a stable view"), error);
 
         let _lock = Lock::wait(&format!("views-{}", volume.table.metadata));
         let tag = volume
@@ -61,14 +62,14 @@ impl<'a> View<'a> {
                 batch: MARK,
                 ..Create::of(source.map_or(Source::Origin, |source| Source::Snapshot(source.tag)))
             })
-            .with_context(failure)?;
+            .map_err(failure)?;
         let open = || {
             let snapshot = find_and_clear_others(volume, tag)?;
             anyhow::Ok((snapshot, volume.open_private(&snapshot, false)?))
         };
         let (snapshot, disk) = open()
             .inspect_err(|_| discard(volume, tag))
-            .with_context(failure)?;
+            .map_err(failure)?;
         Ok(Self {
             volume,
             shown,
