@@ -15,7 +15,7 @@ mod free;
 mod references;
 
 pub use free::{FREE, WORD_CHUNKS};
-pub use references::{decode_counts, GROUP_CHUNKS, REFERENCES};
+pub use references::{decode_counts, encode_counts, GROUP_CHUNKS, REFERENCES};
 
 use super::{
     format::Run,

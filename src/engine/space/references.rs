@@ -27,6 +27,16 @@ pub fn decode_counts(value: &[u8; VALUE_SIZE]) -> [u32; GROUP_CHUNKS] {
     core::array::from_fn(|_| fields.u32().unwrap_or_default())
 }
 
+/// The record of the reference tree with these counts.
+pub fn encode_counts(counts: [u32; GROUP_CHUNKS]) -> [u8; VALUE_SIZE] {
+    let mut value = [0; VALUE_SIZE];
+    let mut out = Writer::new(&mut value);
+    for count in counts {
+        out.u32(count);
+    }
+    value
+}
+
 /// The key of the group with a run's first chunk, its counts, and which of them are the run's.
 fn first_group(
     journal: &mut Journal,
@@ -52,12 +62,7 @@ fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> 
     if counts == [0; GROUP_CHUNKS] {
         return REFERENCES.remove(journal, key);
     }
-    let mut value = [0; VALUE_SIZE];
-    let mut out = Writer::new(&mut value);
-    for count in counts {
-        out.u32(count);
-    }
-    REFERENCES.put(journal, key, &value)
+    REFERENCES.put(journal, key, &encode_counts(counts))
 }
 
 impl Space {

@@ -18,7 +18,7 @@ use super::{
 use crate::host::Array;
 
 /// A clean tree has two nodes for each leaf; the third is spare until a sweep returns some.
-const LABELS_PER_LEAF: usize = 3;
+pub const LABELS_PER_LEAF: usize = 3;
 pub(crate) const MAX_LEAVES: usize = Limits::leaves_for(MAX_SNAPSHOTS);
 pub(crate) const MAX_LABELS: usize = LABELS_PER_LEAF * MAX_LEAVES;
 

@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The blocks of the log as one superblock sees them, and the order in which they were written.
+
+use vpsnap_engine::engine::{
+    format::{BlockType, Header, Position, Superblock},
+    journal::MapNode,
+    Block, PageNo, BLOCK_SECTORS,
+};
+
+use super::Medium;
+
+pub struct Log<'a> {
+    pub medium: &'a dyn Medium,
+    pub superblock: Superblock,
+}
+
+/// A group whose map block has been read.
+pub struct Group {
+    pub position: Position,
+    map: Option<Block>,
+}
+
+impl Group {
+    pub fn has_map(&self) -> bool {
+        self.map.is_some()
+    }
+
+    pub fn node(&self, slot: u32) -> Option<MapNode> {
+        let index = slot.checked_sub(self.position.slot + 1)?;
+        MapNode::decode(Header::body(self.map.as_ref()?), index as usize)
+    }
+
+    /// The positions that have a node.
+    pub fn positions(&self) -> impl DoubleEndedIterator<Item = Position> {
+        let Position { lap, slot } = self.position;
+        let bytes = self.map.as_ref().map_or(0, |map| Header::body(map).len());
+        (slot + 1..=slot + (bytes / MapNode::SIZE) as u32).map(move |slot| Position { lap, slot })
+    }
+}
+
+/// One version of a page.
+pub struct Version {
+    pub page: PageNo,
+    pub checksum: u32,
+    /// The newest earlier version of any other page, if that can be told.
+    pub previous: Option<Position>,
+}
+
+impl Log<'_> {
+    fn group_blocks(&self) -> u32 {
+        self.superblock.layout.limits.group_blocks
+    }
+
+    /// The block of the metadata device at a slot.
+    pub fn block_number(&self, slot: u32) -> Option<u64> {
+        Some(self.superblock.layout.log_sector(slot)?.0 / BLOCK_SECTORS)
+    }
+
+    pub fn map_slot(&self, slot: u32) -> u32 {
+        slot - slot % self.group_blocks()
+    }
+
+    /// A page can be at this position.
+    pub fn has_page_at(&self, position: Position) -> bool {
+        let ring = &self.superblock.checkpoint.ring;
+        (ring.tail..ring.head).contains(&position) && self.map_slot(position.slot) != position.slot
+    }
+
+    /// A sound block that belongs where it is, and to no checkpoint after the superblock's.
+    pub fn read(&self, position: Position, kind: BlockType) -> Option<(Header, Block)> {
+        let block = self.medium.block(self.block_number(position.slot)?)?;
+        let header = Header::expect(&block, kind, self.superblock.store, position.address())?;
+        (header.sequence <= self.superblock.checkpoint.generation).then_some((header, block))
+    }
+
+    /// The group that holds `position`. `recent` saves reading it again.
+    pub fn group<'g>(&self, position: Position, recent: &'g mut Option<Group>) -> &'g Group {
+        let position = Position {
+            slot: self.map_slot(position.slot),
+            ..position
+        };
+        recent.take_if(|group| group.position != position);
+        recent.get_or_insert_with(|| Group {
+            position,
+            map: self.read(position, BlockType::Map).map(|(_, block)| block),
+        })
+    }
+
+    /// The group before the one that starts at `group`, unless that is the tail.
+    pub fn group_before(&self, group: Position) -> Option<Position> {
+        let ring = &self.superblock.checkpoint.ring;
+        let (lap, end) = match group.slot {
+            0 => (group.lap.checked_sub(1)?, ring.last_lap),
+            slot => (group.lap, slot),
+        };
+        let slot = end.checked_sub(self.group_blocks())?;
+        Some(Position { lap, slot }).filter(|&before| before >= ring.tail)
+    }
+
+    /// The version at a position that was once current. Its node tells, or else its own header.
+    pub fn version(&self, at: Position, recent: &mut Option<Group>) -> Option<Version> {
+        let group = self.group(at, recent);
+        if let Some(node) = group.node(at.slot) {
+            // Going by the pointers passes over holes, and over what a crashed checkpoint left.
+            let earlier = node.alt.into_iter().filter_map(|slot| {
+                let lap = at.lap.checked_sub((slot >= at.slot).into())?;
+                Some(Position { lap, slot }).filter(|&earlier| self.has_page_at(earlier))
+            });
+            return Some(Version {
+                page: node.page,
+                checksum: node.checksum,
+                previous: earlier.max(),
+            });
+        }
+        let (header, block) = self.read(at, BlockType::Page)?;
+        let before = Position {
+            slot: at.slot - 1,
+            ..at
+        };
+        Some(Version {
+            page: PageNo(header.number),
+            checksum: Header::checksum(&block),
+            previous: match before == group.position {
+                true => self.last_page_before(before, header.sequence, recent),
+                false => Some(before),
+            },
+        })
+    }
+
+    /// The last page of the group before one that was written in this generation.
+    fn last_page_before(
+        &self,
+        group: Position,
+        generation: u64,
+        recent: &mut Option<Group>,
+    ) -> Option<Position> {
+        let before = self.group(self.group_before(group)?, recent);
+        if before.has_map() {
+            return before.positions().next_back();
+        }
+        // Only the last group of a checkpoint can be short.
+        let last = Position {
+            slot: before.position.slot + self.group_blocks() - 1,
+            ..before.position
+        };
+        let (header, _) = self.read(last, BlockType::Page)?;
+        (header.sequence == generation).then_some(last)
+    }
+}

@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A store's current pages, read with every doubt: damage is noted, and the reading goes on.
+
+use std::{cell::OnceCell, collections::BTreeMap, ops::Range};
+
+use anyhow::{bail, ensure, Result};
+use vpsnap_engine::engine::{
+    format::{BlockType, Header, Position, Summary, Superblock, SUPERBLOCK_AT},
+    Block, Error, PageNo, Sector, BLOCK_SIZE,
+};
+
+use super::{
+    fault::{Faults, Part},
+    log::Log,
+    page_map::{locate_pages, Location},
+    salvage::Salvage,
+    Media, Medium,
+};
+
+/// A superblock that is read while the module writes it may look torn.
+const LIVE_READS: usize = 8;
+
+pub struct Store<'a> {
+    pub(super) log: Log<'a>,
+    /// Roots and counters after the replay.
+    pub(super) summary: Summary,
+    pub(super) faults: Faults,
+    /// Changes were committed that cannot be replayed.
+    pub(super) lost_commits: bool,
+    /// The pages that the replay has changed; none for one that is damaged.
+    pub(super) replayed: BTreeMap<PageNo, Option<Box<Block>>>,
+    pub(super) salvage: OnceCell<Salvage>,
+    locations: Vec<Location>,
+}
+
+impl<'a> Store<'a> {
+    /// Opens a store that nothing is writing to.
+    pub fn open(media: Media<'a>) -> Result<Self> {
+        let [first, second] = SUPERBLOCK_AT.map(|number| media.metadata.block(number));
+        let superblock = match Superblock::choose([first.as_ref(), second.as_ref()]) {
+            Err(Error::MetadataIo)
+                if media.metadata.bytes() <= SUPERBLOCK_AT[1] * BLOCK_SIZE as u64 =>
+            {
+                bail!(Error::NotAStore)
+            }
+            other => other?,
+        };
+        Self::load(media, superblock, 1)
+    }
+
+    /// Opens the view that the message `pin` gave. Its faults count only if the pin still holds
+    /// after they were met.
+    pub fn pinned(media: Media<'a>, view: Superblock) -> Result<Self> {
+        Self::load(media, view, LIVE_READS)
+    }
+
+    fn load(media: Media<'a>, superblock: Superblock, reads: usize) -> Result<Self> {
+        let layout = &superblock.layout;
+        let data = match layout.shared {
+            true => Some(media.metadata),
+            false => media.data,
+        };
+        ensure!(!layout.shared || media.data.is_none(), Error::WrongData);
+        let data_end = layout.data_runs().last().map_or(0, |run| run.end().0);
+        ensure!(
+            media.metadata.bytes() / BLOCK_SIZE as u64 >= layout.metadata_end()
+                && data.is_none_or(|data| data.bytes() / layout.chunk_size.bytes() >= data_end),
+            Error::StoreShrunk
+        );
+
+        let faults = Faults::default();
+        check_superblocks(media.metadata, &superblock, reads, &faults);
+        if let Some(data) = media.data {
+            check_data_label(data, &superblock, &faults)?;
+        }
+        let log = Log {
+            medium: media.metadata,
+            superblock,
+        };
+        let mut store = Self {
+            locations: locate_pages(&log, &faults),
+            log,
+            summary: superblock.checkpoint.summary,
+            faults,
+            lost_commits: false,
+            replayed: BTreeMap::new(),
+            salvage: OnceCell::new(),
+        };
+        if superblock.open_on.is_some() {
+            store.replay(data)?;
+        }
+        Ok(store)
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.log.superblock
+    }
+
+    pub(super) fn chunk_bytes(&self) -> u64 {
+        self.superblock().layout.chunk_size.bytes()
+    }
+
+    pub(super) fn origin_chunks(&self) -> u64 {
+        let superblock = self.superblock();
+        let end = Sector(superblock.origin_sectors);
+        superblock.layout.chunk_size.chunk_after(end).0
+    }
+
+    /// The bytes of the origin that some chunks stand for.
+    pub(super) fn bytes_of(&self, chunks: Range<u64>) -> Range<u64> {
+        let size = crate::size::bytes(self.superblock().origin_sectors);
+        let at = |chunk: u64| chunk.saturating_mul(self.chunk_bytes()).min(size);
+        at(chunks.start)..at(chunks.end)
+    }
+
+    pub fn pages(&self) -> impl Iterator<Item = PageNo> {
+        (1..=self.summary.pages).map(PageNo)
+    }
+
+    fn location(&self, page: PageNo) -> Option<(Position, u32)> {
+        let location = self.locations.get(page.0 as usize)?;
+        let position = self.superblock().checkpoint.ring.position_of(location.slot);
+        (location.slot != 0).then_some((position, location.checksum))
+    }
+
+    /// The blocks of the metadata device that hold the checkpoint's version of a page, and its node.
+    pub fn blocks_of(&self, page: PageNo) -> Option<(u64, u64)> {
+        let (log, slot) = (&self.log, self.location(page)?.0.slot);
+        log.block_number(slot)
+            .zip(log.block_number(log.map_slot(slot)))
+    }
+
+    /// The current version of a page, unless it is damaged or cannot be found.
+    pub(super) fn page(&self, page: PageNo) -> Option<Block> {
+        if let Some(replayed) = self.replayed.get(&page) {
+            return replayed.as_deref().copied();
+        }
+        let (position, checksum) = self.location(page)?;
+        let (header, block) = self.log.read(position, BlockType::Page)?;
+        let fits = Header::body(&block).len() <= self.superblock().layout.limits.page_bytes.into();
+        (header.number == page.0 && Header::checksum(&block) == checksum && fits).then_some(block)
+    }
+
+    /// The versions of a page that the log still has, newest first. None may pass for current.
+    pub(super) fn history(&self, page: PageNo) -> impl Iterator<Item = Block> + '_ {
+        let log = &self.log;
+        let newest = log.group_before(self.superblock().checkpoint.ring.head);
+        std::iter::successors(newest, |&group| log.group_before(group)).filter_map(move |at| {
+            let mut recent = None;
+            let group = log.group(at, &mut recent);
+            let has_it = |at: &Position| group.node(at.slot).is_some_and(|node| node.page == page);
+            Some(
+                log.read(group.positions().find(has_it)?, BlockType::Page)?
+                    .1,
+            )
+        })
+    }
+
+    /// Notes that a page cannot be used. `role` says what it is for.
+    pub(super) fn page_fault(&self, page: PageNo, role: &str) {
+        let block = self.blocks_of(page).map(|(block, _)| block);
+        let what = match self.page(page) {
+            Some(_) => "is malformed",
+            None if block.is_some() => "is damaged",
+            None => "cannot be found",
+        };
+        let text = format_args!("page {}, {role}, {what}", page.0);
+        self.faults.add_at(Part::Page, block, text);
+    }
+}
+
+fn check_superblocks(medium: &dyn Medium, chosen: &Superblock, reads: usize, faults: &Faults) {
+    for (copy, number) in SUPERBLOCK_AT.into_iter().enumerate() {
+        let read = |_| Superblock::decode(copy, &medium.block(number)?).ok();
+        let what = match (0..reads).find_map(read) {
+            None => "is damaged",
+            Some(found) if found.store != chosen.store => "is another store's",
+            // A power cut between the two writes leaves one a checkpoint behind.
+            Some(found) if found.checkpoint.generation + 1 < chosen.checkpoint.generation => {
+                "is out of date"
+            }
+            Some(_) => continue,
+        };
+        let text = format_args!("superblock {copy} {what}");
+        faults.add_at(Part::Superblock, Some(number), text);
+    }
+}
+
+fn check_data_label(data: &dyn Medium, superblock: &Superblock, faults: &Faults) -> Result<()> {
+    match data.block(0).and_then(|block| Header::verify(&block)) {
+        Some(header) if (header.kind, header.store) == (BlockType::DataLabel, superblock.store) => {
+        }
+        Some(_) => bail!(Error::WrongData),
+        None => faults.add(
+            Part::DataLabel,
+            "the data device's label is damaged, or this is another device",
+        ),
+    }
+    Ok(())
+}
