@@ -2,13 +2,12 @@ SOAK_OPERATIONS ?= 10000000
 SOAK_POWER_CUTS ?= 100000
 SOAK_FIRST_SEED ?= 0
 
-.PHONY: soak soak-simulator test-mutations lint-mutations
+.PHONY: soak soak-simulator test-mutations
 
 soak: soak-simulator test-mutations ## Run the long simulation, then show that it can fail
 
-# The test profile has the engine's assertions.
 soak-simulator: cargo
-	cargo run --quiet --package vpsnap-sim -- $(SOAK_OPERATIONS) $(SOAK_POWER_CUTS) $(SOAK_FIRST_SEED)
+	cargo run --quiet --profile soak --package vpsnap-sim -- $(SOAK_OPERATIONS) $(SOAK_POWER_CUTS) $(SOAK_FIRST_SEED)
 
 test-mutations: cargo ## Remove each ordering rule from a copy of the engine; the simulator must notice
 	@tests/mutations/run

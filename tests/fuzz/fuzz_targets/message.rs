@@ -16,7 +16,9 @@ fn parse(line: &str) -> Option<(String, String)> {
         duplicates: &mut [Duplicate::default(); MAX_DUPLICATES],
         members: &mut [Member::default(); MAX_MEMBERS],
     };
-    let message = Message::parse(line.split_ascii_whitespace(), scratch).message.ok()?;
+    let message = Message::parse(line.split_ascii_whitespace(), scratch)
+        .message
+        .ok()?;
     Some((format!("{message:?}"), message.to_string()))
 }
 

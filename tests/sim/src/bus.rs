@@ -113,7 +113,7 @@ impl Bus {
         assert!(
             valid
                 && range.end <= disk.info.sectors
-                && (io.start | io.sectors) % disk.alignment() == 0,
+                && (io.start | io.sectors).is_multiple_of(disk.alignment()),
             "{device:?} {:?} cannot take {op:?} of {range:?}",
             disk.info
         );

@@ -91,6 +91,10 @@ impl Disk {
         }
     }
 
+    pub fn cache_is_empty(&self) -> bool {
+        self.cache.is_empty()
+    }
+
     /// The smallest I/O, in units of 512 bytes.
     pub fn alignment(&self) -> u64 {
         u64::from(self.info.sector_size) / SECTOR_SIZE

@@ -65,23 +65,31 @@ impl Shape {
         let (chunk_sectors, chunks) = match rng.u8(..100) {
             0 => (rng.choice([256, 2048]).unwrap_or(256), rng.u64(2..5)),
             1..12 => (BLOCK_SECTORS << rng.u32(1..4), rng.u64(2..16)),
-            12..24 => (BLOCK_SECTORS, rng.u64(100..600)),
+            12..20 => (BLOCK_SECTORS, rng.u64(100..600)),
             _ => (BLOCK_SECTORS, rng.u64(2..40)),
         };
         let origin_sector_size = if rng.u8(..4) == 0 { 4096 } else { 512 };
         let alignment = u64::from(origin_sector_size) / SECTOR_SIZE;
         let tail = u64::from(rng.bool()) * rng.u64(..chunk_sectors) / alignment * alignment;
-        let tight = rng.u8(..3) == 0;
+        let tight = rng.u8(..3) <= u8::from(chunks >= 100);
         let limits = match rng.u8(..40) {
             0 => Limits {
                 snapshots: 12,
                 ..Limits::for_store(0)
             },
+            // Lists that span several pages.
+            1..4 => Limits {
+                snapshots: 80,
+                log_groups: Some(6 * chunks as u32 + 200),
+                ..Limits::tiny()
+            },
             _ if tight => Limits::tiny(),
             _ => roomy_limits(chunks),
         };
         let data_chunks = match rng.u8(..4) {
-            1.. if tight => rng.u64(1..3 * chunks),
+            // The reserve for a large free tree leaves little room for other metadata.
+            0 | 1 if tight && chunks >= 100 => 30_000,
+            _ if tight => rng.u64(1..3 * chunks),
             _ => 2 * limits.leaves() as u64 * (chunks + 64),
         };
         let mut speed = || 1 << rng.u32(3..10);

@@ -5,15 +5,16 @@
 
 use fastrand::Rng;
 use vpsnap_engine::engine::{
-    format::Superblock,
+    format::{Superblock, SUPERBLOCK_AT},
     versions::{HoldRule, Kind, Name},
     Command, Create, Device, Duplicate, EntryAt, Op, Properties, Reply, Row, Sector,
-    SettingsChange, Source, Tag, BLOCK_SECTORS,
+    SettingsChange, Source, Tag, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use crate::{
+    bus::Faults,
     content::Stamp,
-    disk::Survivors,
+    disk::{Disk, Survivors},
     offline::{self, Viewer},
     shape::{random_id, random_settings, Shape},
     sim::{Live, Shutdown, Sim, Tally},
@@ -32,13 +33,15 @@ const ENTRIES: Command<'_> = Command::Entries {
 type Operation = fn(&mut Workload) -> Live;
 
 /// Each operation, with its name and its usual weight.
-const OPERATIONS: [(&str, u32, Operation); 24] = [
+const OPERATIONS: [(&str, u32, Operation); 26] = [
     ("read", 250, |work| work.request(Op::Read)),
     ("write", 400, |work| work.request(Op::Write)),
     ("flush", 40, |work| work.request(Op::Flush)),
     ("discard", 20, |work| work.request(Op::Discard)),
     ("write-zeroes", 20, |work| work.request(Op::WriteZeroes)),
     ("scatter", 2, Workload::scatter),
+    ("stream", 1, Workload::stream),
+    ("idle", 2, Workload::idle),
     ("create", 30, Workload::create),
     ("delete", 20, Workload::delete),
     ("set", 6, Workload::set),
@@ -105,12 +108,17 @@ impl Workload {
         let mut sum = 0;
         let weights = OPERATIONS.iter().map(|&(name, weight, _)| {
             let least = usize::from(matches!(name, "write" | "create"));
-            sum += weight * [0, 1, 2, 2, 4][rng.usize(least..5)];
+            let boost = match name {
+                "scatter" if sim.shape.tight && sim.shape.data_chunks > 10_000 => 8,
+                "create" if sim.shape.limits.snapshots > 12 => 4,
+                _ => 1,
+            };
+            sum += weight * boost * [0, 1, 2, 2, 4][rng.usize(least..5)];
             sum
         });
         Self {
-            sim,
             weights: weights.collect(),
+            sim,
             depth: [1, 2, 4, 8, 32, 300][rng.usize(..6)],
             steps_between_cuts: [200, 600, 2000, 20_000][rng.usize(..4)],
             faulty: rng.u8(..4) == 0,
@@ -130,7 +138,7 @@ impl Workload {
         }
         self.recover(Shutdown::PowerCut(None));
         self.sim.fuse = None;
-        self.sim.machine.bus.faults.random.clear();
+        self.sim.machine.bus.faults = Faults::default();
         self.empty_store().expect("no fuse");
         self.sim.tally.clone()
     }
@@ -142,7 +150,6 @@ impl Workload {
         let roll = self.rng.u32(..self.weights[OPERATIONS.len() - 1]);
         let (name, _, operation) = OPERATIONS[self.weights.partition_point(|&sum| sum <= roll)];
         self.sim.tally.add(name, 1);
-        self.sim.tally.add("operations", 1);
         operation(self)?;
         for _ in 0..self.rng.u8(..4) {
             if !self.sim.machine.is_quiet() {
@@ -159,13 +166,20 @@ impl Workload {
     fn arm(&mut self) {
         self.sim.fuse = Some(self.rng.u32(..2 * self.steps_between_cuts));
         if self.faulty {
-            self.sim.machine.bus.faults.random = random_faults(&mut self.rng);
+            let layout = self.sim.engine().superblock().layout;
+            let bad_block = layout.log_sector(self.rng.u32(..2 * layout.log_blocks()));
+            let faults = &mut self.sim.machine.bus.faults;
+            faults.random = random_faults(&mut self.rng);
+            faults
+                .unwritable
+                .extend(bad_block.map(|at| (Device::Metadata, at.0..at.0 + 1)));
         }
     }
 
     fn recover(&mut self, how: Shutdown) {
         let status = self.sim.status();
         let (tally, cut) = (&mut self.sim.tally, how != Shutdown::Closed);
+        tally.add("metadata writes made elsewhere", status.skipped);
         tally.add("failed I/Os", self.sim.machine.bus.faults.injected);
         tally.add(
             "power cuts while sweeping",
@@ -175,7 +189,11 @@ impl Workload {
             "power cuts while reverting",
             u64::from(cut && status.revert.is_some()),
         );
+        let mut spoils_superblock = self.faulty && self.rng.u8(..4) == 0;
         self.sim.recover_through(how, |sim| {
+            if std::mem::take(&mut spoils_superblock) {
+                spoil_superblock(&mut sim.disks().metadata, self.rng.usize(..2));
+            }
             if self.rng.u8(..5) == 0 {
                 sim.fuse = Some(self.rng.u32(..150));
             }
@@ -325,6 +343,24 @@ impl Workload {
             self.send(volume, Op::Write, (index * chunk, chunk));
         }
         Ok(())
+    }
+
+    /// Writes the origin in order, which makes the engine copy ahead.
+    fn stream(&mut self) -> Live {
+        let chunk = self.sim.shape.chunk_sectors;
+        let chunks = self.sim.sectors(Source::Origin) / chunk;
+        for index in (self.rng.u64(..chunks) / 2..chunks).take(30) {
+            self.send(Source::Origin, Op::Write, (index * chunk, chunk));
+            self.sim
+                .run_until(|sim| !sim.has_requests(Source::Origin))?;
+        }
+        Ok(())
+    }
+
+    /// Lets the engine's next timer expire.
+    fn idle(&mut self) -> Live {
+        self.sim.run_until(|sim| sim.machine.is_quiet())?;
+        self.sim.step().map(drop)
     }
 
     fn create(&mut self) -> Live {
@@ -608,6 +644,15 @@ impl Workload {
         self.sim.engine().unpause();
         self.sim.machine.wake_if_wanted();
         Ok(())
+    }
+}
+
+/// Either copy is enough.
+fn spoil_superblock(disk: &mut Disk, copy: usize) {
+    let other = 1 - copy;
+    if disk.cache_is_empty() && Superblock::decode(other, &disk.block(SUPERBLOCK_AT[other])).is_ok()
+    {
+        disk.set_block(SUPERBLOCK_AT[copy], &[0; BLOCK_SIZE]);
     }
 }
 

@@ -150,6 +150,7 @@ impl Sim {
     pub fn start_command(&mut self, command: Command<'static>, room: usize) -> Tick {
         let now = self.next_tick();
         trace!("{now}: {command:?}");
+        self.tally.add("operations", 1);
         let reverts = |command: &Command<'_>| matches!(command, Command::Revert(_));
         let mut intent = Intent {
             command,
@@ -280,6 +281,7 @@ impl Sim {
             return began;
         }
         self.notice_losses();
+        self.last_command = now;
         let mut intent = self.intents.remove(&began).expect("the intent just seen");
         match result {
             Ok(reply) => {

@@ -78,6 +78,8 @@ pub struct Sim {
     intents: BTreeMap<Tick, Intent>,
     /// Views that the engine is to delete by itself, and may not have yet.
     departed_views: usize,
+    /// When a command last ended.
+    last_command: Tick,
     power_was_cut: bool,
     fruitless_steps: u32,
     awaited: Tick,
@@ -113,6 +115,7 @@ impl Sim {
             requests: BTreeMap::new(),
             intents: BTreeMap::new(),
             departed_views: 0,
+            last_command: 0,
             power_was_cut: false,
             fruitless_steps: 0,
             awaited: 0,

@@ -2,7 +2,7 @@
 
 //! Reads, writes and flushes, and what each proves or promises.
 
-use vpsnap_engine::engine::{Op, Request, Result, Sector, Source};
+use vpsnap_engine::engine::{Error, Op, Request, Result, Sector, Source};
 
 use super::{table::SharedImage, Live, Sim};
 use crate::{
@@ -39,6 +39,7 @@ impl Sim {
             "{now}: {volume:?} {op:?} {start}+{sectors} fua={fua} {:?}",
             data.first()
         );
+        self.tally.add("operations", 1);
         let image = self.image(volume)?.clone();
         let filler = if op == Op::Read {
             Stamp::GARBAGE
@@ -105,7 +106,15 @@ impl Sim {
                 "request {began}, {request:?}, gave {error:?}; {:?}",
                 self.status()
             );
-            self.tally.add("failed requests", 1);
+            if volume == Source::Origin && self.is_lack_of_space(error) {
+                self.check_nothing_to_evict(began);
+            }
+            let what = match error {
+                Error::DataFull => "writes refused for lack of data space",
+                Error::MetadataFull => "writes refused for lack of metadata space",
+                _ => "requests failed by a fault or an eviction",
+            };
+            self.tally.add(what, 1);
         }
         let effect = match (request.op, result) {
             (Op::Read | Op::Flush, Err(_)) => return began,

@@ -5,12 +5,16 @@
 use std::{cell::RefCell, rc::Rc};
 
 use vpsnap_engine::engine::{
-    versions::{HoldRule, Kind, Name, Snapshot},
+    format::Policy,
+    versions::{HoldRule, Kind, Listing, Name, Snapshot},
     Command, Create, Error, Handle, Source, Tag, Volume,
 };
 
 use super::Sim;
-use crate::{image::Image, offline, trace};
+use crate::{
+    image::{Image, Tick},
+    offline, trace,
+};
 
 /// Requests and commands keep the images that they use, even of a snapshot deleted meanwhile.
 pub type SharedImage = Rc<RefCell<Image>>;
@@ -146,6 +150,20 @@ impl Sim {
         if is_view {
             self.snapshots.remove(&tag);
             self.departed_views += 1;
+        }
+    }
+
+    /// An origin write that began at `since` was refused for lack of space.
+    pub(super) fn check_nothing_to_evict(&mut self, since: Tick) {
+        let table_stood_still = self.intents.is_empty() && self.last_command < since;
+        if table_stood_still && self.settings.when_full == Policy::Evict {
+            for Listing { snapshot, .. } in offline::list(self.engine()) {
+                let spared = snapshot.leaf.is_err() || snapshot.is_held();
+                assert!(
+                    spared,
+                    "request {since} failed rather than evict {snapshot:?}"
+                );
+            }
         }
     }
 

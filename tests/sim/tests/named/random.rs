@@ -20,6 +20,7 @@ fn random_work_and_trouble_agree_with_the_model() {
         "power cuts while reverting",
         "power cuts while sweeping",
         "predictions checked",
+        "writes refused for lack of data space",
     ];
     for what in rare.into_iter().filter(|_| seeds::replayed().is_none()) {
         assert!(tally.get(what) > 0, "the slice has no {what}");

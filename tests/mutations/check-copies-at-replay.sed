@@ -1,0 +1,3 @@
+# src/engine/journal/replay.rs
+# Replay accepts a commit whose copies never arrived.
+s/if crc != expected {/if false {/

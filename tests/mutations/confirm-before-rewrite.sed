@@ -1,0 +1,3 @@
+# src/engine/flow/plan.rs
+# A copy is rewritten while replay may still check it.
+/await_confirmed(stamp.copied)/d

@@ -1,0 +1,3 @@
+# src/engine/flow/copy.rs
+# A snapshot's new entry is committed without flushing its data first.
+/fn assign/,/^    }/{/flush_data_first/d}

@@ -1,0 +1,3 @@
+# src/engine/flow/plan.rs
+# A snapshot's content changes on disk before its id does.
+/await_durable(renamed)/d
