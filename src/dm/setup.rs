@@ -79,10 +79,14 @@ impl Setup {
 
     /// The dm device that the table is for.
     pub(crate) fn own_device(&self) -> DeviceNumber {
+        // The disk's `block_device` has no number until the first table has been loaded.
         // SAFETY: A live target has a table, which has a mapped device, which has a disk.
         unsafe {
             let disk = bindings::dm_disk(bindings::dm_table_get_md((*self.target).table));
-            number_of((*disk).part0)
+            DeviceNumber {
+                major: (*disk).major as u32,
+                minor: (*disk).first_minor as u32,
+            }
         }
     }
 
