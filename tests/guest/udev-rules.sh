@@ -108,7 +108,7 @@ test_monitor_reports_events_and_its_command_can_grow_the_store() {
 	resize_disk "$STORE" 256M
 	: >events
 	touch may-grow
-	vpsnap set vol low-water=90
+	vpsnap set vol low_water=90
 	fill vol 0 $((4 * M))
 	eventually grep -q '^low vol' events
 	eventually field_is state ok

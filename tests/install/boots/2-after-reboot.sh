@@ -23,11 +23,11 @@ check "pruning spares other snapshots" test "$(names | grep -cx first)" = 1
 
 check "the monitor has started by itself" systemctl -q is-active vpsnap-monitor
 bytes_before=$(store_bytes)
-vpsnap set data low-water=90
+vpsnap set data low_water=90
 head -c 12M /dev/urandom | dd of=/srv/data/filler conv=fsync status=none
 check "the monitor logs low space" eventually logged vpsnap-monitor 'data: .*low'
 check "its command extends the store" eventually store_has_grown
-vpsnap set data low-water=10
+vpsnap set data low_water=10
 
 rewrite_origin
 while :; do dd if=/dev/urandom of=/srv/data/busy bs=64k count=256 oflag=direct status=none; done &
