@@ -233,7 +233,7 @@ impl Layout {
     }
 
     /// The layout that takes up what the devices have gained.
-    pub(crate) fn grown(&self, devices: &Devices, short_of_metadata: bool) -> Self {
+    pub fn grown(&self, devices: &Devices, short_of_metadata: bool) -> Self {
         let mut grown = *self;
         grown.data_end = Self::end_of_data(devices, self.chunk_size).max(self.data_end);
         let log = u64::from(self.log_blocks());

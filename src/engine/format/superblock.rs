@@ -135,7 +135,7 @@ impl Ring {
     }
 
     /// The blocks that the head can pass before it meets `tail`.
-    pub(crate) fn room_before(&self, tail: Position, layout: &Layout) -> u64 {
+    pub fn room_before(&self, tail: Position, layout: &Layout) -> u64 {
         let lap = if tail.lap == self.head.lap {
             layout.log_blocks()
         } else {

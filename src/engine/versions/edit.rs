@@ -26,12 +26,13 @@ pub fn decode_node(key: u64, value: [u8; 2]) -> Result<(Label, Option<Label>)> {
     Ok((Label(label), (parent != NO_PARENT).then_some(Label(parent))))
 }
 
+/// The value of a record of the node tree.
+pub fn encode_parent(parent: Option<Label>) -> [u8; 2] {
+    parent.map_or(NO_PARENT, |parent| parent.0).to_le_bytes()
+}
+
 fn put_node(journal: &mut Journal, label: Label, parent: Option<Label>) -> Step {
-    NODES.put(
-        journal,
-        label.0.into(),
-        &parent.map_or(NO_PARENT, |parent| parent.0).to_le_bytes(),
-    )
+    NODES.put(journal, label.0.into(), &encode_parent(parent))
 }
 
 fn put_snapshot(journal: &mut Journal, snapshot: &Snapshot) -> Step {

@@ -6,7 +6,7 @@ mod edit;
 mod snapshot;
 mod tree;
 
-pub use edit::{decode_node, NODES, SNAPSHOTS};
+pub use edit::{decode_node, encode_parent, NODES, SNAPSHOTS};
 pub use snapshot::{HoldRule, Kind, Listing, LostReason, Name, Snapshot, RECORD_SIZE};
 pub use tree::{Span, VersionTree};
 

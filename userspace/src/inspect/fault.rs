@@ -66,6 +66,10 @@ impl Faults {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.met.borrow().is_empty()
+    }
+
     /// The faults by part, and whether there may be more.
     pub fn listed(&self) -> (Vec<Fault>, bool) {
         let faults = self.met.borrow().iter().cloned().collect();

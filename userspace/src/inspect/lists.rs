@@ -19,7 +19,7 @@ use super::{
 };
 
 /// No entry has more chunks.
-const LONGEST: u64 = u16::MAX as u64;
+pub const LONGEST: u64 = u16::MAX as u64;
 
 pub enum Item<'a> {
     List(&'a [Record]),

@@ -74,6 +74,19 @@ impl Log<'_> {
         (header.sequence <= self.superblock.checkpoint.generation).then_some((header, block))
     }
 
+    /// Beyond the head lies a later checkpoint than the one that a crash can leave there.
+    pub fn has_gone_on(&self) -> bool {
+        let (layout, checkpoint) = (&self.superblock.layout, &self.superblock.checkpoint);
+        let mut ring = checkpoint.ring;
+        let generations = (0..layout.log_blocks() / self.group_blocks()).map_while(|_| {
+            let block = self.medium.block(self.block_number(ring.head.slot)?)?;
+            ring.advance_head(layout);
+            let header = Header::verify(&block).filter(|it| it.store == self.superblock.store)?;
+            Some(header.sequence).filter(|&generation| generation > checkpoint.generation)
+        });
+        generations.max() > Some(checkpoint.generation + 1)
+    }
+
     /// The group that holds `position`. `recent` saves reading it again.
     pub fn group<'g>(&self, position: Position, recent: &'g mut Option<Group>) -> &'g Group {
         let position = Position {

@@ -2,7 +2,7 @@
 
 //! What a store is read from: a disk, an image file, or memory.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use vpsnap_engine::engine::{Block, BLOCK_SIZE};
 
 use crate::disk::Disk;
@@ -19,6 +19,14 @@ pub trait Medium {
         self.read(&mut block, number * BLOCK_SIZE as u64).ok()?;
         Some(block)
     }
+}
+
+/// What a repair needs besides.
+pub trait Writable: Medium {
+    fn write(&self, data: &[u8], offset: u64) -> Result<()>;
+
+    /// Makes all writes so far durable.
+    fn flush(&self) -> Result<()>;
 }
 
 /// The devices of a store. A separate data device may be left out, unless a replay needs it.
@@ -38,14 +46,12 @@ impl Medium for Disk {
     }
 }
 
-impl Medium for Vec<u8> {
-    fn bytes(&self) -> u64 {
-        self.len() as u64
+impl Writable for Disk {
+    fn write(&self, data: &[u8], offset: u64) -> Result<()> {
+        self.write_at(data, offset)
     }
 
-    fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let bytes = self.get(offset as usize..offset as usize + buffer.len());
-        buffer.copy_from_slice(bytes.context("read past the end")?);
-        Ok(())
+    fn flush(&self) -> Result<()> {
+        self.flush()
     }
 }

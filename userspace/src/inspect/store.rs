@@ -44,9 +44,18 @@ impl<'a> Store<'a> {
             {
                 bail!(Error::NotAStore)
             }
+            Err(error @ Error::DamagedSuperblock) => {
+                bail!("{error}, and the rest cannot be understood without one")
+            }
             other => other?,
         };
-        Self::load(media, superblock, 1)
+        let store = Self::load(media, superblock, 1)?;
+        ensure!(
+            !store.log.has_gone_on(),
+            "the superblock is older than the log, as if an old copy had been put back; nothing \
+             that it leads to can be trusted"
+        );
+        Ok(store)
     }
 
     /// Opens the view that the message `pin` gave. Its faults count only if the pin still holds

@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap dedup`.
+
+use anyhow::{Context, Result};
+use indicatif::ProgressBar;
+use serde::Serialize;
+use vpsnap_engine::{
+    engine::{Command, EntryAt},
+    protocol::MAX_DUPLICATES,
+};
+
+use super::nominate::{Nominator, Plan};
+use crate::{
+    address::VolumeName,
+    disk::{path_of, Access, Buffer, Disk},
+    output, progress, size,
+    volume::{Entry, Volume},
+};
+
+/// The most that is read at once: the largest chunk.
+const READ_BYTES: u64 = 1 << 20;
+
+/// Free the store's chunks that hold zeros, or the same as another
+///
+/// The volume stays in use, and no content changes. It can be interrupted at any time.
+#[derive(clap::Args)]
+pub struct Dedup {
+    #[arg(value_name = "VOL")]
+    volume: VolumeName,
+    /// Only tell how much would be freed
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Memory for hashes; with too little, the data is read several times
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = size::parse)]
+    memory: u64,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Outcome {
+    freed_bytes: u64,
+    read_bytes: u64,
+    passes: u64,
+}
+
+struct Run<'a> {
+    volume: &'a Volume,
+    data: Disk,
+    dry_run: bool,
+    chunk_bytes: u64,
+    buffer: Buffer,
+    bar: ProgressBar,
+    /// A chunk with several references goes with the last, so each counts for its share.
+    nominated_chunks: f64,
+    freed_chunks: u64,
+}
+
+impl Dedup {
+    pub fn run(self) -> Result<()> {
+        let volume = Volume::open(&self.volume)?;
+        let outcome = self.dedup(&volume)?;
+        if self.json {
+            return output::json(&outcome);
+        }
+        let verb = if self.dry_run { "would free" } else { "freed" };
+        output::line(format_args!("{verb} {}", size::human(outcome.freed_bytes)))
+    }
+
+    fn dedup(&self, volume: &Volume) -> Result<Outcome> {
+        let status = volume.status()?;
+        let (chunk_bytes, used) = (
+            status.chunk_size.bytes(),
+            size::bytes(status.data_used_sectors),
+        );
+        let plan = Plan::new(used / chunk_bytes, self.memory);
+        let mut run = Run {
+            volume,
+            data: Disk::open(&path_of(volume.table.data), Access::Read)?,
+            dry_run: self.dry_run,
+            chunk_bytes,
+            buffer: Buffer::new(READ_BYTES as usize),
+            bar: progress::bytes("comparing", Some(used.saturating_mul(plan.passes))),
+            nominated_chunks: 0.0,
+            freed_chunks: 0,
+        };
+        for pass in 0..plan.passes {
+            run.pass(Nominator::new(plan, pass))?;
+        }
+        let chunks = match self.dry_run {
+            true => run.nominated_chunks.round() as u64,
+            false => run.freed_chunks,
+        };
+        Ok(Outcome {
+            freed_bytes: chunks * chunk_bytes,
+            read_bytes: run.bar.position(),
+            passes: plan.passes,
+        })
+    }
+}
+
+impl Run<'_> {
+    fn pass(&mut self, mut nominator: Nominator) -> Result<()> {
+        let most = READ_BYTES / self.chunk_bytes;
+        for entry in self.volume.entries(false, &[]) {
+            let entry = entry.with_context(|| self.volume.to_string())?;
+            for first in (0..entry.chunks).step_by(most as usize) {
+                let chunks = most.min(entry.chunks - first);
+                self.scan(&mut nominator, &entry, first, chunks)?;
+                if nominator.ready.len() >= MAX_DUPLICATES {
+                    self.submit(&mut nominator)?;
+                }
+            }
+        }
+        nominator.finish();
+        self.submit(&mut nominator)
+    }
+
+    /// Reads some chunks of an entry. It may have changed since it was listed, which at worst
+    /// makes a nomination that the module passes over.
+    fn scan(
+        &mut self,
+        nominator: &mut Nominator,
+        entry: &Entry,
+        first: u64,
+        chunks: u64,
+    ) -> Result<()> {
+        let buffer = &mut self.buffer[..(chunks * self.chunk_bytes) as usize];
+        self.data
+            .read_at(buffer, (entry.store + first).0 * self.chunk_bytes)?;
+        for (index, data) in (first..).zip(buffer.chunks(self.chunk_bytes as usize)) {
+            let at = EntryAt {
+                chunk: entry.at.chunk + index,
+                ..entry.at
+            };
+            if nominator.consider(at, entry.store + index, data) {
+                self.nominated_chunks += 1.0 / f64::from(entry.references.max(1));
+            }
+        }
+        self.bar.inc(buffer.len() as u64);
+        // Shared chunks are read once for each reference.
+        self.bar
+            .set_length(self.bar.position().max(self.bar.length().unwrap_or(0)));
+        Ok(())
+    }
+
+    fn submit(&mut self, nominator: &mut Nominator) -> Result<()> {
+        let ready = std::mem::take(&mut nominator.ready);
+        for batch in ready.chunks(MAX_DUPLICATES).filter(|_| !self.dry_run) {
+            let freed = self.volume.ask::<u64>(Command::Dedup(batch));
+            self.freed_chunks += freed.map_err(|error| self.volume.advise(self.volume, error))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,257 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Replaces a damaged store's metadata with what a check found trustworthy.
+//!
+//! The new pages go into the free part of the log, are flushed, and are checked like any others.
+//! Only then are the superblocks written, the one that was relied on last. A power cut before the
+//! first leaves the old state untouched; after it, the new one has the higher generation.
+
+use std::cell::RefCell;
+
+use anyhow::{bail, ensure, Context, Result};
+use vpsnap_engine::engine::{
+    exceptions::{Place, Record, EXCEPTIONS},
+    format::{Features, Layout, Position, Summary, Superblock, SUPERBLOCK_AT},
+    space::{encode_counts, FREE, REFERENCES},
+    versions::{encode_parent, NODES, SNAPSHOTS},
+    Chunk, DeviceInfo, Devices, Error, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
+};
+
+use super::{
+    build::{LogWriter, NoRoom, TreeBuilder},
+    census::{Census, CENSUS_BYTES},
+    check::Survey,
+    lists::{Item, Lists, LONGEST},
+    Media, Medium, Part, Report, Store, Writable,
+};
+use crate::offline::host_name;
+
+#[derive(clap::Args, Clone, Copy, Default)]
+pub struct RepairOptions {
+    /// Only tell what would be lost
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// Repair a store that another host has marked open; that host must be down
+    #[arg(long)]
+    pub take_over: bool,
+    /// Label the data device although nothing on it shows that it is the right one
+    #[arg(long, requires = "data")]
+    pub relabel: bool,
+}
+
+/// Makes the store sound, and reports what it was like before. A sound one is not written.
+pub fn repair(
+    metadata: &dyn Writable,
+    data: Option<&dyn Writable>,
+    options: RepairOptions,
+) -> Result<Report> {
+    let media = Media {
+        metadata,
+        data: data.map(|data| data as &dyn Medium),
+    };
+    let store = Store::open(media)?;
+    let survey = store.survey(CENSUS_BYTES)?;
+    let report = Report::new(&store, &survey);
+    if report.is_sound() {
+        return Ok(report);
+    }
+    let has_fault = |part| report.faults.iter().any(|fault| fault.part == part);
+    let unlabelled = data.filter(|_| has_fault(Part::DataLabel));
+    let mut superblock = *store.superblock();
+    options.require_consent(&superblock, unlabelled.map(|data| data as &dyn Medium))?;
+
+    if has_inner_faults(&report) {
+        superblock = rebuild(&store, &survey, (!options.dry_run).then_some(metadata))?;
+    }
+    if options.dry_run {
+        return Ok(report);
+    }
+    metadata.flush()?;
+    if has_inner_faults(&report) {
+        let again = Store::pinned(media, superblock)?.check()?;
+        ensure!(
+            !has_inner_faults(&again),
+            "the new metadata does not read back sound, so the old is kept; copy the store to \
+                 a good disk and repair that\n{again}"
+        );
+    }
+    if let Some(data) = unlabelled {
+        let mut label = [0; BLOCK_SIZE];
+        superblock.encode_data_label(&mut label);
+        data.write(&label, 0)?;
+    }
+    // The replay may have accepted copies that only the disk's cache holds.
+    data.map_or(Ok(()), Writable::flush)?;
+    write_superblocks(metadata, store.superblock(), &superblock)?;
+    Ok(report)
+}
+
+impl RepairOptions {
+    fn require_consent(
+        self,
+        superblock: &Superblock,
+        unlabelled: Option<&dyn Medium>,
+    ) -> Result<()> {
+        ensure!(superblock.features.read_only == 0, Error::NewerFormat);
+        if let (Some(host), false) = (superblock.open_on, self.take_over || self.dry_run) {
+            ensure!(
+                host == host_name(),
+                "the store is marked open by {}; if that host is down, add --take-over",
+                String::from_utf8_lossy(host.as_bytes())
+            );
+        }
+        let id = superblock.store.0;
+        let names_store = |data: &dyn Medium| {
+            let label = data.block(0);
+            label.is_some_and(|label| label.windows(id.len()).any(|bytes| bytes == id))
+        };
+        if !self.relabel && !unlabelled.is_none_or(names_store) {
+            bail!(
+                "the data device has no label of this store; if it is the right one, add --relabel"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Some fault lies deeper than a superblock or the label.
+fn has_inner_faults(report: &Report) -> bool {
+    let is_outer = |part| matches!(part, Part::Superblock | Part::DataLabel);
+    !report.faults.iter().all(|fault| is_outer(fault.part))
+}
+
+fn write_superblocks(medium: &dyn Writable, old: &Superblock, new: &Superblock) -> Result<()> {
+    let holds = |copy: usize, wanted: &Superblock| {
+        let block = medium.block(SUPERBLOCK_AT[copy]);
+        let found = block.and_then(|block| Superblock::decode(copy, &block).ok());
+        found.is_some_and(|found| found.to_bytes() == wanted.to_bytes())
+    };
+    for copy in if holds(0, old) { [1, 0] } else { [0, 1] } {
+        if !holds(copy, new) {
+            let mut block = [0; BLOCK_SIZE];
+            new.encode(copy, &mut block);
+            medium.write(&block, SUPERBLOCK_AT[copy] * BLOCK_SIZE as u64)?;
+            medium.flush()?;
+        }
+    }
+    Ok(())
+}
+
+/// Writes new pages, and gives the superblock for them. A log that is too short is made to take up
+/// what its device has gained.
+fn rebuild(store: &Store, survey: &Survey, medium: Option<&dyn Writable>) -> Result<Superblock> {
+    let layout = store.superblock().layout;
+    let devices = Devices {
+        metadata: DeviceInfo {
+            sectors: store.log.medium.bytes() / SECTOR_SIZE,
+            ..DeviceInfo::default()
+        },
+        ..Devices::default()
+    };
+    let attempt = |layout| {
+        let (superblock, room) = empty_checkpoint(store, survey, layout);
+        let mut log = LogWriter::new(medium, superblock, room);
+        write_table(survey, &mut log)?;
+        write_lists_and_space(store, survey, &mut log)?;
+        log.finish()
+    };
+    match (attempt(layout), layout.grown(&devices, true)) {
+        (Err(error), grown) if error.is::<NoRoom>() && grown != layout => attempt(grown),
+        (outcome, _) => outcome,
+    }
+    .context("nothing was changed")
+}
+
+/// A closed store without pages, whose log starts where the old one has the most free blocks in a
+/// row; and how many those are.
+fn empty_checkpoint(store: &Store, survey: &Survey, layout: Layout) -> (Superblock, u64) {
+    let mut superblock = *store.superblock();
+    (superblock.layout, superblock.open_on) = (layout, None);
+    if survey.tally.shares {
+        superblock.features.incompatible |= Features::SHARING;
+    }
+
+    let checkpoint = &mut superblock.checkpoint;
+    let ring = &mut checkpoint.ring;
+    let mut room = ring.room_before(ring.tail, &layout);
+    let gained = u64::from(layout.log_blocks() - ring.last_lap);
+    if ring.tail.lap < ring.head.lap && gained > room {
+        let slot = ring.last_lap;
+        (ring.head, room) = (Position { slot, ..ring.head }, gained);
+    }
+    ring.tail = ring.head;
+    checkpoint.generation += 1;
+    // Skip a lap, so that no old commit can count again.
+    checkpoint.redo_start += u64::from(layout.limits.redo_blocks);
+
+    let serials = survey.table.snapshots.values().map(|it| it.serial);
+    checkpoint.summary = Summary {
+        high_water: StoreChunk(survey.tally.high_water),
+        serial: serials.fold(store.summary.serial, u64::max),
+        revert_cursor: store.summary.revert_cursor,
+        settings: store.summary.settings,
+        ..Summary::default()
+    };
+    (superblock, room)
+}
+
+fn write_table(Survey { table, .. }: &Survey, log: &mut LogWriter) -> Result<()> {
+    let (mut nodes, mut snapshots) = (TreeBuilder::new(NODES), TreeBuilder::new(SNAPSHOTS));
+    for (label, &parent) in &table.nodes {
+        nodes.push(log, label.0.into(), encode_parent(parent))?;
+    }
+    for (tag, snapshot) in &table.snapshots {
+        snapshots.push(log, tag.0.into(), snapshot.encode())?;
+    }
+    nodes.finish(log)?;
+    snapshots.finish(log)
+}
+
+fn write_lists_and_space(store: &Store, survey: &Survey, log: &mut LogWriter) -> Result<()> {
+    let lists = Lists {
+        store,
+        table: &survey.table,
+        conflicts: &survey.conflicts,
+    };
+    // Every snapshot inherits from the root.
+    let root = survey.table.root();
+    let root = root.filter(|_| survey.table.live().next().is_some());
+    let (layout, log) = (log.superblock.layout, RefCell::new(log));
+    let mut entries = TreeBuilder::new(EXCEPTIONS);
+    let (mut free, mut references) = (TreeBuilder::new(FREE), TreeBuilder::new(REFERENCES));
+
+    let mut put = |entry: &Record| {
+        let key = Record::key(entry.start, entry.label);
+        entries.push(&mut log.borrow_mut(), key, entry.value())
+    };
+    let put_item =
+        |item: &Item| match (item, root) {
+            (Item::List(list), _) => list.iter().try_for_each(&mut put),
+            (Item::Lost(_), None) => Ok(()),
+            (Item::Lost(chunks), Some(label)) => chunks
+                .clone()
+                .step_by(LONGEST as usize)
+                .try_for_each(|start| {
+                    put(&Record {
+                        start: Chunk(start),
+                        chunks: (chunks.end - start).min(LONGEST),
+                        label,
+                        place: Place::Lost,
+                    })
+                }),
+        };
+    let totals = Census::take(lists, CENSUS_BYTES, put_item, |census| {
+        let log = &mut log.borrow_mut();
+        for (key, bits) in census.free_words(&layout, survey.tally.high_water) {
+            free.push(log, key, bits.to_le_bytes())?;
+        }
+        let mut groups = census.count_groups();
+        groups.try_for_each(|(key, counts)| references.push(log, key, encode_counts(counts)))
+    })?;
+
+    let log = log.into_inner();
+    log.superblock.checkpoint.summary.used_chunks = totals.used_chunks;
+    entries.finish(log)?;
+    free.finish(log)?;
+    references.finish(log)
+}
