@@ -9,6 +9,7 @@ K=1024 M=$((1024 * K)) G=$((1024 * M))
 export K M G
 RANDOM=${SEED:=1}
 KEPT=()
+[ -e /opt/vpsnap/guest-io ] || cp /project/build/guest-io /opt/vpsnap/
 
 # Ends the test, and says where.
 fail() {
