@@ -111,7 +111,7 @@ test_a_store_that_is_open_here_is_refused() {
 	# The same disks by other names, as with two paths to one LUN.
 	origin_alias=$(losetup --find --show "$(file_of "$ORIGIN")")
 	store_alias=$(losetup --find --show "$(file_of "$STORE")")
-	unchanged "$store_alias" refused 'open' vpsnap open again --origin "$origin_alias" --store "$store_alias"
+	unchanged "$store_alias" refused 'another path.*close' vpsnap open again --origin "$origin_alias" --store "$store_alias"
 	equal "$(dm_devices)" vol
 	scribble vol
 	verify vol vol@a
