@@ -6,7 +6,7 @@
 //! Where `/run` is not writable, as in a rescue shell, commands go on without them.
 
 use std::{
-    fs::{DirBuilder, File, TryLockError},
+    fs::{DirBuilder, File},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::Path,
 };
@@ -27,13 +27,10 @@ impl Lock {
         }
     }
 
-    /// Takes the lock named `key`, unless another command has it.
+    /// Takes the lock named `key` if that can be done at once, for work that is optional.
     pub fn if_free(key: &str) -> Option<Self> {
-        let file = file(key);
-        match file.as_ref().map(File::try_lock) {
-            Some(Err(TryLockError::WouldBlock)) => None,
-            _ => Some(Self { _file: file }),
-        }
+        let file = file(key).filter(|file| file.try_lock().is_ok())?;
+        Some(Self { _file: Some(file) })
     }
 }
 

@@ -4,14 +4,13 @@
 
 use anyhow::{Context, Result};
 
-use super::open::name_lock;
 use crate::{
     address::VolumeName,
     disk,
     dm::{Dm, Mapping},
     lock::Lock,
     output,
-    volume::Volume,
+    volume::{name_lock, Volume},
 };
 
 /// Removes a volume's devices, or none of them if one is in use.

@@ -16,7 +16,7 @@ use crate::{
     address::{SnapshotAddress, SnapshotName},
     lock::Lock,
     output, size,
-    volume::{devices_lock, Volume},
+    volume::Volume,
 };
 
 #[derive(clap::Args)]
@@ -118,10 +118,7 @@ fn require_inactive(volume: &Volume, line: &ListingLine) -> Result<()> {
         return Ok(());
     }
     let address = volume.address(&line.snapshot);
-    // It may be only a killed `activate` that holds it.
-    if let Some(lock) = Lock::if_free(&devices_lock(volume.table.metadata)) {
-        volume.clear_leftovers(&lock)?;
-    }
+    volume.tidy();
     if volume.find(address.snapshot)?.active {
         bail!("{address} is active; run `vpsnap deactivate {address}` first");
     }

@@ -62,6 +62,7 @@ impl Item {
     /// The snapshots of a volume, oldest first. If their space cannot be counted, as in a damaged
     /// store, they are listed all the same.
     pub fn all(volume: &Volume, count_space: bool) -> Result<Vec<Self>> {
+        volume.tidy();
         let counted = count_space
             .then(|| volume.list_with_space())
             .and_then(|outcome| {

@@ -17,7 +17,7 @@ use crate::{
     lock::Lock,
     offline::{Disks, Offline},
     output, size, stack,
-    volume::{devices_lock, engine_error, Volume},
+    volume::{devices_lock, engine_error, name_lock, Volume},
 };
 
 #[derive(clap::Args)]
@@ -58,11 +58,6 @@ pub fn parse_cache_size(text: &str) -> Result<u64> {
         bail!(Error::BadCacheSize);
     }
     Ok(bytes)
-}
-
-/// The key of the lock that `open` and `close` hold on a volume's name.
-pub(super) fn name_lock(name: &VolumeName) -> String {
-    format!("volume-{name}")
 }
 
 impl Open {

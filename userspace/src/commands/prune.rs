@@ -55,6 +55,7 @@ impl Prune {
             ));
         }
         let volume = Volume::open(&self.volume)?;
+        volume.tidy();
         let lock = (!self.dry_run).then(|| lock_deletion(&volume));
         let mut lines = volume.list()?;
         lines.retain(|line| {

@@ -93,9 +93,8 @@ impl Mapping {
 
     /// It is of no use to anyone: unless its maker is still at work, that command was killed.
     pub fn is_leftover(&self) -> bool {
-        self.store_id().is_some()
-            && self.open_count == 0
-            && (self.segments.is_empty() || self.is_private())
+        let abandoned = self.is_private() && self.open_count == 0;
+        abandoned || (self.store_id().is_some() && self.segments.is_empty())
     }
 
     fn new(info: &DeviceInfo, segments: Vec<Segment>) -> Self {
@@ -229,8 +228,11 @@ impl Dm {
         let info = info.map_err(explain).context("cannot make its device")?;
         let mut mapping = Mapping::new(&info, Vec::new());
         mapping.read_only = new.read_only;
-        let outcome =
-            nodes::make(&mapping).and_then(|()| self.reload(&mapping, new.sectors, &new.table));
+        // The node comes last but one, so that it neither lacks a device nor is lacking for long.
+        let outcome = self
+            .load(&mapping, new.sectors, &new.table)
+            .and_then(|()| nodes::make(&mapping))
+            .and_then(|()| self.resume(&mapping, new.table.kind()));
         if let Err(error) = outcome {
             // If this fails too, the next command clears the leftover.
             let _ = self.remove(&mapping);
@@ -247,6 +249,11 @@ impl Dm {
         sectors: u64,
         table: &Table<DeviceNumber>,
     ) -> Result<()> {
+        self.load(mapping, sectors, table)?;
+        self.resume(mapping, table.kind())
+    }
+
+    fn load(&self, mapping: &Mapping, sectors: u64, table: &Table<DeviceNumber>) -> Result<()> {
         let id = mapping.id()?;
         let line = (
             0,
@@ -261,11 +268,15 @@ impl Dm {
             .map_err(|error| {
                 errno(&error).map_or_else(|| explain(error), |errno| TableRefused(errno).into())
             })?;
+        Ok(())
+    }
+
+    fn resume(&self, mapping: &Mapping, kind: TargetKind) -> Result<()> {
         let options = mapping
-            .udev_options(table.kind())
+            .udev_options(kind)
             .set_flags(DmFlags::DM_SKIP_LOCKFS);
         self.0
-            .device_suspend(&id, options)
+            .device_suspend(&mapping.id()?, options)
             .map_err(explain)
             .context("cannot start its device")?;
         Ok(())

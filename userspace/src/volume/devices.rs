@@ -13,9 +13,9 @@ use vpsnap_engine::{
 
 use super::Volume;
 use crate::{
-    address::SnapshotName,
+    address::{SnapshotName, VolumeName},
     disk::{self, Access, Disk},
-    dm::{self, Mapping, NewDevice},
+    dm::{self, Dm, Mapping, NewDevice},
     lock::Lock,
     offline::random_id,
 };
@@ -23,6 +23,21 @@ use crate::{
 /// The key of the lock on the dm devices of the store with this metadata device.
 pub fn devices_lock(metadata: DeviceNumber) -> String {
     format!("devices-{metadata}")
+}
+
+/// The key of the lock that `open` and `close` hold on a volume's name, before any other.
+pub fn name_lock(name: &VolumeName) -> String {
+    format!("volume-{name}")
+}
+
+/// Frees the disks that a killed `open` still claims. The command at hand does not depend on it.
+pub(super) fn clear_killed_open(dm: &Dm, name: &VolumeName) {
+    if let Some(_lock) = Lock::if_free(&name_lock(name)) {
+        let found = dm.by_name(name.as_str()).unwrap_or_default();
+        let _ = found
+            .filter(Mapping::is_leftover)
+            .map(|device| dm.remove(&device));
+    }
 }
 
 impl Volume {
@@ -83,6 +98,14 @@ impl Volume {
             }
         }
         Ok(())
+    }
+
+    /// The same, if it can be done at once: a killed `activate` makes a snapshot count as active.
+    pub fn tidy(&self) {
+        if let Some(lock) = Lock::if_free(&devices_lock(self.table.metadata)) {
+            // The command at hand works without, only with that snapshot still active.
+            let _ = self.clear_leftovers(&lock);
+        }
     }
 
     /// Gives a snapshot its device `VOL@SNAP`, unless it has it already.

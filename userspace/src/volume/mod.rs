@@ -19,7 +19,7 @@ use vpsnap_engine::{
     protocol::{DeviceNumber, ErrorLine, ListingLine, Message, StatusLine, Table, Value, EXPLAIN},
 };
 
-pub use devices::devices_lock;
+pub use devices::{devices_lock, name_lock};
 pub use pages::{Change, Entry};
 
 use crate::{
@@ -80,10 +80,13 @@ impl Volume {
         let Some(dm) = Dm::if_loaded()? else {
             return Ok(None);
         };
-        let live = |mapping: &Mapping| !mapping.segments.is_empty();
-        let Some(mapping) = dm.by_name(name.as_str())?.filter(live) else {
+        let Some(mapping) = dm.by_name(name.as_str())? else {
             return Ok(None);
         };
+        if mapping.segments.is_empty() {
+            devices::clear_killed_open(&dm, name);
+            return Ok(None);
+        }
         let table = match mapping.table() {
             Some(table) if table.tag.is_none() => table,
             Some(_) => bail!("{name} is a snapshot's device; name the origin's, as in VOL@SNAP"),
@@ -246,7 +249,7 @@ impl Volume {
     pub fn source_at(&self, address: &Address) -> Result<Source> {
         if address.volume != self.name {
             bail!(Usage(format!(
-                "{address} is not of the volume {self}; both must be of the same"
+                "{address} belongs to another volume; name {self} or one of its snapshots"
             )));
         }
         self.source(address.snapshot)
