@@ -59,7 +59,7 @@ errors! {
     BadChunkSize, Invalid, "bad-chunk-size", "the chunk size must be a power of two from 4 KiB to 1 MiB";
     BadCacheSize, Invalid, "bad-cache-size", "the cache size must be from 4 MiB to 16 GiB";
     BadOriginSize, Invalid, "bad-origin-size", "the origin is empty or has more than 2^44 chunks";
-    MetadataTooSmall, NoSpace, "metadata-too-small", "the store is too small for its metadata";
+    MetadataTooSmall, NoSpace, "metadata-too-small", "the store is too small for its metadata, or a metadata device for so much data";
     DataTooSmall, NoSpace, "data-too-small", "the store has too little room for data";
     SectorSize, Invalid, "sector-size", "the store's sectors are larger than the origin's, or a device's exceed 4 KiB";
     StoreShrunk, Invalid, "store-shrunk", "a device of the store is smaller than it was";
@@ -68,6 +68,7 @@ errors! {
     OriginEnlarged, Invalid, "origin-enlarged", "the origin is larger than the store recorded";
     OriginChanged, Invalid, "origin-changed", "the origin is another disk, or was written while the store was closed";
     OpenElsewhere, Busy, "open-elsewhere", "the store is marked open by another host";
+    StoreChanged, Busy, "store-changed", "somebody else has opened or formatted the store since its table was loaded";
     DamagedSuperblock, Io, "damaged-superblock", "both superblocks are damaged";
     DamagedJournal, Io, "damaged-journal", "a committed redo block is damaged";
     DamagedMap, Io, "damaged-map", "the page map is damaged";

@@ -16,6 +16,8 @@ pub(crate) enum Stall {
     Io(IoId),
     /// This epoch is not durable yet.
     Commit(Epoch),
+    /// The journal has no room for a transaction. It has made room this many times.
+    Room(u64),
     /// Something else that is under way must end first.
     Retry,
     /// Nothing, but others should have a turn.

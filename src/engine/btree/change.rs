@@ -82,7 +82,7 @@ impl<const N: usize> Tree<N> {
 
     fn find(self, journal: &mut Journal, key: u64) -> Step<Option<Found>> {
         let mut above = Path::default();
-        let leaf = self.descend(journal, key, |page, index| {
+        let leaf = self.descend(journal, key, |page, index, _| {
             above.steps[above.len] = (page, index);
             above.len += 1;
         })?;

@@ -10,7 +10,12 @@ mod node;
 
 pub use node::{Node, MAX_DEPTH, NODE_HEADER_SIZE};
 
-use super::{format::TreeId, journal::Journal, stall::Step, Error, PageNo};
+use super::{
+    format::TreeId,
+    journal::Journal,
+    stall::{Stall, Step},
+    Error, PageNo,
+};
 
 /// One of the store's trees, with values of `N` bytes.
 #[derive(Clone, Copy)]
@@ -35,13 +40,13 @@ impl<const N: usize> Tree<N> {
     }
 
     /// Descends to where `key` belongs. `visit` gets each page on the way with the index of the
-    /// child taken, or for the leaf its `count`.
+    /// child taken, or for the leaf its `count`, and the first key beyond that child or leaf.
     #[inline]
     fn descend(
         self,
         journal: &mut Journal,
         key: u64,
-        mut visit: impl FnMut(PageNo, usize),
+        mut visit: impl FnMut(PageNo, usize, Option<u64>),
     ) -> Step<Option<Leaf<'_>>> {
         let Some(mut page) = journal.summary.roots[self.0 as usize] else {
             return Ok(None);
@@ -55,7 +60,7 @@ impl<const N: usize> Tree<N> {
             }
             let count = node.count_until(key);
             if node.level == 0 {
-                visit(page, count);
+                visit(page, count, high);
                 let node = self.decode(journal.contents(frame))?;
                 return Ok(Some(Leaf {
                     node,
@@ -65,9 +70,10 @@ impl<const N: usize> Tree<N> {
                 }));
             }
             let index = count.checked_sub(1).ok_or(Error::DamagedPage)?;
-            visit(page, index);
+            let parent = page;
             (low, page) = node.child(index).ok_or(Error::DamagedPage)?;
             high = node.key(count).or(high);
+            visit(parent, index, high);
             expected = Some(node.level - 1);
         }
     }
@@ -76,7 +82,17 @@ impl<const N: usize> Tree<N> {
     /// `low <= key < high`, so a walk from leaf to leaf ends.
     #[inline]
     pub(crate) fn leaf(self, journal: &mut Journal, key: u64) -> Step<Option<Leaf<'_>>> {
-        self.descend(journal, key, |_, _| {})
+        self.descend(journal, key, |_, _, _| {})
+    }
+
+    /// The first key beyond the leaf where `key` belongs, or beyond the page above it that cannot be
+    /// read; none if that is the last.
+    pub(crate) fn skip_leaf(self, journal: &mut Journal, key: u64) -> Step<Option<u64>> {
+        let mut beyond = None;
+        match self.descend(journal, key, |_, _, high| beyond = high) {
+            Ok(_) | Err(Stall::Failed(_)) => Ok(beyond),
+            Err(stall) => Err(stall),
+        }
     }
 
     pub(crate) fn get(self, journal: &mut Journal, key: u64) -> Step<Option<[u8; N]>> {

@@ -56,6 +56,8 @@ pub(super) struct Fullness {
     /// For snapshot writes and for origin writes.
     hunger: [Option<Hunger>; 2],
     eviction: Eviction,
+    /// Looked up once in a pass, however many writes wait.
+    has_victim: Option<bool>,
 }
 
 impl Fullness {
@@ -124,7 +126,7 @@ impl Engine {
     fn keep_waiting(&mut self, need: Need) -> bool {
         let help_is_coming = self.is_sweeping()
             || self.journal.is_growing()
-            || (need == Need::Origin && self.victim().is_some());
+            || (need == Need::Origin && self.has_victim());
         let wait = u64::from(self.journal.summary.settings.wait_seconds) * 1000;
         let now = self.now;
         let Some(hunger) = self.fullness.of(need) else {
@@ -138,6 +140,14 @@ impl Engine {
         hunger.waiting |= waits;
         self.wake_at(waits.then_some(deadline.max(now + 1000)));
         waits
+    }
+
+    fn has_victim(&mut self) -> bool {
+        let found = self
+            .fullness
+            .has_victim
+            .unwrap_or_else(|| self.victim().is_some());
+        *self.fullness.has_victim.insert(found)
     }
 
     /// There is more space than writes last found.
@@ -154,6 +164,7 @@ impl Engine {
 
     /// Comes before the tasks in each pass.
     pub(super) fn reckon_hunger(&mut self) {
+        self.fullness.has_victim = None;
         for need in [Need::Snapshot, Need::Origin] {
             if let Some(hunger) = *self.fullness.of(need) {
                 let fed = self.room(need).has_more_space_than(hunger.room);
@@ -167,7 +178,8 @@ impl Engine {
 
     /// The snapshot to give up next: inactive before active, then by priority, then the oldest.
     fn victim(&self) -> Option<Handle> {
-        if self.journal.summary.settings.when_full != Policy::Evict {
+        // Nothing is given up while deleted space is only waiting for a disk to answer.
+        if self.journal.summary.settings.when_full != Policy::Evict || self.sweep.will_retry() {
             return None;
         }
         let slots = self.versions.slots_from(0);

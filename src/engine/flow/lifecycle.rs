@@ -2,10 +2,10 @@
 
 //! Opening a store, growing it and closing it.
 
-use super::{Engine, Job};
+use super::{task::error_of, Engine, Job};
 use crate::engine::{
     bus::Buffer,
-    format::{BlockType, Header, Superblock},
+    format::{BlockType, Header, Superblock, SUPERBLOCK_AT},
     journal::{Need, Replay, MIN_BUFFER_BLOCKS},
     stall::{Stall, Step},
     versions::{Kind, LostReason},
@@ -119,27 +119,68 @@ impl Engine {
         })
     }
 
+    /// The header of the block at `start`, if that is sound.
+    fn read_header(
+        &mut self,
+        job: &mut Job<'_>,
+        device: Device,
+        start: Sector,
+    ) -> Step<Option<Header>> {
+        self.with_buffer(job, |engine, job, buffer| {
+            engine.job_io(job, error_of(device), |engine| {
+                engine
+                    .journal
+                    .bus
+                    .read(device, (start, BLOCK_SECTORS), buffer.payload())
+            })?;
+            let bus = &engine.journal.bus;
+            Ok(bus
+                .blocks_in(buffer)
+                .next()
+                .and_then(|block| Header::verify(bus.blocks.get(block))))
+        })
+    }
+
     fn check_data_label(&mut self, job: &mut Job<'_>) -> Step {
         if self.journal.layout().shared {
             return Ok(());
         }
-        self.with_buffer(job, |engine, job, buffer| {
-            let range = (Sector(0), BLOCK_SECTORS);
-            engine.job_io(job, Error::DataIo, |engine| {
-                engine
-                    .journal
-                    .bus
-                    .read(Device::Data, range, buffer.payload())
-            })?;
-            let (bus, store) = (&engine.journal.bus, engine.journal.disk.store);
-            let block = bus
-                .blocks_in(buffer)
-                .next()
-                .map(|block| bus.blocks.get(block));
-            let label =
-                block.and_then(|block| Header::expect(block, BlockType::DataLabel, store, 0));
-            Ok(label.map(drop).ok_or(Error::WrongData)?)
-        })
+        let label = self.read_header(job, Device::Data, Sector(0))?;
+        let ours = (BlockType::DataLabel, self.journal.disk.store);
+        Ok(label
+            .filter(|label| (label.kind, label.store) == ours)
+            .map(drop)
+            .ok_or(Error::WrongData)?)
+    }
+
+    fn check_fingerprint(&mut self, job: &mut Job<'_>) -> Step {
+        // Without a live snapshot nothing depends on what the origin holds.
+        let expected = self.journal.disk.fingerprint;
+        if let Some(expected) = expected.filter(|_| self.versions.tree.live() > 0) {
+            self.origin_differs |= self.fingerprint(job)? != expected;
+        }
+        if self.origin_differs && !self.options.origin_changed {
+            return Err(Error::OriginChanged.into());
+        }
+        Ok(())
+    }
+
+    /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store writes both.
+    fn check_superblock(&mut self, job: &mut Job<'_>, copy: usize) -> Step {
+        let start = Sector(SUPERBLOCK_AT[copy] * BLOCK_SECTORS);
+        let header = match self.read_header(job, Device::Metadata, start) {
+            Err(Stall::Failed(_)) => None,
+            other => other?,
+        };
+        let disk = &self.journal.disk;
+        let is_newer = |header: Header| match header.store == disk.store {
+            true => header.sequence > disk.checkpoint.generation,
+            false => copy == disk.copy,
+        };
+        if header.is_some_and(is_newer) {
+            return Err(Error::StoreChanged.into());
+        }
+        Ok(())
     }
 
     pub(super) fn load(&mut self, job: &mut Job<'_>) -> Step<Reply> {
@@ -153,18 +194,7 @@ impl Engine {
                 .load(&mut self.journal, &mut job.opening.table)
         })?;
         if !self.options.metadata_only {
-            // Without a live snapshot nothing depends on what the origin holds.
-            if let Some(expected) = self
-                .journal
-                .disk
-                .fingerprint
-                .filter(|_| self.versions.tree.live() > 0)
-            {
-                self.origin_differs = self.fingerprint(job)? != expected;
-            }
-            if self.origin_differs && !self.options.origin_changed {
-                return Err(Error::OriginChanged.into());
-            }
+            self.check_fingerprint(job)?;
             self.journal.wanted.origin_sectors = self.devices.origin.sectors;
         }
         self.resume_revert();
@@ -173,10 +203,25 @@ impl Engine {
     }
 
     pub(super) fn start(&mut self, job: &mut Job<'_>) -> Step<Reply> {
-        job.once(0, |_| {
-            if self.options.metadata_only || self.closing {
-                return Err(Error::NotStarted.into());
+        if self.options.metadata_only || self.closing {
+            return Err(Error::NotStarted.into());
+        }
+        if job.steps_done == 0 && self.journal.has_started() {
+            return Ok(Reply::Done);
+        }
+        self.mark_open(job).inspect_err(|stall| {
+            if let &Stall::Failed(error) = stall {
+                self.journal.fail(error);
             }
+        })
+    }
+
+    fn mark_open(&mut self, job: &mut Job<'_>) -> Step<Reply> {
+        // Any time may have passed since the load, and nothing has kept others out.
+        job.once(0, |job| self.check_superblock(job, 0))?;
+        job.once(1, |job| self.check_superblock(job, 1))?;
+        job.once(2, |job| {
+            self.check_fingerprint(job)?;
             self.journal.wanted.open_on = Some(self.options.host);
             // A power cut must not make a changed origin look sound before its snapshots are lost.
             if !self.origin_differs {
@@ -185,14 +230,8 @@ impl Engine {
             self.journal.start();
             Ok(())
         })?;
-        job.once(1, |job| self.checkpoint(job))?;
-        job.once(2, |_| {
-            self.disown_old_origin().inspect_err(|stall| {
-                if let &Stall::Failed(error) = stall {
-                    self.journal.fail(error);
-                }
-            })
-        })?;
+        job.once(3, |job| self.checkpoint(job))?;
+        job.once(4, |_| self.disown_old_origin())?;
         if self.origin_differs {
             self.journal.wanted.fingerprint = None;
             self.checkpoint(job)?;

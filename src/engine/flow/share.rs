@@ -100,6 +100,9 @@ impl Engine {
             }
             job.comparison.errand = None;
             job.comparison.done += chunks;
+            if chunks > 0 {
+                return Err(self.give_way(job));
+            }
         }
         let chunk_size = self.chunk_size();
         let done = job.comparison.done;

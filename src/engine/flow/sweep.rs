@@ -8,9 +8,10 @@
 
 use super::Engine;
 use crate::engine::{
+    exceptions::{Record, EXCEPTIONS},
     journal::Need,
     stall::{Stall, Step},
-    Chunk, MAX_CHUNKS,
+    Chunk, Epoch, Error, Label, MAX_CHUNKS,
 };
 
 /// Work is counted in lists looked at; an entry dropped counts as this many more.
@@ -22,6 +23,8 @@ const WORK_PER_MS: u64 = 48;
 const BURST_MS: u64 = 12;
 /// Other I/O counts as going on for this long after the last request.
 const BUSY_MS: u64 = 50;
+/// Well within the time that writes wait for space by default.
+const RETRY_MS: u64 = 20_000;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Phase {
@@ -31,7 +34,7 @@ enum Phase {
     Nodes,
     HighWater,
     /// The freeing is being made durable, and discarded below.
-    Settling(crate::engine::Epoch),
+    Settling(Epoch),
 }
 
 #[derive(Default)]
@@ -44,6 +47,10 @@ pub(super) struct Sweep {
     incomplete: bool,
     /// Another sweep would fare no better while the table has this generation.
     stuck_at: Option<u64>,
+    /// Unless a read failed: then it is tried again at this time.
+    retry_at: Option<u64>,
+    /// The leaf at the cursor is to be passed over.
+    skipping: bool,
 
     saw_foreground: bool,
     busy_until: u64,
@@ -57,9 +64,13 @@ impl Sweep {
         self.saw_foreground = true;
     }
 
-    /// The store has grown, so a sweep that was stuck may get through.
+    /// Something has changed, so a sweep that was stuck may get through.
     pub(super) fn try_again(&mut self) {
-        self.stuck_at = None;
+        (self.stuck_at, self.retry_at) = (None, None);
+    }
+
+    pub(super) fn will_retry(&self) -> bool {
+        self.retry_at.is_some()
     }
 }
 
@@ -74,6 +85,12 @@ impl Engine {
     /// True if another pass might do more.
     pub(super) fn run_sweep(&mut self) -> bool {
         let reaped = self.versions.has_orphans && self.may_tidy() && self.reap_views();
+        if self.sweep.phase == Phase::Idle {
+            if self.sweep.retry_at.is_some_and(|at| at <= self.now) {
+                self.sweep.try_again();
+            }
+            self.wake_at(self.sweep.retry_at);
+        }
         // A command that waits for labels needs the sweep, even with every target suspended.
         if !self.is_sweeping() || (!self.background && self.versions.has_labels()) {
             return reaped;
@@ -81,7 +98,7 @@ impl Engine {
         match self.sweep_on() {
             Ok(()) | Err(Stall::Yield) => true,
             Err(Stall::Failed(error)) => {
-                self.note_fault(error);
+                self.note_trouble(error);
                 (self.sweep.phase, self.sweep.stuck_at) = (Phase::Idle, Some(self.sweep.began_at));
                 true
             }
@@ -115,7 +132,8 @@ impl Engine {
             Phase::Idle => {
                 self.versions.tree.mark_retired();
                 (self.sweep.cursor, self.sweep.incomplete) = (Chunk(0), false);
-                self.sweep.began_at = self.versions.generation;
+                (self.sweep.began_at, self.sweep.retry_at) = (self.versions.generation, None);
+                self.sweep.skipping = false;
                 Phase::Lists
             }
             Phase::Lists => {
@@ -149,11 +167,42 @@ impl Engine {
             }
             self.pace_sweep()?;
             self.space.await_discard_room(&mut self.journal)?;
-            let cost = self.sweep_list()?;
+            let cost = if self.sweep.skipping {
+                self.skip_leaf()?
+            } else {
+                self.try_list()?
+            };
             self.sweep.spent_until += cost;
             work += cost;
         }
         Ok(())
+    }
+
+    /// A page that cannot be read must not keep the space beyond it from coming back.
+    fn try_list(&mut self) -> Step<u64> {
+        match self.sweep_list() {
+            Err(Stall::Failed(error)) if self.journal.failure().is_none() => {
+                self.note_trouble(error);
+                (self.sweep.incomplete, self.sweep.skipping) = (true, true);
+                Ok(1)
+            }
+            other => other,
+        }
+    }
+
+    fn skip_leaf(&mut self) -> Step<u64> {
+        let key = Record::key(self.sweep.cursor, Label(u16::MAX));
+        let beyond = EXCEPTIONS.skip_leaf(&mut self.journal, key)?;
+        self.sweep.cursor = beyond.map_or(Chunk(MAX_CHUNKS), Record::start_of);
+        self.sweep.skipping = false;
+        Ok(1)
+    }
+
+    fn note_trouble(&mut self, error: Error) {
+        self.note_fault(error);
+        if error == Error::MetadataIo {
+            self.sweep.retry_at = Some(self.now + RETRY_MS);
+        }
     }
 
     /// Normalises the list at the cursor, moves past it, and says how much work that was.

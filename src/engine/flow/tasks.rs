@@ -193,6 +193,7 @@ impl Engine {
                     && self.tasks.favoured.is_none_or(|favoured| favoured == index)
             }
             Stall::Failed(_) => self.may_stop_starving(task.need, task.starved_at),
+            Stall::Room(seen) => self.journal.has_made_room(seen),
             Stall::Retry | Stall::Yield => true,
         }
     }

@@ -26,6 +26,8 @@ const MAX_EXTENTS: usize = 32;
 /// Data starts on a multiple of this (1 MiB), which suits every chunk size and most RAID stripes.
 const ALIGN_BLOCKS: u64 = 256;
 const MIN_DATA_CHUNKS: u64 = 4;
+/// Pages of the free tree beyond its leaves' share: the root, and those that a change passes through.
+const FREE_TREE_SLACK: u64 = 8;
 /// Metadata for a chunk at worst: an entry in a half-full leaf, and its share of the free map.
 const BYTES_PER_CHUNK: u64 = 36;
 
@@ -135,6 +137,26 @@ impl Limits {
         pages.div_ceil(self.group_pages()) as u64 * u64::from(self.group_blocks)
     }
 
+    /// The pages that may be current in a log of this many blocks: half, for collection's sake.
+    pub(crate) fn pages_in(&self, log_blocks: u32) -> u32 {
+        log_blocks / self.group_blocks * self.group_pages() as u32 / 2
+    }
+
+    /// The free tree at its largest: a record for every 64 chunks, in leaves a quarter full.
+    pub(crate) fn free_tree_pages(&self, data_chunks: u64) -> u64 {
+        data_chunks.div_ceil(self.chunks_per_free_page()) + FREE_TREE_SLACK
+    }
+
+    fn chunks_per_free_page(&self) -> u64 {
+        64 * self.entries_per_page() as u64 / 5
+    }
+
+    /// The most data for which the free tree's reserve takes no more than half of the pages.
+    fn most_data_chunks(&self, log_blocks: u32) -> u64 {
+        u64::from(self.pages_in(log_blocks) / 2).saturating_sub(FREE_TREE_SLACK)
+            * self.chunks_per_free_page()
+    }
+
     /// The shortest log in which a quarter holds two checkpoints and the spare room.
     fn min_log_blocks(&self) -> u64 {
         self.whole_groups(12 * self.transaction_pages() as u64)
@@ -229,11 +251,23 @@ impl Layout {
         if layout.data_chunks() < MIN_DATA_CHUNKS {
             return Err(Error::DataTooSmall);
         }
+        if layout.data_chunks() > limits.most_data_chunks(blocks) {
+            return Err(Error::MetadataTooSmall);
+        }
         Ok(layout)
     }
 
-    /// The layout that takes up what the devices have gained.
+    /// The layout that takes up what the devices have gained, as far as its metadata can keep track.
     pub fn grown(&self, devices: &Devices, short_of_metadata: bool) -> Self {
+        let mut grown = self.extended(devices, short_of_metadata);
+        let excess = grown
+            .data_chunks()
+            .saturating_sub(self.limits.most_data_chunks(grown.log_blocks()));
+        grown.data_end = StoreChunk(grown.data_end.0 - excess).max(self.data_end);
+        grown
+    }
+
+    fn extended(&self, devices: &Devices, short_of_metadata: bool) -> Self {
         let mut grown = *self;
         grown.data_end = Self::end_of_data(devices, self.chunk_size).max(self.data_end);
         let log = u64::from(self.log_blocks());

@@ -350,6 +350,7 @@ impl Journal {
         if self.mode == Mode::Starting {
             self.mode = Mode::Writable;
         }
+        self.room_made += 1;
         self.measure();
         Stage::Idle
     }

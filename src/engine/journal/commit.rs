@@ -230,6 +230,7 @@ impl Journal {
             self.commits.next_address += blocks;
         }
         self.staged.clear();
+        self.room_made += 1;
         if with_checkpoint {
             self.freeze();
         }

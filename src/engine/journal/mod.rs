@@ -39,6 +39,9 @@ pub(crate) const MAX_JOURNAL_IOS: usize = MAX_LOADS + MAX_GROUPS + MAX_COPY_WRIT
 /// The least memory for copies, unless two chunks are more.
 pub(crate) const MIN_BUFFER_BLOCKS: usize = 64;
 
+/// The kernel allocates no array of 2 GiB.
+const MAX_NODES: usize = 1 << 23;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {
     ReadOnly,
@@ -92,6 +95,9 @@ pub(crate) struct Journal {
     staged: Stack<u8>,
     undo: Stack<u8>,
     commits: Commits,
+    /// Counts seals and finished checkpoints, and its value when a transaction last found no room.
+    room_made: u64,
+    lacked_room_at: Option<u64>,
 
     /// The durable tail, and the head as far as the checkpoint under way has taken it.
     ring: Ring,
@@ -120,7 +126,8 @@ impl Journal {
 
         // A quarter of the cache holds map nodes. Of the rest, up to a third may be dirty and as
         // much again frozen, which is also the most that a replay can change.
-        let nodes = (options.cache_blocks / 4 * BLOCK_SIZE / NodeCache::SLOT_SIZE).max(transaction);
+        let nodes = (options.cache_blocks / 4 * BLOCK_SIZE / NodeCache::SLOT_SIZE)
+            .clamp(transaction, MAX_NODES);
         let frames = options.cache_blocks * 3 / 4;
         let most_dirty =
             (MAX_GROUPS / 2 * limits.group_pages()).min(layout.log_blocks() as usize / 12);
@@ -155,6 +162,8 @@ impl Journal {
             staged: memory.stack(commit_blocks * BODY_SIZE, 0)?,
             undo: memory.stack(commit_blocks * BODY_SIZE, 0)?,
             commits: Commits::new(memory, checkpoint.redo_start)?,
+            room_made: 0,
+            lacked_room_at: None,
             ring: checkpoint.ring,
             furthest_head: checkpoint.ring.head,
             checkpoint: Checkpointer::new(memory, superblock, changed)?,
@@ -172,13 +181,14 @@ impl Journal {
     /// Works out what follows from the layout and the ring.
     fn measure(&mut self) {
         let layout = &self.disk.layout;
-        let limits = &layout.limits;
         self.data_chunks = layout.data_chunks();
-        let capacity =
-            self.ring.blocks(layout) / limits.group_blocks * limits.group_pages() as u32 / 2;
-        // The free tree at its largest: a record for every 64 chunks, in leaves a quarter full.
-        let free_tree = self.data_chunks / 64 * 5 / limits.entries_per_page() as u64 + 8;
-        let origin = capacity - free_tree.min((capacity / 2).into()) as u32;
+        let capacity = layout.limits.pages_in(self.ring.blocks(layout));
+        // The reserve can lag behind only until a log that has grown finishes its lap.
+        let reserve = layout
+            .limits
+            .free_tree_pages(self.data_chunks)
+            .min((capacity / 2).into());
+        let origin = capacity - reserve as u32;
         self.page_limits = [origin - origin / 32, origin, capacity];
     }
 

@@ -40,33 +40,40 @@ impl Journal {
         change: impl FnOnce(&mut Self) -> Step<T>,
     ) -> Step<T> {
         self.check_writable()?;
+        // Others would only do half their work and undo it, like the one that found no room.
+        if self.lacked_room_at == Some(self.room_made) {
+            return Err(Stall::Room(self.room_made));
+        }
         let (summary, staged, dirty) = (self.summary, self.staged.len(), self.cache.dirty.len());
         self.need = need;
         self.undo.clear();
-        let mut result = change(self);
+        let result = change(self);
         if result.is_ok() {
             self.commits.note_change();
             return result;
         }
 
+        let fills_commit = result.as_ref().err() == Some(&Stall::Commit(self.epoch()));
+        let fills_cache = self.cache.dirty.len() >= self.dirty_limit;
         self.summary = summary;
         self.staged.truncate(staged);
         self.roll_back(dirty);
-        // Stalls for want of room say which kind by yielding or retrying.
-        if matches!(result, Err(Stall::Yield)) {
-            self.want_commit(self.epoch());
-            result = Err(if staged == 0 {
-                Error::MetadataFull.into()
-            } else {
-                Stall::Retry
-            });
-        } else if matches!(result, Err(Stall::Retry))
-            && dirty == 0
-            && self.cache.dirty.len() >= self.dirty_limit
-        {
-            result = Err(Error::MetadataFull.into());
+        match result {
+            _ if fills_commit && staged == 0 => return Err(Error::MetadataFull.into()),
+            _ if fills_commit => self.want_commit(self.epoch()),
+            Err(Stall::Room(_)) if fills_cache && dirty == 0 => {
+                return Err(Error::MetadataFull.into())
+            }
+            Err(Stall::Room(_)) => self.short_of_room = true,
+            other => return other,
         }
-        result
+        self.lacked_room_at = Some(self.room_made);
+        Err(Stall::Room(self.room_made))
+    }
+
+    /// An epoch has been sealed or a checkpoint has ended since `Stall::Room(seen)`.
+    pub(crate) fn has_made_room(&self, seen: u64) -> bool {
+        self.room_made != seen || self.failure().is_some()
     }
 
     /// Runs a part of a transaction that may take pages on other terms than the rest.
@@ -122,17 +129,12 @@ impl Journal {
             return Ok(frame);
         }
         let frame = self.dirty_frame_of(page, self.pages_allowed(Journal::spare_log))?;
-        frame.ok_or_else(|| self.stall_for_checkpoint())
-    }
-
-    fn stall_for_checkpoint(&mut self) -> Stall {
-        self.short_of_room = true;
-        Stall::Retry
+        frame.ok_or(Stall::Room(self.room_made))
     }
 
     fn stage(&mut self, len: usize) -> Step<Range<usize>> {
         if self.staged.room() < len + Record::SUMMARY_SIZE {
-            return Err(Stall::Yield);
+            return Err(Stall::Commit(self.epoch()));
         }
         let start = self.staged.len();
         self.staged.extend(len);
@@ -212,7 +214,7 @@ impl Journal {
         let Some(page) = self.summary.first_free else {
             let page = PageNo(self.summary.pages + 1);
             let frame = self.fresh_frame_for(page, self.pages_allowed(Journal::spare_log))?;
-            frame.ok_or_else(|| self.stall_for_checkpoint())?;
+            frame.ok_or(Stall::Room(self.room_made))?;
             self.summary.pages = page.0;
             let record = self.stage(Record::FRESH_SIZE)?;
             Record::encode_fresh(page, &mut self.staged[record]);
@@ -249,7 +251,7 @@ impl Journal {
     /// Makes the open epoch's commit count only if `run` holds data with this checksum.
     pub(crate) fn vouch_for(&mut self, run: Run, checksum: u32) -> Step {
         if !self.commits.has_room_for_copy() {
-            return Err(Stall::Yield);
+            return Err(Stall::Commit(self.epoch()));
         }
         let record = self.stage(Record::COPY_SIZE)?;
         Record::encode_copy(run, checksum, &mut self.staged[record]);

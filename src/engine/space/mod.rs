@@ -31,7 +31,7 @@ const DISCARD_QUEUE: usize = 1024;
 const WINDOW_RUNS: usize = 256;
 /// The origin's reserve is a 50th of the data area, up to this many sectors (1 GiB).
 const MAX_RESERVE_SECTORS: u64 = 1 << 21;
-/// Neighbouring discards are joined up to this many sectors (1 GiB).
+/// Discards are joined or cut to this many sectors (1 GiB); a bio holds less than 4 GiB.
 const MAX_DISCARD_SECTORS: u64 = 1 << 21;
 
 pub(crate) struct Space {
@@ -155,12 +155,13 @@ impl Space {
     /// Finds at least one more free run, or moves the rotor back to the start.
     fn refill_window(&mut self, journal: &mut Journal) -> Step {
         self.window_closed = self.last_release;
-        let mut scanned = Ok(());
-        while self.window.room() > WORD_CHUNKS as usize / 2
+        let (mut scanned, mut words) = (Ok(()), 0);
+        while (words < WINDOW_RUNS || self.window.is_empty())
+            && self.window.room() > WORD_CHUNKS as usize / 2
             && self.rotor < journal.summary.high_water
             && scanned.is_ok()
         {
-            scanned = self.scan_word(journal);
+            (scanned, words) = (self.scan_word(journal), words + 1);
         }
         if self.window.is_empty() {
             scanned?;
@@ -248,22 +249,15 @@ impl Space {
             self.to_discard.truncate(0);
         }
         let (chunk_size, confirmed) = (journal.layout().chunk_size, journal.confirmed());
+        let longest = MAX_DISCARD_SECTORS / chunk_size.sectors();
         while self.discarding.room() > 0 {
-            let Some((mut run, closed)) = self
-                .to_discard
-                .get(0)
-                .filter(|(_, closed)| *closed <= confirmed)
-            else {
+            let Some((mut run, closed)) = self.next_discard(confirmed, None, longest) else {
                 break;
             };
-            self.to_discard.pop();
-            while let Some((next, _)) = self.to_discard.get(0).filter(|(next, closed)| {
-                *closed <= confirmed
-                    && next.start == run.end()
-                    && run.chunks * chunk_size.sectors() < MAX_DISCARD_SECTORS
-            }) {
+            while let Some((next, _)) =
+                self.next_discard(confirmed, Some(run.end()), longest - run.chunks)
+            {
                 run.chunks += next.chunks;
-                self.to_discard.pop();
             }
             let range = (
                 chunk_size.place_of(run.start),
@@ -274,5 +268,42 @@ impl Space {
                 .start(Device::Data, (Op::Discard, false), range, Payload::None);
             self.discarding.push((io, closed));
         }
+    }
+
+    /// Takes up to `most` chunks off the queue, if they closed by `confirmed` and start at `at`.
+    fn next_discard(
+        &mut self,
+        confirmed: Epoch,
+        at: Option<StoreChunk>,
+        most: u64,
+    ) -> Option<(Run, Epoch)> {
+        let (run, closed) = self.to_discard.get_mut(0)?;
+        if *closed > confirmed || most == 0 || at.is_some_and(|at| at != run.start) {
+            return None;
+        }
+        let taken = (run.take(most), *closed);
+        *run = run.skip(taken.0.chunks);
+        if run.chunks == 0 {
+            self.to_discard.pop();
+        }
+        Some(taken)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_too_long_for_one_discard_is_taken_in_parts() {
+        let mut space = Space::new(&mut Allocator::default(), true).unwrap();
+        let run = Run {
+            start: StoreChunk(7),
+            chunks: 25,
+        };
+        space.to_discard.push((run, Epoch(1)));
+        let parts = [(); 4].map(|()| space.next_discard(Epoch(1), None, 10).map(|(part, _)| part));
+        let expected = [run.take(10), run.skip(10).take(10), run.skip(20)];
+        assert_eq!((&parts[..3], parts[3]), (&expected.map(Some)[..], None));
     }
 }

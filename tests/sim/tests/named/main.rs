@@ -2,6 +2,7 @@
 
 //! The simulator's tests, in one program so that it is linked once.
 
+mod bounds;
 mod damage;
 mod full;
 mod limits;
