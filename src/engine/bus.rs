@@ -5,11 +5,12 @@
 //! Nothing is called back. Whoever starts an I/O keeps its id, and takes the outcome when it is in.
 
 use super::{
+    format::digest,
     memory::{Allocator, Queue, Stack},
     Action, Chain, Device, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
     MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS,
 };
-use crate::host::{crc32c, Array, Blocks};
+use crate::host::{Array, Blocks};
 
 /// Blocks in the longest I/O.
 pub(crate) const MAX_IO_BLOCKS: u64 = MAX_IO_SECTORS / BLOCK_SECTORS;
@@ -255,9 +256,11 @@ impl Bus {
         }
     }
 
-    /// Extends a CRC over the first `blocks` of a buffer.
-    pub(crate) fn checksum(&self, crc: u32, buffer: Buffer, blocks: u64) -> u32 {
+    /// Extends a digest over the first `blocks` of a buffer.
+    pub(crate) fn checksum(&self, so_far: u32, buffer: Buffer, blocks: u64) -> u32 {
         self.follow(Chain(buffer.first), blocks)
-            .fold(crc, |crc, block| crc32c(crc, self.blocks.get(block)))
+            .fold(so_far, |so_far, block| {
+                digest(so_far, self.blocks.get(block))
+            })
     }
 }

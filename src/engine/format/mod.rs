@@ -5,12 +5,14 @@
 
 mod block;
 mod bytes;
+mod digest;
 mod layout;
 mod summary;
 mod superblock;
 
 pub use block::{is_vpsnap_block, BlockType, Header, BODY_SIZE, HEADER_SIZE};
 pub use bytes::{Reader, Writer};
+pub use digest::digest;
 pub use layout::{Layout, Limits, Run, MAX_SNAPSHOTS, SUPERBLOCK_AT};
 pub use summary::{Policy, Settings, Summary, TreeId};
 pub use superblock::{Checkpoint, Features, HostName, Position, Ring, Superblock, FORMAT_VERSION};

@@ -41,7 +41,7 @@ pub(crate) struct Replay {
     broken: bool,
     /// How far the records in the journal's staging area have been dealt with.
     offset: usize,
-    /// The part of a copy that is still to be read, the CRC so far, and the buffer.
+    /// The part of a copy that is still to be read, its digest so far, and the buffer.
     copy: Option<(Run, u32)>,
     buffer: Buffer,
 }
@@ -182,7 +182,7 @@ impl Journal {
             let (record, len) = Record::decode(&self.staged[replay.offset..], self.layout())
                 .ok_or(Error::DamagedJournal)?;
             if let Record::Copy(whole, expected) = record {
-                let (mut run, mut crc) = *replay.copy.get_or_insert((whole, 0));
+                let (mut run, mut digest) = *replay.copy.get_or_insert((whole, 0));
                 while run.chunks > 0 {
                     let chunks = run
                         .chunks
@@ -202,14 +202,14 @@ impl Journal {
                     if !self.bus.take(io).ok_or(Stall::Io(io))? {
                         return Err(Error::DataIo.into());
                     }
-                    (run, crc) = (
+                    (run, digest) = (
                         run.skip(chunks),
-                        self.bus.checksum(crc, replay.buffer, blocks),
+                        self.bus.checksum(digest, replay.buffer, blocks),
                     );
-                    (replay.read, replay.copy) = (None, Some((run, crc)));
+                    (replay.read, replay.copy) = (None, Some((run, digest)));
                 }
                 replay.copy = None;
-                if crc != expected {
+                if digest != expected {
                     return Ok(false);
                 }
             }

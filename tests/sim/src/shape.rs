@@ -88,7 +88,7 @@ impl Shape {
         };
         let data_chunks = match rng.u8(..4) {
             // The reserve for a large free tree leaves little room for other metadata.
-            0 | 1 if tight && chunks >= 100 => 30_000,
+            0 | 1 if tight && chunks >= 100 => 20_000,
             _ if tight => rng.u64(1..3 * chunks),
             _ => 2 * limits.leaves() as u64 * (chunks + 64),
         };
@@ -137,7 +137,7 @@ impl Shape {
             metadata: store(if self.shared { 1 << 32 } else { 1 << 17 }),
             data: (!self.shared).then(|| store(1 << 32)),
         };
-        self.shrink_data(&mut disks);
+        self.size_data(&mut disks);
         if !self.shared {
             disks.metadata.info.sectors = self.layout(&disks).metadata_end() * BLOCK_SECTORS;
         }
@@ -149,15 +149,23 @@ impl Shape {
         layout.expect("disks that are large enough")
     }
 
-    fn shrink_data(&self, disks: &mut Disks) {
-        let (mut too_few, mut enough) = (0, disks[Device::Data].info.sectors / BLOCK_SECTORS);
-        while enough - too_few > 1 {
-            let blocks = too_few.midpoint(enough);
+    fn size_data(&self, disks: &mut Disks) {
+        let mut suffices = |blocks: u64| {
             disks[Device::Data].info.sectors = blocks * BLOCK_SECTORS;
-            match Layout::plan(&disks.devices(), self.chunk_size(), self.limits) {
-                Ok(layout) if layout.data_chunks() >= self.data_chunks => enough = blocks,
-                _ => too_few = blocks,
-            }
+            let layout = Layout::plan(&disks.devices(), self.chunk_size(), self.limits);
+            layout.is_ok_and(|layout| layout.data_chunks() >= self.data_chunks)
+        };
+        // From below, since a log can keep track of only so much data.
+        let sizes = std::iter::successors(Some(256), |blocks: &u64| Some(blocks + blocks / 16));
+        let enough = sizes.take(250).find(|&blocks| suffices(blocks));
+        let (mut too_few, mut enough) = (0, enough.expect("a log that suits the data"));
+        while enough - too_few > 1 {
+            let blocks = u64::midpoint(too_few, enough);
+            *if suffices(blocks) {
+                &mut enough
+            } else {
+                &mut too_few
+            } = blocks;
         }
         disks[Device::Data].info.sectors = enough * BLOCK_SECTORS;
     }

@@ -3,13 +3,10 @@
 //! Replays the commits of a store that was not closed, in memory and as opening it would.
 
 use anyhow::{Context, Result};
-use vpsnap_engine::{
-    engine::{
-        format::{BlockType, Header, Run},
-        journal::Record,
-        BLOCK_SECTORS, BLOCK_SIZE,
-    },
-    host::crc32c,
+use vpsnap_engine::engine::{
+    format::{digest, BlockType, Header, Run},
+    journal::Record,
+    BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use super::{fault::Part, store::Store, Medium};
@@ -88,9 +85,12 @@ impl Store<'_> {
     fn checksum(&self, run: Run, data: &dyn Medium) -> Result<u32> {
         let chunk_bytes = self.chunk_bytes();
         let mut buffer = Buffer::new(chunk_bytes as usize);
-        (run.start.0..run.end().0).try_fold(0, |crc, chunk| {
+        (run.start.0..run.end().0).try_fold(0, |so_far, chunk| {
             data.read(&mut buffer, chunk * chunk_bytes)?;
-            Ok(crc32c(crc, &buffer))
+            let blocks = buffer
+                .chunks_exact(BLOCK_SIZE)
+                .filter_map(<[u8]>::first_chunk);
+            Ok(blocks.fold(so_far, digest))
         })
     }
 
