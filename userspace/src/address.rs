@@ -4,7 +4,7 @@
 
 use std::{fmt, str::FromStr};
 
-use anyhow::{Context, Error, Result};
+use anyhow::{bail, Context, Error, Result};
 use vpsnap_engine::engine::{
     versions::{Name, Snapshot},
     Tag,
@@ -35,6 +35,9 @@ impl FromStr for VolumeName {
 
     fn from_str(text: &str) -> Result<Self> {
         let name = parse_name(text.strip_prefix("/dev/mapper/").unwrap_or(text))?;
+        if name.as_str() == "control" {
+            bail!("device-mapper keeps the name control for itself");
+        }
         Ok(Self(name.to_string()))
     }
 }

@@ -260,6 +260,7 @@ fn wrong_usage_ends_with_status_2_and_says_what_is_wrong() {
             "open vol --origin origin --store store --cache-size 1M",
             "4 MiB to 16 GiB",
         ),
+        ("close control", "keeps the name control"),
         ("snapshot vol a/b", "a name has 1 to 63"),
         ("snapshot vol é", "a name has 1 to 63"),
         (&too_long, "a name has 1 to 63"),
