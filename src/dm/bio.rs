@@ -97,14 +97,6 @@ impl<D> Bio<D> {
         unsafe { &mut *per_bio(self.as_ptr()) }
     }
 
-    /// Has the device that a write is remapped to flush its cache first.
-    pub(crate) fn flush_first(&mut self) {
-        if self.op() == Some(Op::Write) {
-            // SAFETY: The bio is live and ours.
-            unsafe { (*self.as_ptr()).bi_opf |= bindings::VPSNAP_REQ_PREFLUSH };
-        }
-    }
-
     /// Fills a part of a read's buffer with zeros.
     pub(crate) fn zero(&mut self, offset: u64, sectors: u64) {
         if kernel::warn_on!(self.op() != Some(Op::Read) || !self.contains(offset, sectors)) {

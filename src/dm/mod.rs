@@ -23,5 +23,5 @@ pub(crate) use self::{
     setup::{Events, Limits, Refusal, Setup},
     target::{Ended, Registration, StatusKind, Target},
     text::Output,
-    worker::{Running, Task, Worker},
+    worker::{Duty, Running, Task, Worker},
 };

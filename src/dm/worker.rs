@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A task that runs whenever it is kicked, also while memory is being reclaimed.
+//! A task that runs whenever it is kicked.
 
 use core::{
     ptr,
@@ -18,6 +18,13 @@ use crate::protocol::DeviceNumber;
 pub(crate) trait Task: Send + 'static {
     /// Runs once after any number of kicks. A kick during the run brings another.
     fn run(&mut self);
+}
+
+/// What depends on a [`Worker`].
+pub(crate) enum Duty {
+    /// Writeback does, so it runs even when memory is out, and may wait for no ordinary work.
+    Io,
+    Ordinary,
 }
 
 /// One work item on a queue of its own. The timer only kicks, so it cannot delay a kick.
@@ -40,8 +47,11 @@ unsafe impl Sync for Worker {}
 
 impl Worker {
     /// Makes a worker that is named after `device`.
-    pub(crate) fn new(device: DeviceNumber) -> Result<Arc<Self>> {
-        let flags = bindings::wq_flags_WQ_MEM_RECLAIM | bindings::wq_flags_WQ_UNBOUND;
+    pub(crate) fn new(device: DeviceNumber, duty: Duty) -> Result<Arc<Self>> {
+        let flags = match duty {
+            Duty::Io => bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM,
+            Duty::Ordinary => bindings::wq_flags_WQ_UNBOUND,
+        };
         let (name, DeviceNumber { major, minor }) = (c"vpsnap-%u:%u".as_char_ptr(), device);
         // SAFETY: The arguments match the format.
         let queue = unsafe { bindings::alloc_workqueue_noprof(name, flags, 1, major, minor) };

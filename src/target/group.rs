@@ -7,18 +7,21 @@
 //! until all are durable, which is what a power cut in between leaves to be seen.
 
 use kernel::{
+    alloc::AllocError,
+    new_mutex,
     prelude::*,
+    sync::{Arc, Mutex},
     time::{Delta, Instant, Monotonic},
 };
 
 use super::{
     fault::{Fault, Outcome},
-    quiesce,
+    quiesce::{self, Each},
     registry::Lease,
     store::Store,
 };
 use crate::{
-    dm::system,
+    dm::{system, Duty, Frozen, Running, Task, Worker},
     engine::{
         self, versions::Name, Command, Create, Engine, Job, Progress, Properties, Reply, Tag,
     },
@@ -28,6 +31,23 @@ use crate::{
 /// The longest that I/O is held back. A member that lies on another, through devices that cannot
 /// be seen from here, would otherwise wait for ever.
 const LONGEST_PAUSE: Delta = Delta::from_secs(20);
+
+/// The longest that frozen members wait for the next. Its freeze never ends if it writes into one
+/// of them, through a loop device for instance.
+const LONGEST_FREEZE_MS: u64 = 30_000;
+
+/// The members that are frozen so far; none once they have been given up.
+type Freezes = Arc<Mutex<Option<KVec<Each<Frozen>>>>>;
+
+/// Gives up the freezes, while the sender of the message is stuck in the next one.
+struct Thaw(Freezes);
+
+impl Task for Thaw {
+    fn run(&mut self) {
+        let frozen = self.0.lock().take();
+        drop(frozen);
+    }
+}
 
 /// One member's snapshot in the making.
 struct Part<'group> {
@@ -92,10 +112,7 @@ impl Drop for Pause<'_> {
 #[inline(never)] // Keeps its locals out of every other message's stack frame.
 pub(super) fn snapshot(name: Name, members: &[Member]) -> Outcome {
     let stores = lease_all(members)?;
-    let mut frozen = KVec::with_capacity(members.len(), GFP_KERNEL)?;
-    for (store, member) in stores.iter().zip(members) {
-        frozen.push(quiesce::freeze(store, member.source)?, GFP_KERNEL)?;
-    }
+    let frozen = freeze_all(members, &stores)?;
     let mut parts = plan(name, members, &stores)?;
 
     let pause = Pause::new(&stores);
@@ -134,6 +151,27 @@ fn lease_all(members: &[Member]) -> Outcome<KVec<Lease>> {
         return Err(Fault::STACKED);
     }
     Ok(stores)
+}
+
+fn freeze_all(members: &[Member], stores: &[Lease]) -> Outcome<KVec<Each<Frozen>>> {
+    let frozen = Some(KVec::with_capacity(members.len(), GFP_KERNEL)?);
+    let freezes: Freezes = Arc::pin_init(new_mutex!(frozen), GFP_KERNEL).map_err(|_| AllocError)?;
+    for (at, (store, member)) in stores.iter().zip(members).enumerate() {
+        let _deadline = (at > 0).then(|| thaw_later(store, &freezes)).transpose()?;
+        let next = quiesce::freeze(store, member.source)?;
+        let frozen = &mut *freezes.lock();
+        let _fits = (frozen.as_mut().ok_or(Fault::NOT_QUIET)?).push_within_capacity(next);
+    }
+    let frozen = freezes.lock().take();
+    frozen.ok_or(Fault::NOT_QUIET)
+}
+
+/// Gives up `freezes` unless the result is dropped in time.
+fn thaw_later(store: &Store, freezes: &Freezes) -> Result<Running, AllocError> {
+    let worker = Worker::new(store.disks.name(), Duty::Ordinary).map_err(|_| AllocError)?;
+    let running = (worker.clone()).start(KBox::new(Thaw(freezes.clone()), GFP_KERNEL)?)?;
+    worker.kick_within(LONGEST_FREEZE_MS);
+    Ok(running)
 }
 
 fn plan<'group>(

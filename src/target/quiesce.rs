@@ -19,13 +19,13 @@ use crate::{
 };
 
 /// Something done to each device of a volume. It is undone, in order, when this is dropped.
-pub(super) struct Each<'store, T> {
-    _done: KVec<(T, Visit<'store>)>,
+pub(super) struct Each<T> {
+    _done: KVec<(T, Visit)>,
 }
 
-impl<'store, T> Each<'store, T> {
+impl<T> Each<T> {
     fn new(
-        store: &'store Store,
+        store: &Store,
         wanted: impl Fn(&Facts) -> bool,
         access: Access,
         deed: impl Fn(BlockDevice, &Facts) -> Outcome<T>,
@@ -50,7 +50,7 @@ fn takes_writes(facts: &Facts) -> bool {
 }
 
 /// Freezes the filesystem on `source`, or writes out its page cache if it has none.
-pub(super) fn freeze(store: &Store, source: Source) -> Outcome<Each<'_, Frozen>> {
+pub(super) fn freeze(store: &Store, source: Source) -> Outcome<Each<Frozen>> {
     let wanted = |facts: &Facts| facts.source == source && takes_writes(facts);
     Each::new(store, wanted, Access::Read, |device, _| {
         device
@@ -86,7 +86,7 @@ impl Drop for Replaced {
 }
 
 /// Keeps `volume` from being mounted while its content is replaced, and fails if it is mounted.
-pub(super) fn replace(store: &Store, volume: Source) -> Outcome<Each<'_, Replaced>> {
+pub(super) fn replace(store: &Store, volume: Source) -> Outcome<Each<Replaced>> {
     let wanted = |facts: &Facts| facts.source == volume;
     Each::new(store, wanted, Access::Exclusive, |device, facts| {
         if takes_writes(facts) {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     dm::{system, Global, Running},
-    engine::{format::Superblock, Command, Id},
+    engine::Id,
     protocol::{DeviceNumber, Table},
 };
 
@@ -151,10 +151,10 @@ fn forget(disks: [DeviceNumber; 3]) {
 fn open(table: &Table<DeviceNumber>) -> Outcome<Open> {
     let disks = Disks::open(table)?;
     let superblock = disks.read_superblock()?;
-    refuse_alias(table, &superblock)?;
+    refuse_alias(table, superblock.store)?;
     let store = Store::new(disks, &superblock, &table.options)?;
     let worker = Pump::start(&store)?;
-    store.run(Command::Load).inspect_err(|_| store.close())?;
+    store.load().inspect_err(|_| store.close())?;
     Ok(Open {
         store,
         leases: 0,
@@ -162,13 +162,15 @@ fn open(table: &Table<DeviceNumber>) -> Outcome<Open> {
     })
 }
 
-/// A second path to an open store would pass for a store that this host left open in a crash.
-fn refuse_alias(table: &Table<DeviceNumber>, superblock: &Superblock) -> Outcome {
-    let id = Some(superblock.store);
-    let suspect = superblock.open_on.is_some() && !table.options.take_over;
-    if suspect && STORES.with(|stores| stores.iter().any(|entry| entry.id == id)) {
-        return Err(Fault::STORE_ALIASED);
-    }
-    with_entry(Disks::numbers_in(table), |entry| entry.id = id);
-    Ok(())
+/// A second path to an open store would pass for one that is closed, or that this host left open
+/// in a crash. It cannot be told from a copy.
+fn refuse_alias(table: &Table<DeviceNumber>, id: Id) -> Outcome {
+    STORES.with(|stores| {
+        if !table.options.take_over && stores.iter().any(|entry| entry.id == Some(id)) {
+            return Err(Fault::STORE_ALIASED);
+        }
+        let disks = Disks::numbers_in(table);
+        (stores.iter_mut().filter(|entry| entry.disks == disks)).for_each(|own| own.id = Some(id));
+        Ok(())
+    })
 }

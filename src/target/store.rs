@@ -17,7 +17,7 @@ use super::{
     tables::Tables,
 };
 use crate::{
-    dm::{self, system, BioList, Incoming, Mapped, Worker},
+    dm::{self, system, BioList, Duty, Incoming, Mapped, Worker},
     engine::{
         self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Job, Op,
         Options, Progress, Reply, Request, Row, Volume, BLOCK_SECTORS,
@@ -66,8 +66,7 @@ pub(super) struct Store {
     core: Mutex<Core>,
     #[pin]
     pub(super) advanced: CondVar,
-    #[pin]
-    pub(super) tables: Tables,
+    pub(super) tables: Arc<Tables>,
     /// Held across the I/O of starting, so that no table resumes before it is done.
     #[pin]
     started: Mutex<bool>,
@@ -81,7 +80,8 @@ impl Store {
         options: &TableOptions,
     ) -> Outcome<Arc<Self>> {
         let engine = new_engine(&disks, superblock, options)?;
-        let worker = Worker::new(disks.name()).map_err(|_| AllocError)?;
+        let worker = Worker::new(disks.name(), Duty::Io).map_err(|_| AllocError)?;
+        let tables = Tables::new()?;
         let (chunk_size, gate) = (engine.chunk_size(), engine.gate());
         let core = Core {
             engine,
@@ -95,7 +95,7 @@ impl Store {
             gate,
             core <- new_mutex!(core),
             advanced <- new_condvar!(),
-            tables <- Tables::new(),
+            tables,
             started <- new_mutex!(false),
         });
         Ok(Arc::pin_init(store, GFP_KERNEL).map_err(|_| AllocError)?)
@@ -202,6 +202,17 @@ impl Store {
         } else {
             self.advanced.wait(core);
         }
+    }
+
+    /// Reads the store, and writes nothing.
+    pub(super) fn load(&self) -> Outcome {
+        self.run(Command::Load)?;
+        // A revert goes on by itself, whichever table is resumed.
+        let reverting = self.lock().engine.status().revert.is_some();
+        if reverting && self.disks.get(Device::Origin).is_read_only() {
+            return Err(Fault::ORIGIN_READ_ONLY);
+        }
+        Ok(())
     }
 
     /// Marks the store open on disk, unless that is done. If it fails, so will every change.

@@ -2,7 +2,10 @@
 
 //! The tables that use a store, and whether bios flow through each.
 
+use core::mem;
+
 use kernel::{
+    alloc::AllocError,
     new_condvar, new_mutex,
     prelude::*,
     sync::{Arc, CondVar, Mutex, MutexGuard},
@@ -10,7 +13,7 @@ use kernel::{
 
 use super::fault::{Fault, Outcome};
 use crate::{
-    dm::{system::NoIo, Events, Setup},
+    dm::{Events, Setup},
     engine::Source,
     protocol::DeviceNumber,
 };
@@ -71,11 +74,27 @@ pub(super) struct Tables {
 }
 
 impl Tables {
-    pub(super) fn new() -> impl PinInit<Self> {
-        pin_init!(Self {
+    pub(super) fn new() -> Outcome<Arc<Self>> {
+        let tables = pin_init!(Self {
             list <- new_mutex!(List::default()),
             visitor_left <- new_condvar!(),
-        })
+        });
+        Ok(Arc::pin_init(tables, GFP_KERNEL).map_err(|_| AllocError)?)
+    }
+
+    /// Makes room for an item for each table and one more, and then takes the lock. The worker
+    /// needs that for events, so its holder must not wait for memory.
+    fn lock_with_room<T>(&self) -> Outcome<(KVVec<T>, MutexGuard<'_, List>)> {
+        let mut room = KVVec::new();
+        loop {
+            let list = self.list.lock();
+            let needed = list.entries.len() + 1;
+            if needed <= room.capacity() {
+                return Ok((room, list));
+            }
+            drop(list);
+            room.reserve(needed, GFP_KERNEL)?;
+        }
     }
 
     /// Lists the table that is being set up to serve `source`.
@@ -86,9 +105,7 @@ impl Tables {
             writable: setup.is_writable(),
             phase: Phase::Loaded,
         };
-        // The worker needs this lock for events.
-        let _no_io = NoIo::enter();
-        let mut list = self.list.lock();
+        let (room, mut list) = self.lock_with_room()?;
         let is_rival = |other: &Facts| other.source == source && other.device != facts.device;
         if source == Source::Origin && list.entries.iter().any(|entry| is_rival(&entry.facts)) {
             return Err(Fault::SECOND_ORIGIN);
@@ -101,7 +118,10 @@ impl Tables {
             events: setup.events(),
             visitors: 0,
         };
-        list.entries.push(entry, GFP_KERNEL)?;
+        for older in mem::replace(&mut list.entries, room) {
+            let _fits = list.entries.push_within_capacity(older);
+        }
+        let _fits = list.entries.push_within_capacity(entry);
         Ok(id)
     }
 
@@ -144,16 +164,15 @@ impl Tables {
     }
 
     /// Visits the tables that are `wanted`, among those that have ever been resumed.
-    pub(super) fn visit(&self, wanted: impl Fn(&Facts) -> bool) -> Outcome<KVVec<Visit<'_>>> {
-        let _no_io = NoIo::enter();
-        let mut list = self.list.lock();
-        // Ending a visit takes the lock, so none may fail once the first has begun.
-        let count = list.bound().filter(|entry| wanted(&entry.facts)).count();
-        let mut visits = KVVec::with_capacity(count, GFP_KERNEL)?;
+    pub(super) fn visit(
+        self: &Arc<Self>,
+        wanted: impl Fn(&Facts) -> bool,
+    ) -> Outcome<KVVec<Visit>> {
+        let (mut visits, mut list) = self.lock_with_room()?;
         for entry in list.bound().filter(|entry| wanted(&entry.facts)) {
             entry.visitors += 1;
             let _fits = visits.push_within_capacity(Visit {
-                tables: self,
+                tables: self.clone(),
                 id: entry.id,
                 facts: entry.facts,
             });
@@ -163,13 +182,13 @@ impl Tables {
 }
 
 /// While this lasts the table's device keeps its number, and keeps running if it was.
-pub(super) struct Visit<'store> {
-    tables: &'store Tables,
+pub(super) struct Visit {
+    tables: Arc<Tables>,
     id: TableId,
     pub(super) facts: Facts,
 }
 
-impl Drop for Visit<'_> {
+impl Drop for Visit {
     fn drop(&mut self) {
         if let Some(entry) = self.tables.list.lock().find(self.id) {
             entry.visitors -= 1;

@@ -27,7 +27,8 @@ pub(crate) struct VolumeTarget {
     table: Table<DeviceNumber>,
     /// Device-mapper does not keep writes from a read-only table.
     writable: bool,
-    /// The origin's latest flush failed.
+    /// The latest flush failed. Device-mapper drops the error of a flush that came with data, and
+    /// sends the data anyway, so writes fail until a flush has succeeded.
     flush_failed: AtomicBool,
 }
 
@@ -107,24 +108,20 @@ impl Target for VolumeTarget {
     }
 
     fn map<'map>(&self, mut bio: Incoming<'map, PerBio>) -> Mapped<'map> {
-        let allowed = |op: &Op| self.writable || matches!(op, Op::Read | Op::Flush);
+        let takes_writes = self.writable && !self.flush_failed.load(Ordering::Relaxed);
+        let allowed = |op: &Op| takes_writes || matches!(op, Op::Read | Op::Flush);
         let Some(op) = bio.op().filter(allowed) else {
             return bio.keep(Bio::fail);
         };
         let data = bio.data();
         data.snapshot = self.snapshot;
         data.is_flush = op == Op::Flush;
-        // Device-mapper drops the error of a flush that came with data, and sends the data
-        // anyway. Such a write must not succeed unless a flush does.
-        if self.flush_failed.load(Ordering::Relaxed) {
-            bio.flush_first();
-        }
         self.store.map(bio, op)
     }
 
     fn end_io(&self, bio: Ended<PerBio>) {
-        if bio.data.is_flush && self.snapshot.is_none() {
-            self.flush_failed.store(!bio.ok, Ordering::Relaxed);
+        if bio.data.is_flush && !self.flush_failed.swap(!bio.ok, Ordering::Relaxed) && !bio.ok {
+            (self.store).log("a flush failed; writes to that volume fail until one succeeds");
         }
         self.store.release(bio.data.hold);
     }

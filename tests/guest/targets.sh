@@ -18,6 +18,8 @@ table_for() {
 	echo "0 $(blockdev --getsz "$ORIGIN") $target $ORIGIN $STORE $STORE ${1:-}"
 }
 
+number_of() { dmsetup info -c --noheadings -o major,minor "$1"; }
+
 tell() { dmsetup message vol 0 "$@"; }
 
 # bare_clone TAG [DMSETUP_OPTION...]: snapshots the origin, and opens that as vol@TAG.
@@ -69,12 +71,55 @@ test_bad_tables_are_refused_with_their_cause() {
 
 	copy=$(new_disk 4M)
 	bad_table 'no vpsnap store' "0 8 vpsnap-origin $copy $other $other"
-	layer alias "$STORE"
-	bad_table 'open through another device' "0 8 vpsnap-origin $copy /dev/mapper/alias /dev/mapper/alias"
 	blockdev --setro "$other"
 	bad_table 'read-only' "0 8 vpsnap-origin $copy $other $other"
 	blockdev --setrw "$other"
 	verify vol
+}
+
+test_second_path_to_a_store_is_refused_even_before_it_starts() {
+	bare_volume
+	layer origin "$ORIGIN"
+	layer store "$STORE"
+	local alias='0 8 vpsnap-origin /dev/mapper/origin /dev/mapper/store /dev/mapper/store'
+	bad_table 'open through another device' "$alias"
+	dmsetup remove vol
+	dmsetup create vol --notable
+	dmsetup load vol --table "$(table_for)"
+	bad_table 'open through another device' "$alias"
+}
+
+test_writes_fail_from_a_failed_flush_until_one_succeeds() {
+	local disk
+	disk=$(new_disk 4M) STORE=$(new_disk 64M) ORIGIN=/dev/mapper/origin
+	layer origin "$disk"
+	adopt
+	layer origin "$disk" flakey 0 3600 1 error_writes
+	refused 'input/output' sync /dev/mapper/vol
+	layer origin "$disk"
+	refused 'input/output' dd if=/dev/zero of=/dev/mapper/vol bs=4k count=1 oflag=direct
+	sync /dev/mapper/vol
+	scribble vol
+	verify vol
+}
+
+test_group_thaws_a_member_that_another_writes_into() {
+	bare_volume 16M
+	local origin store
+	mkfs.ext4 -qF /dev/mapper/vol
+	mount_at outer /dev/mapper/vol
+	origin=$(cd outer && new_disk 4M) store=$(new_disk 64M)
+	vpsnap format --origin "$origin" "$store" >/dev/null
+	dmsetup create inner --table "0 8192 vpsnap-origin $origin $store $store"
+	mkfs.ext4 -qF /dev/mapper/inner
+	mount_at inner /dev/mapper/inner
+	echo dirty >inner/file
+	matches "$(tell explain group both "$(number_of vol)" origin "$(number_of inner)" origin)" '^error not-quiet '
+	equal "$(field snapshots)" 0
+	umount inner
+	dmsetup remove inner
+	losetup --detach "$origin"
+	eventually umount outer
 }
 
 test_read_only_table_takes_no_write() {
@@ -93,8 +138,8 @@ test_origin_keeps_its_sector_size_and_all_operations_are_offered() {
 		queue=/sys/block/$(dmsetup info -c --noheadings -o blkdevname "$device")/queue
 		equal "$(<"$queue/logical_block_size")" 4096
 		equal "$(<"$queue/fua")" 1
-		between "$(<"$queue/discard_max_bytes")" $M $G
-		between "$(<"$queue/write_zeroes_max_bytes")" $M $G
+		between "$(<"$queue/discard_max_bytes")" "$M" "$G"
+		between "$(<"$queue/write_zeroes_max_bytes")" "$M" "$G"
 	done
 }
 
@@ -102,9 +147,9 @@ test_zeroes_reach_a_disk_that_withdraws_write_zeroes() {
 	# A loop device on tmpfs offers write-zeroes until it is first asked to keep the blocks.
 	bare_volume
 	bare_clone 1
-	blkdiscard -f -z -o $M -l $M /dev/mapper/vol@1
+	blkdiscard -f -z -o 1M -l 1M /dev/mapper/vol@1
 	dd if=/dev/zero of=model/vol@1 bs=1M seek=1 count=1 conv=notrunc status=none
-	blkdiscard -f -z -l $M /dev/mapper/vol
+	blkdiscard -f -z -l 1M /dev/mapper/vol
 	dd if=/dev/zero of=model/vol bs=1M count=1 conv=notrunc status=none
 	verify vol vol@1
 	tell revert 1
@@ -154,8 +199,8 @@ test_failed_group_leaves_no_snapshot() {
 	origin=$(new_disk 4M) store=$(new_disk 64M)
 	vpsnap format --origin "$origin" "$store" >/dev/null
 	dmsetup create two --table "0 8192 vpsnap-origin $origin $store $store"
-	first=$(dmsetup info -c --noheadings -o major,minor vol)
-	second=$(dmsetup info -c --noheadings -o major,minor two)
+	first=$(number_of vol)
+	second=$(number_of two)
 	dmsetup message two 0 snapshot origin name=taken >/dev/null
 	matches "$(tell explain group taken "$first" origin "$second" origin)" '^error name-taken '
 	equal "$(field snapshots)" 0
@@ -168,10 +213,10 @@ test_failed_group_leaves_no_snapshot() {
 }
 
 test_long_answer_comes_in_parts() {
-	bare_volume 32M
+	bare_volume 16M
 	tell create 1
 	fio --name=stripes --filename=/dev/mapper/vol --rw=write:4k --bs=4k --direct=1 --ioengine=libaio \
-		--iodepth=64 --io_size=16M >/dev/null
+		--iodepth=64 --io_size=8M >/dev/null
 	local from=0 parts=0
 	while [ "$from" ]; do
 		tell diff 1 origin "$from" >part
@@ -179,6 +224,6 @@ test_long_answer_comes_in_parts() {
 		cat part >>all
 		parts=$((parts + 1))
 	done
-	between $parts 1 9
+	between $parts 2 9
 	equal "$(awk '$3 == "data" { sectors += $2 } END { print sectors }' all)" "$(field data_used)"
 }
