@@ -7,11 +7,13 @@
 //! drive it. Everything follows from one seed. A failed check is a panic that names the seed:
 //!
 //! ```text
-//! SEED=1234 TRACE=1 cargo run --release --bin soak
+//! SEED=1234 TRACE=1 cargo run -p vpsnap-sim
 //! ```
 
 pub mod bus;
 pub mod census;
+#[cfg(feature = "check")]
+pub mod check;
 pub mod content;
 pub mod disk;
 pub mod fuzz;

@@ -567,6 +567,8 @@ impl Workload {
                     self.entries_in(&pin.view) == pin.entries,
                     "a pinned view has changed"
                 );
+                #[cfg(feature = "check")]
+                crate::check::assert_sound(self.sim.disks(), Some(pin.view));
                 self.sim.tally.add("pinned views checked", 1);
                 self.pin = self.rng.bool().then_some(pin);
             }

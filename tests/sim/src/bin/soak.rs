@@ -11,6 +11,7 @@ use vpsnap_sim::{
     workload,
 };
 
+const SEEDS_PER_REPORT: u64 = 250;
 const USAGE: &str = "usage: soak OPERATIONS POWER_CUTS FIRST_SEED [MAX_FAILURES], or SEED=N soak";
 
 fn main() -> ExitCode {
@@ -41,6 +42,10 @@ fn main() -> ExitCode {
             Err(_) => failures += 1,
         }
         seed += 1;
+        if (seed - first).is_multiple_of(SEEDS_PER_REPORT) {
+            let [operations, cuts] = ["operations", "power cuts"].map(|what| tally.get(what));
+            eprintln!("before seed {seed}: {operations} operations, {cuts} power cuts");
+        }
     }
     print(&tally);
     let seconds = started.elapsed().as_secs();

@@ -123,6 +123,8 @@ impl Sim {
     pub fn recover_through(&mut self, mut how: Shutdown, mut trouble: impl FnMut(&mut Self)) {
         loop {
             self.shut_down(how);
+            #[cfg(feature = "check")]
+            crate::check::assert_sound(self.disks(), None);
             trouble(self);
             let enlarged = self.disks().origin.info.sectors > self.sectors(Source::Origin);
             how = match self.open(|options| options.origin_enlarged = enlarged) {
@@ -208,14 +210,14 @@ impl Sim {
         self.set_background(true);
     }
 
-    /// Checks the metadata's invariants. No request may be in flight, and no sweep running.
+    /// Checks the engine's counts of readers. No request may be in flight, and no sweep running.
     pub fn census(&mut self) -> Census {
         let fuse = self.fuse.take();
         self.run_bare(Command::Account)
             .expect("no fuse")
             .expect("sound metadata");
-        let (layout, summary) = (self.engine().superblock().layout, *self.engine().summary());
-        let census = Census::take(&layout, &summary, &mut |page| loop {
+        let summary = *self.engine().summary();
+        let census = Census::take(&summary, &mut |page| loop {
             if let Poll::Ready(block) = self.engine().page(page) {
                 return Header::body(block.expect("a sound page")).to_vec();
             }

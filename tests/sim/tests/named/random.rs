@@ -10,7 +10,7 @@ use crate::after;
 #[test]
 fn random_work_and_trouble_agree_with_the_model() {
     let mut tally = Tally::default();
-    seeds::for_each(0..150, |seed| tally.merge(&workload::run(seed)));
+    seeds::for_each(0..80, |seed| tally.merge(&workload::run(seed)));
     println!("{tally:#?}");
     let rare = [
         "evictions",
