@@ -3,7 +3,7 @@
 # Times `send` to /dev/null beside a direct read of the same snapshot. The disks are null_blk, in
 # memory and with 100 us for each request. Times are whole commands, from start to exit.
 set -euo pipefail
-mib=${1:-4096}
+mib=${1:-1024}
 
 disk() {
 	local setting folder=/sys/kernel/config/nullb/$1
