@@ -80,17 +80,19 @@ impl<'a> Node<'a> {
     /// How many records have a key up to `key`.
     #[inline]
     pub(super) fn count_until(&self, key: u64) -> usize {
-        let (mut low, mut high) = (0, self.len());
-        while low < high {
-            let middle = low.wrapping_add(high) / 2;
-            let at = middle.wrapping_mul(self.stride);
-            let found = self.records.get(at..).and_then(<[u8]>::first_chunk);
-            if found.is_some_and(|&found| u64::from_le_bytes(found) <= key) {
-                low = middle.wrapping_add(1);
-            } else {
-                high = middle;
-            }
+        let is_until = |index: usize| {
+            let found = self.records.get(index.wrapping_mul(self.stride)..);
+            found
+                .and_then(<[u8]>::first_chunk)
+                .is_some_and(|&found| u64::from_le_bytes(found) <= key)
+        };
+        // The answer is from `base` to `base + size`. Without branches, as keys are unpredictable.
+        let (mut base, mut size) = (0usize, self.len());
+        while size > 1 {
+            let middle = base.wrapping_add(size / 2);
+            base = if is_until(middle) { middle } else { base };
+            size = size.wrapping_sub(size / 2);
         }
-        low
+        base + usize::from(is_until(base))
     }
 }

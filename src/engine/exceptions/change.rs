@@ -75,9 +75,12 @@ impl Editor<'_> {
     fn isolate(&mut self, start: Chunk, most: u64) -> Step {
         let end = start + most.min(self.longest());
         if self.list.entries.is_empty() {
+            self.list.may_touch = [self.list.clear_from == start, end >= self.list.end];
             (self.list.start, self.list.end) = (start, end.min(self.list.end));
             return Ok(());
         }
+
+        self.list.may_touch = [true; 2];
         if self.list.start < start {
             self.split(start)?;
             let skipped = start - self.list.start;

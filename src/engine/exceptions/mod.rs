@@ -39,6 +39,10 @@ pub(crate) struct List {
     pub(crate) start: Chunk,
     pub(crate) end: Chunk,
     pub(crate) entries: Stack<Entry>,
+    /// No other list has a chunk from here up to `start`.
+    clear_from: Chunk,
+    /// After a change: whether another list may touch its start, and its end.
+    pub(crate) may_touch: [bool; 2],
 }
 
 impl List {
@@ -54,6 +58,8 @@ impl List {
         Ok(Self {
             start: Chunk(0),
             end: Chunk(0),
+            clear_from: Chunk(0),
+            may_touch: [true; 2],
             // Readerless entries are dropped before one is added, so each has its own reader.
             // Only a repair adds one more.
             entries: memory.stack(leaves + 1, filler)?,
@@ -67,7 +73,7 @@ impl List {
     /// Loads the list that covers `at`, by falling label. A gap starts at `at`, and may end early.
     pub(crate) fn load(&mut self, journal: &mut Journal, tree: &VersionTree, at: Chunk) -> Step {
         self.entries.clear();
-        (self.start, self.end) = (at, Chunk(MAX_CHUNKS));
+        (self.clear_from, self.start, self.end) = (Chunk(0), at, Chunk(MAX_CHUNKS));
         let mut below = Record::key(at, Label(u16::MAX)) + 1;
         let mut next_list = None;
         while let Some(leaf) = EXCEPTIONS.leaf(journal, below - 1)? {
@@ -110,12 +116,13 @@ impl List {
         let end = record.start + record.chunks;
         if self.entries.is_empty() {
             if end <= at {
+                self.clear_from = end;
                 return Ok(false);
             }
             if next_list.is_some_and(|next| end > next) {
                 return Err(Error::DamagedList);
             }
-            (self.start, self.end) = (record.start, end);
+            (self.clear_from, self.start, self.end) = (record.start, record.start, end);
         } else if record.start != self.start {
             return Ok(false);
         }

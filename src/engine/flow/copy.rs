@@ -293,11 +293,12 @@ impl Engine {
         (task.first, task.chunks) = (task.first + chunks, task.chunks - chunks);
     }
 
-    /// Joins a range's list with its neighbours, if that can be done at once. The next sweep will
-    /// do what is left.
+    /// Joins the list that has just been changed with its neighbours, if that can be done at once.
+    /// The next sweep will do what is left.
     pub(super) fn merge_around(&mut self, first: Chunk, chunks: u64) {
         self.journal.may_read = false;
-        for border in [first, first + chunks] {
+        let borders = [first, first + chunks].into_iter().zip(self.list.may_touch);
+        for (border, _) in borders.filter(|&(_, touches)| touches) {
             if let Err(Stall::Failed(error)) = self.editor(Need::Freeing).merge_at(border) {
                 self.note_fault(error);
             }

@@ -5,27 +5,30 @@
 //! A CRC will not do there. A block that ends in its own CRC-32C, as ext4's superblock does, has
 //! the same CRC-32C in every version, so an old version would pass for the new one.
 
+use super::Reader;
 use crate::engine::Block;
 
-/// 2^64 divided by the golden ratio.
-const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+/// Arbitrary, and so unlikely to be a word of anybody's data, which would blank a lane.
+const KEY: u64 = 0xc7a3_5d19_86eb_f24d;
 /// Independent, so that the processor overlaps their multiplications.
-const LANES: usize = 8;
+const LANES: usize = 4;
 
-fn mix(state: u64, word: u64) -> u64 {
-    let product = u128::from(state ^ word).wrapping_mul(MULTIPLIER.into());
+#[inline(always)]
+fn mix(first: u64, second: u64) -> u64 {
+    let product = u128::from(first).wrapping_mul((second ^ KEY).into());
     (product >> 64) as u64 ^ product as u64
 }
 
 /// Extends `digest`, which starts as 0, over one more block.
 pub fn digest(digest: u32, block: &Block) -> u32 {
-    let mut lanes = [MULTIPLIER; LANES];
-    for stripe in block.chunks_exact(8 * LANES) {
-        for (lane, word) in lanes.iter_mut().zip(stripe.chunks_exact(8)) {
-            *lane = mix(*lane, word.try_into().map_or(0, u64::from_le_bytes));
-        }
+    let mut lanes = [KEY; LANES];
+    for stripe in block.chunks_exact(16 * LANES) {
+        let word = |index: usize| Reader::new(&stripe[8 * index..]).u64().unwrap_or_default();
+        let step = |lane: usize| mix(lanes[lane] ^ word(2 * lane), word(2 * lane + 1));
+        lanes = [step(0), step(1), step(2), step(3)];
     }
-    lanes.into_iter().fold(digest.into(), mix) as u32
+    let start = KEY ^ u64::from(digest);
+    lanes.into_iter().fold(start, mix) as u32
 }
 
 #[cfg(test)]

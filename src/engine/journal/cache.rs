@@ -110,7 +110,7 @@ impl Cache {
     }
 
     /// The frame that holds `key`, if it is cached.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&mut self, key: Key) -> Step<Option<usize>> {
         let Some(frame) = self.index.find(key.raw()) else {
             return Ok(None);
@@ -139,6 +139,7 @@ impl Cache {
         self.frames[frame] = state;
     }
 
+    #[inline(never)]
     pub(super) fn release(&mut self, frame: usize) {
         self.index.forget(frame);
         self.frames[frame] = Frame::Clean;
@@ -147,7 +148,7 @@ impl Cache {
 
 impl Journal {
     /// The frame that holds a page.
-    #[inline]
+    #[inline(always)]
     pub(super) fn frame_of(&mut self, page: PageNo) -> Step<usize> {
         match self.cache.find(Key::Page(page))? {
             Some(frame) => {
