@@ -90,9 +90,7 @@ impl Format {
         let layout = Layout::plan(&devices, self.chunk_size, limits).map_err(|error| {
             let too_small = |disk: &Disk| {
                 let size = size::human(disk.bytes());
-                anyhow!(
-                    "{disk} is too small, at {size}: {error}; use a larger device (64 MiB will do)"
-                )
+                anyhow!("{disk} is too small, at {size}: {error}; use a larger device")
             };
             match error {
                 Error::MetadataTooSmall => too_small(metadata),
