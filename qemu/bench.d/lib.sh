@@ -51,13 +51,11 @@ ratio() { jq -n "$1 * 100 / $2 | round / 100"; }
 # row NAME FIGURE...
 row() { printf '%-44s %s\n' "$1" "${*:2}"; }
 
-# adopt [OPEN_OPTION...]: makes /dev/origin the volume `vol`, with /dev/store as its store.
+# Makes /dev/origin the volume `vol`, with /dev/store as its store.
 adopt() {
 	vpsnap format --origin /dev/origin /dev/store >/dev/null
-	open_volume "$@"
+	vpsnap open vol --origin /dev/origin --store /dev/store
 }
-
-open_volume() { vpsnap open vol --origin /dev/origin --store /dev/store "$@"; }
 
 status_of() { vpsnap status vol --json | jq -r ".$1"; }
 

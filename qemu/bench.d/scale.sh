@@ -12,8 +12,10 @@ adopt_hollow() {
 	disk data "$2" memory_backed=0 cache_size=0
 	disk store 1024
 	vpsnap format --origin /dev/origin --data /dev/data /dev/store >/dev/null
-	open_volume --data /dev/data "${@:3}"
+	open_hollow "${@:3}"
 }
+
+open_hollow() { vpsnap open vol --origin /dev/origin --store /dev/store --data /dev/data "$@"; }
 
 # Prints the speed of first writes to the origin, at chunks that depend on the seed $1.
 first_writes() { SEED=$1 rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=16m; }
@@ -77,7 +79,7 @@ cache() {
 	done
 	for size in 256M 4M; do
 		vpsnap close vol
-		open_volume --data /dev/data --cache-size $size
+		open_hollow --cache-size $size
 		vpsnap list vol >/dev/null
 		figures+=("$(reads b)" "$(SEED=$((seed++)) rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=64m)")
 	done

@@ -41,7 +41,7 @@ impl<const N: usize> Tree<N> {
 
     /// Descends to where `key` belongs. `visit` gets each page on the way with the index of the
     /// child taken, or for the leaf its `count`, and the first key beyond that child or leaf.
-    #[inline]
+    #[inline(always)]
     fn descend(
         self,
         journal: &mut Journal,
@@ -80,7 +80,7 @@ impl<const N: usize> Tree<N> {
 
     /// The leaf where `key` belongs; none if the tree is empty. Whatever the pages hold,
     /// `low <= key < high`, so a walk from leaf to leaf ends.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leaf(self, journal: &mut Journal, key: u64) -> Step<Option<Leaf<'_>>> {
         self.descend(journal, key, |_, _, _| {})
     }

@@ -80,19 +80,22 @@ impl<'a> Node<'a> {
     /// How many records have a key up to `key`.
     #[inline]
     pub(super) fn count_until(&self, key: u64) -> usize {
-        let is_until = |index: usize| {
-            let found = self.records.get(index.wrapping_mul(self.stride)..);
+        // Offsets fit 16 bits, which leaves one bounds check in each round.
+        let is_until = |offset: u16| {
+            let found = self
+                .records
+                .get(offset.into()..usize::from(offset) + KEY_SIZE);
             found
                 .and_then(<[u8]>::first_chunk)
                 .is_some_and(|&found| u64::from_le_bytes(found) <= key)
         };
-        // The answer is from `base` to `base + size`. Without branches, as keys are unpredictable.
-        let (mut base, mut size) = (0usize, self.len());
-        while size > 1 {
-            let middle = base.wrapping_add(size / 2);
-            base = if is_until(middle) { middle } else { base };
-            size = size.wrapping_sub(size / 2);
+        let (stride, mut last) = (self.stride as u16, 0u16);
+        let mut step = stride << self.len().checked_ilog2().unwrap_or(0);
+        while step >= stride {
+            let probe = last.wrapping_add(step);
+            last = if is_until(probe) { probe } else { last };
+            step /= 2;
         }
-        base + usize::from(is_until(base))
+        usize::from(last / stride) + usize::from(is_until(last))
     }
 }

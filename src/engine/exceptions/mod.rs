@@ -156,7 +156,7 @@ impl List {
     }
 
     /// Where an entry has the chunk `at`, checked to lie in the data area.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn place_at(&self, journal: &Journal, entry: &Entry, at: Chunk) -> Result<Place> {
         let sound = entry
             .place

@@ -54,7 +54,7 @@ pub(super) enum Plan {
 pub(super) type Piece = (Plan, Sector);
 
 impl Engine {
-    #[inline]
+    #[inline(always)]
     pub(super) fn end_of(&self, request: &Request) -> Result<Sector> {
         let end = request.start.0.checked_add(request.sectors).map(Sector);
         let inside = |end: &Sector| request.start < *end && end.0 <= self.sectors(request.volume);
@@ -66,7 +66,7 @@ impl Engine {
     }
 
     /// Plans the request's range from `at` on, up to `end`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn plan(&mut self, request: &Request, at: Sector, mut end: Sector) -> Step<Piece> {
         if !self.loaded {
             return Err(Error::NotStarted.into());
@@ -97,7 +97,7 @@ impl Engine {
     }
 
     /// Loads the list at `at`, and returns its chunk and how far the list and the range both go.
-    #[inline]
+    #[inline(always)]
     fn segment(&mut self, at: Sector, end: Sector) -> Step<(Chunk, Sector)> {
         let chunk_size = self.chunk_size();
         let chunk = chunk_size.chunk_of(at);
@@ -106,7 +106,7 @@ impl Engine {
     }
 
     /// The unclaimed chunks at the start of a range, and where they end in it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn unclaimed(&self, at: Sector, end: Sector) -> Step<(Hold, Sector)> {
         let chunk_size = self.chunk_size();
         let first = chunk_size.chunk_of(at);
@@ -122,7 +122,7 @@ impl Engine {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn stamp_of(&self, span: Hold) -> Stamp {
         let stamps = Gate::indexes(span, self.stamps.len()).map(|index| self.stamps[index]);
         let table = Stamp {
@@ -148,7 +148,7 @@ impl Engine {
     }
 
     /// Where a leaf has a chunk of the loaded list; none for the origin.
-    #[inline]
+    #[inline(always)]
     pub(super) fn place_for(&self, leaf: Label, chunk: Chunk) -> Result<Option<Place>> {
         let entry = self.list.lookup(&self.versions.tree, leaf);
         entry
@@ -157,7 +157,7 @@ impl Engine {
     }
 
     /// The device and sector that hold a volume's sector `at`, given its chunk's place; none for zeros.
-    #[inline]
+    #[inline(always)]
     pub(super) fn locate(
         &self,
         place: Option<Place>,
@@ -175,7 +175,7 @@ impl Engine {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn plan_read(&mut self, handle: Handle, at: Sector, end: Sector) -> Step<Piece> {
         let leaf = self.versions.leaf(handle)?;
         let (chunk, end) = self.segment(at, end)?;
@@ -199,7 +199,7 @@ impl Engine {
     }
 
     /// Plans a write to the origin device itself.
-    #[inline]
+    #[inline(always)]
     pub(super) fn plan_origin_write(&mut self, op: Op, at: Sector, mut end: Sector) -> Step<Piece> {
         if !self.journal.has_started() {
             return Err(Error::NotStarted.into());
