@@ -52,24 +52,24 @@ test_a_dead_metadata_device_fails_the_store_and_origin_reads_go_on() {
 test_a_metadata_block_that_fails_to_write_is_skipped() {
 	local block
 	layered_volume
-	vpsnap close vol
-	# Every 13th block of the log's start takes no writes.
+	# Every 13th block takes no writes. With dm-flakey, flushes would fail too.
 	for block in $(seq 0 13 1000); do
 		echo "$((block * 8)) 96 linear $METADATA_DISK $((block * 8))"
-		echo "$((block * 8 + 96)) 8 flakey $METADATA_DISK $((block * 8 + 96)) 0 3600 1 error_writes"
+		echo "$((block * 8 + 96)) 8 error"
 	done >table
 	block=$((block + 13))
 	echo "$((block * 8)) $((64 * 2048 - block * 8)) linear $METADATA_DISK $((block * 8))" >>table
 	dmsetup load metadata table
 	dmsetup resume metadata
 
-	open_volume
 	clone vol b
 	scribble vol 60
 	scribble vol@b
 	equal "$(field state)" ok
 	between "$(field skipped)" 1 1000
-	reopen
+	vpsnap close vol
+	layer metadata "$METADATA_DISK"
+	open_volume
 	verify vol vol@{a,b}
 }
 
