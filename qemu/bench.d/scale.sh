@@ -6,16 +6,17 @@
 
 VOL=/dev/mapper/vol RANDOM_4K=(--bs=4k --iodepth=32 --random_generator=lfsr)
 
-# Disks that keep nothing, and one for the metadata that does: room for large volumes in a small guest.
-adopt_hollow() {
-	disk origin "$1" memory_backed=0 cache_size=0
-	disk data "$2" memory_backed=0 cache_size=0
-	disk store 1024
-	vpsnap format --origin /dev/origin --data /dev/data /dev/store >/dev/null
-	open_hollow "${@:3}"
+# new_volume MIB
+new_volume() {
+	disk origin "$1" cache_size=0
+	disk store 32768 cache_size=0 discard=1
+	adopt
 }
 
-open_hollow() { vpsnap open vol --origin /dev/origin --store /dev/store --data /dev/data "$@"; }
+reopen_with_cache() {
+	vpsnap close vol
+	vpsnap open vol --origin /dev/origin --store /dev/store --cache-size "$1"
+}
 
 # Prints the speed of first writes to the origin, at chunks that depend on the seed $1.
 first_writes() { SEED=$1 rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=16m; }
@@ -27,7 +28,7 @@ reads() {
 }
 
 density() {
-	adopt_hollow 1024 4096
+	new_volume 1024
 	vpsnap snapshot vol a
 	io $VOL --rw=write --bs=1m --iodepth=4 >/dev/null
 	row 'data : metadata, 1 GiB in order' "$(($(status_of data_used_bytes) / $(status_of metadata_used_bytes))) : 1"
@@ -39,7 +40,7 @@ density() {
 
 history() {
 	local writer n used figures=() base=()
-	adopt_hollow 2048 4096
+	new_volume 2048
 	vpsnap snapshot vol s0
 	# The writer stops when the volume's last snapshot exists.
 	fio --name=history --filename=$VOL --direct=1 --ioengine=libaio --rw=randwrite --bs=4k --iodepth=8 \
@@ -58,7 +59,7 @@ history() {
 	figures+=("$(first_writes 3)")
 	clear_away
 
-	adopt_hollow 2048 4096
+	new_volume 2048
 	vpsnap snapshot vol s0
 	io $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size="$used" --offset=1g >/dev/null
 	base=("$(reads s0)" "$(SEED=3 rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=16m --size=1g)")
@@ -69,7 +70,8 @@ history() {
 
 cache() {
 	local size seed=20 figures=() pages
-	adopt_hollow 65536 4096 --cache-size 256M
+	new_volume 65536
+	reopen_with_cache 256M
 	vpsnap snapshot vol a
 	vpsnap activate vol@a --writable
 	vpsnap snapshot vol b
@@ -78,8 +80,7 @@ cache() {
 		SEED=$((seed++)) io $VOL@a --rw=randtrim "${RANDOM_4K[@]}" --ioengine=psync --io_size=1g >/dev/null
 	done
 	for size in 256M 4M; do
-		vpsnap close vol
-		open_hollow --cache-size $size
+		reopen_with_cache $size
 		vpsnap list vol >/dev/null
 		figures+=("$(reads b)" "$(SEED=$((seed++)) rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=64m)")
 	done
@@ -89,7 +90,7 @@ cache() {
 
 sweep() {
 	local usual during
-	adopt_hollow 16384 4096
+	new_volume 16384
 	vpsnap snapshot vol old
 	io $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=512m >/dev/null
 	vpsnap snapshot vol new
@@ -104,7 +105,11 @@ sweep() {
 	row 'origin writes in a sweep, slowest 0.1 s' "$(ratio "$during" "$usual") x usual"
 }
 
-in_ms() { echo "$(($(timed "$@") / 1000))"; }
+in_ms() {
+	local microseconds
+	microseconds=$(timed "$@")
+	echo $((microseconds / 1000))
+}
 
 # The store sits on a dm device, so that a power cut can be had by dropping its writes.
 store_is() {
@@ -115,7 +120,7 @@ store_is() {
 commands() {
 	local changes free open=(vpsnap open vol --origin /dev/origin --store /dev/mapper/power) times
 	for changes in 10000 100000; do
-		disk origin $((16 << 20)) memory_backed=0 cache_size=0
+		disk origin $((16 << 20)) cache_size=0
 		disk store $((1 << 20)) cache_size=0
 		dmsetup create power --table "0 $((1 << 31)) linear /dev/store 0"
 		times="format $(in_ms vpsnap format --origin /dev/origin /dev/mapper/power)"
