@@ -59,7 +59,7 @@ test_a_killed_command_can_be_run_again() {
 		[[ " $(dm_devices) " != *" vol"* ]] || vpsnap close vol
 		equal "$(dm_devices)" slow
 		interrupt open vol --origin "$ORIGIN" --store "$STORE"
-		[ -e /dev/mapper/vol ] || open_volume
+		vpsnap status vol &>/dev/null || open_volume
 		verify vol@b
 		interrupt deactivate vol@b
 		[ "$(listed vol@b active)" = false ] || vpsnap deactivate vol@b
