@@ -187,6 +187,7 @@ impl ListingLine {
                 leaf: lost.map_or(Ok(Label::default()), Err),
                 kind: fields.get("kind")?,
                 hold: fields.get("hold")?,
+                made: fields.get("made")?,
                 written: fields.get("written")?,
                 incomplete: fields.get("incomplete")?,
                 priority: fields.get("priority")?,
@@ -225,6 +226,7 @@ impl Display for ListingLine {
         field(f, "id", unless_zero(snapshot.id))?;
         field(f, "batch", unless_zero(snapshot.batch))?;
         field(f, "incomplete", snapshot.incomplete)?;
+        field(f, "made", snapshot.made)?;
         field(f, "written", snapshot.written)?;
         field(f, "held", snapshot.is_held())?;
         field(f, "active", self.active)?;

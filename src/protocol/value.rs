@@ -7,7 +7,7 @@ use core::fmt::{self, Display, Formatter};
 use super::ParseError;
 use crate::engine::{
     format::Policy,
-    versions::{HoldRule, Kind, LostReason, Name},
+    versions::{HoldRule, Kind, LostReason, Made, Name},
     Chunk, EntryAt, Error, Id, Label, Sector, Source, State, StoreChunk, Tag,
 };
 
@@ -94,6 +94,7 @@ keywords! {
     HoldRule { Auto => "auto", Yes => "yes", No => "no" }
     Kind { Snapshot => "snapshot", View => "view", Incoming => "incoming", Revert => "revert" }
     LostReason { StoreFull => "store-full", OriginChanged => "origin-changed", Damaged => "damaged" }
+    Made { Taken => "taken", Reset => "reset", Received => "received" }
     State { Ok => "ok", Low => "low", Full => "full", Failed => "failed" }
 }
 

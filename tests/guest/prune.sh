@@ -30,17 +30,18 @@ test_prune_keeps_the_newest_of_each_period() {
 	equal "$(names)" "day hour last1 last2 month week year"
 }
 
-test_prune_spares_held_active_and_written_snapshots_and_other_prefixes() {
+test_prune_spares_held_active_written_and_reset_snapshots_and_other_prefixes() {
 	local name
 	new_volume
-	for name in manual auto-{held,active,clone,gone,newest}; do snap vol "$name"; done
+	for name in manual auto-{held,active,clone,reset,gone,newest}; do snap vol "$name"; done
 	vpsnap set vol@auto-held hold=yes
 	vpsnap activate vol@auto-active
 	vpsnap activate vol@auto-clone --writable
 	scribble vol@auto-clone
 	vpsnap deactivate vol@auto-clone
+	vpsnap reset vol@auto-reset --to vol
 	vpsnap prune vol --prefix auto- --keep-last 1
-	equal "$(names)" "auto-active auto-clone auto-held auto-newest manual"
+	equal "$(names)" "auto-active auto-clone auto-held auto-newest auto-reset manual"
 }
 
 test_a_snapshot_without_a_name_takes_the_time() {

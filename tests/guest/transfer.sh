@@ -97,6 +97,7 @@ test_replica_stays_in_use_and_revert_promotes() {
 	between "$(stat -c %s stream)" $((2 * M)) $((2 * M + K))
 	receive_from stream
 	equal "$(listed rep@a created)" "$(listed vol@a created)"
+	refused 'was received' vpsnap reset rep@a
 	umount mnt
 	equal "$(debugfs -R 'cat file' /dev/mapper/rep 2>/dev/null)" mine
 	vpsnap revert rep@a --wait

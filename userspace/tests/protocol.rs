@@ -61,9 +61,9 @@ const REPLIES: &[&str] = &[
      when_full=refuse low_water=0 wait=0 sweeping=0 revert=- cache=5 cache_used=6 memory=7 \
      hits=8 misses=9 skipped=10 error=-",
     "tag=%t name=%n kind=snapshot size=%w priority=-3 hold=auto progress=%w serial=%w source=7 \
-     created=%w id=%i batch=%i incomplete=1 written=1 held=1 active=0 lost=- exclusive=%w",
+     created=%w id=%i batch=%i incomplete=1 made=reset written=1 held=1 active=0 lost=- exclusive=%w",
     "tag=%t name=- kind=view size=%w priority=0 hold=no progress=0 serial=%w source=- created=%w \
-     id=- batch=- incomplete=0 written=0 held=0 active=1 lost=store-full exclusive=0",
+     id=- batch=- incomplete=0 made=taken written=0 held=0 active=1 lost=store-full exclusive=0",
     "ok tag=%t lost=-",
     "lost tag=%t lost=origin-changed",
     "failed tag=%t lost=damaged",

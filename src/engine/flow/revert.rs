@@ -131,7 +131,8 @@ impl Engine {
                 .starved_at
                 .or(Some(self.room(Need::Origin)));
         } else {
-            self.note_fault(error);
+            // Also lost data, which elsewhere is only the reader's affair.
+            self.fault = Some(error);
             revert.rest_until = self.now + REST_MS;
         }
     }
@@ -186,6 +187,9 @@ impl Engine {
             Phase::Committing(epoch) => {
                 self.journal.await_durable(epoch)?;
                 revert.cursor = revert.reached;
+                if self.now >= revert.rest_until {
+                    self.fault.take_if(|fault| *fault == Error::DataLost);
+                }
                 revert.is_over = revert.cursor >= revert.end;
                 Phase::Resting
             }

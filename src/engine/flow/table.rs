@@ -10,7 +10,7 @@ use crate::engine::{
     journal::Need,
     space::Space,
     stall::{Stall, Step},
-    versions::{HoldRule, Kind, Name, Snapshot},
+    versions::{HoldRule, Kind, Made, Name, Snapshot},
     Create, Error, Handle, Id, Label, Properties, Reply, Result, SettingsChange, Source, Tag,
 };
 
@@ -113,6 +113,7 @@ impl Engine {
             leaf: Ok(Label(0)),
             kind: create.kind,
             hold: HoldRule::Auto,
+            made: Made::Taken,
             written: false,
             incomplete: create.incomplete,
             priority: 0,
@@ -156,7 +157,8 @@ impl Engine {
         self.prepare_to_branch(job, 0, source)?;
         match self.users_snapshot(tag)? {
             (handle, snapshot) if snapshot.kind == Kind::Snapshot => {
-                self.branch(job, source, handle, snapshot)
+                let made = Made::Reset;
+                self.branch(job, source, handle, Snapshot { made, ..snapshot })
             }
             _ => Err(Error::WrongKind.into()),
         }
@@ -247,7 +249,8 @@ impl Engine {
             .update(&mut self.journal, handle, |snapshot| {
                 snapshot.id = id.unwrap_or(snapshot.id);
                 snapshot.created = created.unwrap_or(snapshot.created);
-                (snapshot.kind, snapshot.written) = (Kind::Snapshot, false);
+                (snapshot.kind, snapshot.made, snapshot.written) =
+                    (Kind::Snapshot, Made::Received, false);
                 (snapshot.source, snapshot.batch, snapshot.progress) = (0, Id::default(), 0);
             })?;
         self.versions.reveal(handle)?;

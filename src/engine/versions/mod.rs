@@ -7,7 +7,7 @@ mod snapshot;
 mod tree;
 
 pub use edit::{decode_node, encode_parent, NODES, SNAPSHOTS};
-pub use snapshot::{HoldRule, Kind, Listing, LostReason, Name, Snapshot, RECORD_SIZE};
+pub use snapshot::{HoldRule, Kind, Listing, LostReason, Made, Name, Snapshot, RECORD_SIZE};
 pub use tree::{Span, VersionTree};
 
 use super::{

@@ -15,6 +15,7 @@ const NAME_SIZE: usize = 64;
 const NO_LEAF: u16 = u16::MAX;
 const WRITTEN: u8 = 1;
 const INCOMPLETE: u8 = 2;
+const MADE_SHIFT: u8 = 2;
 
 /// A name that device-mapper and udev leave as it is, short enough for `VOL@SNAP` to fit.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,6 +79,17 @@ impl Kind {
     }
 }
 
+/// How a snapshot came by the content that it had before any write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Made {
+    /// It was taken of its source at the time of its creation.
+    Taken,
+    /// It was reset to its source since, so its time of creation says nothing of its content.
+    Reset,
+    /// From a stream. It has no source here.
+    Received,
+}
+
 /// Whether eviction spares a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -106,6 +118,7 @@ pub struct Snapshot {
     pub leaf: core::result::Result<Label, LostReason>,
     pub kind: Kind,
     pub hold: HoldRule,
+    pub made: Made,
     pub written: bool,
     pub incomplete: bool,
     pub priority: i16,
@@ -147,7 +160,9 @@ impl Snapshot {
             .u8(self.leaf.err().map_or(0, |reason| reason as u8 + 1))
             .u8(self.kind as u8)
             .u8(self.hold as u8)
-            .u8((u8::from(self.written) * WRITTEN) | (u8::from(self.incomplete) * INCOMPLETE))
+            .u8((u8::from(self.written) * WRITTEN)
+                | (u8::from(self.incomplete) * INCOMPLETE)
+                | ((self.made as u8) << MADE_SHIFT))
             .u16(self.priority as u16)
             .u64(self.serial)
             .u64(self.source)
@@ -177,6 +192,8 @@ impl Snapshot {
             leaf: lost.map_or(Ok(label), Err),
             kind,
             hold,
+            made: *[Made::Taken, Made::Reset, Made::Received]
+                .get(usize::from(flags >> MADE_SHIFT))?,
             written: flags & WRITTEN != 0,
             incomplete: flags & INCOMPLETE != 0,
             priority: record.u16()? as i16,

@@ -55,6 +55,7 @@ pub(super) struct Item {
     pub incoming: bool,
     group: Option<String>,
     incomplete: bool,
+    made: String,
     id: String,
 }
 
@@ -102,6 +103,7 @@ impl Item {
             incoming,
             group: in_group.then(|| Text(snapshot.batch).to_string()),
             incomplete: snapshot.incomplete,
+            made: Text(snapshot.made).to_string(),
             id: Text(snapshot.id).to_string(),
         }
     }

@@ -3,7 +3,10 @@
 //! `vpsnap reset`.
 
 use anyhow::{bail, Context, Result};
-use vpsnap_engine::engine::{versions::Snapshot, Command, Source};
+use vpsnap_engine::engine::{
+    versions::{Made, Snapshot},
+    Command, Source,
+};
 
 use crate::{
     address::{Address, SnapshotAddress},
@@ -38,7 +41,7 @@ impl Reset {
         }
         volume.change(object, Command::Reset(tag, source))?;
         if line.active {
-            self.resize_devices(&volume, line.snapshot.sectors)?;
+            self.resize_devices(&volume)?;
         }
         Ok(())
     }
@@ -46,7 +49,11 @@ impl Reset {
     fn own_source(&self, volume: &Volume, snapshot: &Snapshot) -> Result<Source> {
         let address = &self.address;
         match snapshot.source {
-            0 if snapshot.written => Ok(Source::Origin),
+            _ if snapshot.made == Made::Received => bail!(
+                "{address} was received, and has no source here; name one with --to, or delete it \
+                 and receive it again"
+            ),
+            0 if snapshot.written || snapshot.made == Made::Reset => Ok(Source::Origin),
             0 => bail!(
                 "{address} has no changes to throw away; to replace it with the origin as that \
                  is now, add `--to {volume}`"
@@ -66,14 +73,13 @@ impl Reset {
     }
 
     /// The snapshot takes its source's size, which differs if the origin grew in between.
-    fn resize_devices(&self, volume: &Volume, old_sectors: u64) -> Result<()> {
+    fn resize_devices(&self, volume: &Volume) -> Result<()> {
         let snapshot = volume.find(self.address.snapshot)?.snapshot;
-        if snapshot.sectors == old_sectors {
-            return Ok(());
-        }
+
         let _lock = volume.lock_devices()?;
         for device in volume.devices_of(snapshot.tag)? {
-            if let Some(table) = device.table().filter(|_| device.store_id().is_some()) {
+            let is_stale = device.store_id().is_some() && device.sectors() != snapshot.sectors;
+            if let Some(table) = device.table().filter(|_| is_stale) {
                 volume
                     .dm
                     .reload(&device, snapshot.sectors, &table)

@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 
 use jiff::{civil::DateTime, tz::TimeZone};
-use vpsnap_engine::protocol::ListingLine;
+use vpsnap_engine::{engine::versions::Made, protocol::ListingLine};
 
 use crate::output;
 
@@ -127,7 +127,7 @@ impl Rules {
 }
 
 fn is_clone(line: &ListingLine) -> bool {
-    line.snapshot.written || line.snapshot.source != 0
+    line.snapshot.written || line.snapshot.source != 0 || line.snapshot.made == Made::Reset
 }
 
 /// What keeps a snapshot whatever the rules say.
@@ -155,7 +155,7 @@ mod tests {
             let created = format!("{time}Z").parse::<Timestamp>().unwrap().as_second();
             ListingLine::parse(&format!(
                 "tag={serial} name=- kind=snapshot size=8 priority=0 hold=auto progress=0 \
-                 serial={serial} source=- created={created} id=- batch=- incomplete=0 written=0 \
+                 serial={serial} source=- created={created} id=- batch=- incomplete=0 made=taken written=0 \
                  active=0 lost=- exclusive=0"
             ))
         };

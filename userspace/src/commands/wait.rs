@@ -3,7 +3,7 @@
 //! Waiting for work that goes on in the background. No lock is held meanwhile.
 
 use anyhow::{bail, Result};
-use vpsnap_engine::engine::{State, Status};
+use vpsnap_engine::engine::{Error, State, Status};
 
 use crate::{output, progress, size, volume::Volume};
 
@@ -26,6 +26,13 @@ pub fn for_revert(volume: &Volume) -> Result<()> {
             return Ok(true);
         };
         require_working(volume, status, "the revert goes on")?;
+        if status.error == Some(Error::DataLost) {
+            bail!(
+                "{volume}: the revert cannot pass byte {}, where the snapshot's data was lost to \
+                 damage; it goes on once whole chunks have been written there",
+                size::bytes(done)
+            );
+        }
         bar.set_length(size::bytes(total));
         bar.set_position(size::bytes(done));
         if status.state == State::Full && !warned {

@@ -5,7 +5,7 @@
 //! The module counts ordinary chunks. A chunk that `reflink` or `dedup` shared is freed with its
 //! last reference, and matching those up takes memory that the module does not have.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use anyhow::Result;
 use vpsnap_engine::{
@@ -14,6 +14,9 @@ use vpsnap_engine::{
 };
 
 use super::{Entry, Volume};
+
+/// Some 60 MiB. More take another pass over the entries.
+const MAX_EDGES: usize = 1 << 20;
 
 impl Volume {
     /// Like [`Volume::list`], with every snapshot's exclusive space counted afresh.
@@ -45,55 +48,76 @@ impl Volume {
         claimant: fn(&Entry) -> Option<C>,
     ) -> Result<BTreeMap<C, u64>> {
         let chunk_sectors = self.status()?.chunk_size.sectors();
-        let mut references = References::default();
-        for entry in self.entries(true, doomed) {
-            let entry = entry.map_err(|error| self.advise(self, error))?;
-            references.add(
-                entry.store.0 * chunk_sectors,
-                entry.chunks * chunk_sectors,
-                claimant(&entry),
-            );
-        }
-        Ok(references.sole_claims())
-    }
-}
-
-/// Ranges that may overlap, each with its claimant if it has one.
-struct References<C> {
-    /// A place, whether a range starts or ends there, and whose it is.
-    edges: Vec<(u64, bool, Option<C>)>,
-}
-
-impl<C> Default for References<C> {
-    fn default() -> Self {
-        Self { edges: Vec::new() }
-    }
-}
-
-impl<C: Copy + Ord> References<C> {
-    fn add(&mut self, start: u64, length: u64, claimant: Option<C>) {
-        self.edges
-            .extend([(start, true, claimant), (start + length, false, claimant)]);
-    }
-
-    /// How much each claimant covers that no one else does.
-    fn sole_claims(mut self) -> BTreeMap<C, u64> {
-        self.edges.sort_unstable();
         let mut totals = BTreeMap::new();
+        let mut next = Some(0);
+        while let Some(start) = next {
+            let mut window = Window::new(start, MAX_EDGES);
+            for entry in self.entries(true, doomed) {
+                let entry = entry.map_err(|error| self.advise(self, error))?;
+                let first = entry.store.0 * chunk_sectors;
+                window.add(
+                    first..first + entry.chunks * chunk_sectors,
+                    claimant(&entry),
+                );
+            }
+            next = window.add_sole_claims(&mut totals);
+        }
+        Ok(totals)
+    }
+}
+
+/// Ranges that may overlap, each with its claimant if it has one, as far as they lie in a window.
+/// The window ends early if that keeps its memory bounded.
+struct Window<C> {
+    start: u64,
+    end: Option<u64>,
+    /// For a place and a claimant, how many more ranges start than end there.
+    edges: BTreeMap<(u64, Option<C>), i64>,
+    most_edges: usize,
+}
+
+impl<C: Copy + Ord> Window<C> {
+    fn new(start: u64, most_edges: usize) -> Self {
+        Self {
+            start,
+            end: None,
+            edges: BTreeMap::new(),
+            most_edges,
+        }
+    }
+
+    fn add(&mut self, range: Range<u64>, claimant: Option<C>) {
+        for (place, step) in [(range.start.max(self.start), 1), (range.end, -1)] {
+            if range.end > self.start && self.end.is_none_or(|end| place < end) {
+                *self.edges.entry((place, claimant)).or_default() += step;
+            }
+        }
+        while let Some((&(last, _), _)) = self.edges.last_key_value() {
+            if last == self.start || self.edges.len() <= self.most_edges {
+                break;
+            }
+            self.edges.split_off(&(last, None));
+            self.end = Some(last);
+        }
+    }
+
+    /// Adds how much each claimant covers that no one else does, and says where the next window starts.
+    fn add_sole_claims(self, totals: &mut BTreeMap<C, u64>) -> Option<u64> {
         let mut covering = BTreeMap::<Option<C>, i64>::new();
-        let mut previous = 0;
-        for (place, starts, claimant) in self.edges {
+        let mut previous = self.start;
+        let closing = self.end.map(|end| ((end, None), 0));
+        for ((place, claimant), step) in self.edges.into_iter().chain(closing) {
             if let (1, Some(Some(sole))) = (covering.len(), covering.keys().next()) {
                 *totals.entry(*sole).or_default() += place - previous;
             }
             previous = place;
             let count = covering.entry(claimant).or_default();
-            *count += if starts { 1 } else { -1 };
+            *count += step;
             if *count == 0 {
                 covering.remove(&claimant);
             }
         }
-        totals
+        self.end
     }
 }
 
@@ -103,12 +127,23 @@ mod tests {
 
     #[test]
     fn shared_space_counts_once_and_only_for_the_holder_of_every_reference() {
-        let mut references = References::default();
-        references.add(0, 10, Some('a'));
-        references.add(4, 10, Some('a'));
-        references.add(12, 8, Some('b'));
-        references.add(19, 5, None);
-        references.add(30, 2, Some('b'));
-        assert_eq!(references.sole_claims(), [('a', 12), ('b', 7)].into());
+        let ranges = [
+            (0..10, Some('a')),
+            (30..32, Some('b')),
+            (4..14, Some('a')),
+            (19..24, None),
+            (12..20, Some('b')),
+        ];
+        for most_edges in [1, 2, 5, MAX_EDGES] {
+            let (mut totals, mut next) = (BTreeMap::new(), Some(0));
+            while let Some(start) = next {
+                let mut window = Window::new(start, most_edges);
+                for (range, claimant) in ranges.clone() {
+                    window.add(range, claimant);
+                }
+                next = window.add_sole_claims(&mut totals);
+            }
+            assert_eq!(totals, [('a', 12), ('b', 7)].into(), "{most_edges}");
+        }
     }
 }
