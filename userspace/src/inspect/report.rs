@@ -122,7 +122,7 @@ impl Display for Losses {
         }
         if let Some(start) = self.revert_from {
             lines.push(format!(
-                "the revert in progress, from byte {start} of the origin on"
+                "the revert in progress, which cannot get past byte {start} of the origin"
             ));
         }
         if lines.is_empty() {

@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Check, dump and repair, on stores that the engine has made in image files.
+
+mod commands;
+mod damage;
+mod fixture;
+mod forgery;
