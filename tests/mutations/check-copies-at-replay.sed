@@ -1,3 +1,3 @@
 # src/engine/journal/replay.rs
 # Replay accepts a commit whose copies never arrived.
-s/if crc != expected {/if false {/
+s/if digest != expected {/if false {/
