@@ -46,7 +46,7 @@ test_listed_disk_is_never_mounted_raw() {
 	refused 'line 1' vpsnap start vol
 	filesystem_is_at $closed
 	mkdir mnt
-	matches "$(mount UUID=$UUID mnt 2>&1 || true)" volume-is-not-open
+	matches "$(mount -t ext4 UUID=$UUID mnt 2>&1 || true)" volume-is-not-open
 
 	echo "vol LABEL=files $STORE" >/etc/vpsnaptab
 	vpsnap start vol
@@ -90,7 +90,7 @@ test_lvm_does_not_claim_a_snapshot() {
 	udevadm trigger --settle /dev/mapper/vol
 	equal "$(lsblk -dno FSTYPE /dev/mapper/copy)" ''
 	equal "$(lsblk -dno FSTYPE /dev/mapper/vol)" LVM2_member
-	equal "$(pvs --config "$filter" --duplicates --noheadings -o pv_name | xargs)" /dev/mapper/vol
+	equal "$(pvs --config "$filter" --noheadings -o pv_name 2>&1 | xargs)" /dev/mapper/vol
 }
 
 test_monitor_reports_events_and_its_command_can_grow_the_store() {

@@ -12,4 +12,4 @@ dpkg -r "vpsnap-modules-$(uname -r)" >/dev/null
 check "installing a kernel without the module warns" \
 	grep -q 'no dm-vpsnap module' <(/etc/kernel/postinst.d/vpsnap "$(uname -r)" 2>&1)
 sed -i -e 's|^/dev/mapper/vault|PARTLABEL=vault|' \
-	-e '/srv/s/defaults/nofail,x-systemd.device-timeout=60/' /etc/fstab
+	-e '/srv/s/defaults/nofail,x-systemd.device-timeout=15/' /etc/fstab
