@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # Installs the packages and adopts two filesystems, as the manual says to.
 
+# Indexing every man page would take longer than all the rest.
+rm -f /var/lib/man-db/auto-update
 dpkg -i /media/*.deb >/dev/null
 check "the manual is installed" man -w vpsnap vpsnap-snapshot vpsnaptab
 check "the module is not loaded yet" test ! -e /sys/module/dm_vpsnap
