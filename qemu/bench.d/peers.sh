@@ -70,12 +70,19 @@ measure() {
 			($requests * 100 / .total_ios | round / 100)] | join(" ")' result.json
 }
 
-use_filesystem() {
-	mount /dev/mapper/vol /mnt
-	tar -C /mnt -xf /tmp/headers.tar
+unpack() {
+	tar -C /mnt --numeric-owner -xf /tmp/headers.tar
 	sync -f /mnt
-	io /mnt/table --rw=randwrite --bs=8k --io_size=8m --fsync=4
+}
+
+# Prints runs per minute.
+use_filesystem() {
+	local unpacking overwriting
+	mount /dev/mapper/vol /mnt
+	unpacking=$(timed unpack)
+	overwriting=$(io /mnt/table --rw=randwrite --bs=8k --io_size=8m --fsync=4 | jq '.jobs[0].write.runtime')
 	umount /mnt
+	echo "$((60000000 / (unpacking + 1000 * overwriting))) - -"
 }
 
 run_workload() {
@@ -95,8 +102,7 @@ run_workload() {
 			measure $origin --rw=randwrite "${many[@]}" --size=12m --loops=6
 		fi
 		;;
-	# In runs per minute.
-	ext4) echo "$((60000000 / $(timed use_filesystem))) - -" ;;
+	ext4) use_filesystem ;;
 	# For a guest with several processors, on its wall clock.
 	two-writers) measure $origin --rw=randwrite "${many[@]}" --numjobs=2 --size=64m --offset_increment=64m ;;
 	two-readers) measure "$CLONE" --rw=randread "${many[@]}" --numjobs=2 --size=64m --loops=2 ;;
@@ -105,7 +111,11 @@ run_workload() {
 }
 
 mkdir -p /mnt
-[[ $2 != *ext4* ]] || tar -C /usr/include -cf /tmp/headers.tar linux
+if [[ $2 == *ext4* ]]; then
+	tar -C /usr/include -cf /tmp/headers.tar linux
+	# The clock leaps while the guest waits for the host's files, so fetch the programs first.
+	unpack
+fi
 for workload in $2; do
 	for system in $1; do
 		disk origin $MIB

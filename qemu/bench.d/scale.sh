@@ -128,6 +128,8 @@ commands() {
 		"${open[@]}"
 		free=$((free - $(awk '/^MemFree/ { print $2 }' /proc/meminfo)))
 		vpsnap snapshot vol a
+		# The clock leaps while the guest waits for the host's files, such as time zones.
+		vpsnap list vol >/dev/null
 		io $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=$((changes * 4))k >/dev/null
 		store_is flakey 0 3600 1 drop_writes
 		vpsnap close vol
