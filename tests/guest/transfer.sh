@@ -244,6 +244,7 @@ test_full_store_fails_the_receive_and_harms_nothing() {
 }
 
 test_send_is_a_stable_view_and_leaves_nothing_when_killed() {
+	local command
 	new_volume 12M
 	new_replica 12M
 	clone vol a
@@ -264,9 +265,12 @@ test_send_is_a_stable_view_and_leaves_nothing_when_killed() {
 	eventually lacks vol kind=view
 
 	# As if a send had been killed before its view had a device.
-	dmsetup message vol 0 snapshot origin kind=view "batch=$(printf vpsnap-transfers | od -An -tx1 | tr -d ' ')"
-	vpsnap send vol@a >/dev/null
-	eventually lacks vol kind=view
+	for command in 'send vol@a' 'status vol'; do
+		dmsetup message vol 0 snapshot origin kind=view "batch=$(printf vpsnap-transfers | od -An -tx1 | tr -d ' ')"
+		# shellcheck disable=SC2086 # two words
+		vpsnap $command >/dev/null
+		eventually lacks vol kind=view
+	done
 	vpsnap send vol@a >/dev/null
 	vpsnap close vol
 }
@@ -317,13 +321,15 @@ test_export_gives_a_sparse_image_live_and_closed() {
 	refused 'exists' vpsnap export vol live.img
 	vpsnap export vol | cmp - model/vol
 	refused 'in use' vpsnap export --origin "$ORIGIN" --store "$STORE" a closed.img
+	refused 'in use' vpsnap export --origin "$(file_of "$ORIGIN")" --store "$(file_of "$STORE")" a closed.img
 
 	# Copies taken while the store is open are what a crash leaves.
 	mkdir -m 777 rescue
 	install -m 444 "$(file_of "$ORIGIN")" rescue/origin
 	install -m 444 "$(file_of "$STORE")" rescue/store
 	setpriv --reuid 65534 --regid 65534 --clear-groups \
-		vpsnap export --origin rescue/origin --store rescue/store a rescue/a.img
+		vpsnap export --origin rescue/origin --store rescue/store a rescue/a.img 2>warnings
+	matches "$(<warnings)" 'was not closed.*cannot verify its origin'
 	qemu-img compare -q -f raw -F raw rescue/a.img model/vol@a
 	vpsnap close vol
 	vpsnap export --origin "$ORIGIN" --store "$STORE" a | cmp - model/vol@a

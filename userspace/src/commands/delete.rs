@@ -48,6 +48,7 @@ impl Delete {
         if self.dry_run {
             return self.predict(&volumes);
         }
+        volumes.iter().for_each(|(volume, _)| volume.tidy());
         delete(&volumes)?;
         if self.wait {
             volumes

@@ -88,6 +88,7 @@ impl Status {
 
 impl Report {
     fn new(volume: &Volume) -> Result<Self> {
+        volume.tidy();
         let status = volume.status()?;
         let path = |number| disk::path_of(number).display().to_string();
         Ok(Self {

@@ -70,6 +70,7 @@ impl Monitor<'_> {
         let Some(volume) = Volume::if_open(name)? else {
             return Ok(());
         };
+        volume.tidy();
         let status = volume.status()?;
         let due = match reported.trouble {
             Some((state, since)) => state != status.state || since.elapsed() >= REPEAT,

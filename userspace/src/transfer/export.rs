@@ -22,9 +22,9 @@ use super::{
 use crate::{
     address::{Address, SnapshotName},
     cli::Usage,
-    disk::{Access, Buffer, Identity},
+    disk::{path_of, Access, Buffer, Disk, Identity},
     offline::{Disks, Offline},
-    output, progress, size,
+    output, progress, size, stack,
     volume::{is_visible, Volume},
 };
 
@@ -81,7 +81,8 @@ impl Export {
     fn export_closed(&self, path: &Path) -> Result<()> {
         let name: SnapshotName = self.parse_snapshot()?;
         let shown = format!("{}: {name}", path.display());
-        let mut store = self.load(path)?;
+        let (disks, _claims) = self.open_disks(path)?;
+        let mut store = load(disks)?;
         let snapshot = find(&mut store, name).with_context(|| path.display().to_string())?;
         require_whole(&snapshot, &shown)?;
         let volume = engine::Volume::Snapshot(store.engine.attach(snapshot.tag)?);
@@ -102,47 +103,27 @@ impl Export {
         sink.finish()
     }
 
-    fn load(&self, path: &Path) -> Result<Offline> {
-        let disks = Disks::open(
-            self.origin.as_deref(),
-            path,
-            self.data.as_deref(),
-            Access::ReadExclusive,
-        )?;
+    /// An exclusive open means nothing for a file, so the loop devices over it are claimed too.
+    fn open_disks(&self, store: &Path) -> Result<(Disks, Vec<Disk>)> {
+        let access = Access::ReadExclusive;
+        let disks = Disks::open(self.origin.as_deref(), store, self.data.as_deref(), access)?;
         let image = Identity::of(&self.image).ok();
-        if disks
+        let mut claims = Vec::new();
+        for disk in disks
             .origin
             .iter()
             .chain(&disks.data)
             .chain([&disks.metadata])
-            .any(|disk| Some(disk.identity()) == image)
         {
-            bail!(
-                "{} is being exported from; choose another name for the image",
-                self.image.display()
-            );
+            if Some(disk.identity()) == image {
+                bail!("{disk} is being exported from; choose another name for the image");
+            }
+            for device in stack::loops_over(disk.identity()) {
+                claims
+                    .push(Disk::open(&path_of(device), access).with_context(|| disk.to_string())?);
+            }
         }
-        let superblock = disks.metadata.superblock()?;
-        if !superblock.layout.shared && disks.data.is_none() {
-            bail!(
-                "{} has a separate data device; give it with --data",
-                path.display()
-            );
-        }
-        if let Some(host) = superblock.open_on {
-            output::note(format_args!(
-                "{} was not closed by {}; the image is right only if it is no longer in use there",
-                path.display(),
-                host.as_bytes().escape_ascii()
-            ));
-        }
-        // A rescue finds the mark of a dead host, and often a copy of the origin on a larger disk.
-        let options = Options {
-            take_over: true,
-            origin_enlarged: true,
-            ..Offline::options()?
-        };
-        Offline::load(disks, &superblock, &options).with_context(|| path.display().to_string())
+        Ok((disks, claims))
     }
 
     fn parse_snapshot<T: FromStr<Err: Display>>(&self) -> Result<T> {
@@ -158,6 +139,42 @@ impl Export {
             Box::new(SparseImage::create(&self.image, size, self.force)?)
         })
     }
+}
+
+/// A rescue finds the mark of a dead host, and often a copy of the origin on a larger disk. Both
+/// get a warning only.
+fn load(disks: Disks) -> Result<Offline> {
+    let store = disks.metadata.to_string();
+    let superblock = disks.metadata.superblock()?;
+    if !superblock.layout.shared && disks.data.is_none() {
+        bail!("{store} has a separate data device; give it with --data");
+    }
+    if let Some(host) = superblock.open_on {
+        let host = host.as_bytes().escape_ascii();
+        output::note(format_args!(
+            "{store} was not closed by {host}, and must no longer be in use there"
+        ));
+    }
+    if superblock.fingerprint.is_none() {
+        output::note(format_args!("{store} cannot verify its origin; the image is right only if that is the same disk, unchanged since"));
+    }
+    let recorded = size::bytes(superblock.origin_sectors);
+    if let Some(origin) = disks
+        .origin
+        .as_ref()
+        .filter(|origin| origin.bytes() > recorded)
+    {
+        output::note(format_args!(
+            "{origin} has {} bytes, but {store} recorded an origin of {recorded}",
+            origin.bytes()
+        ));
+    }
+    let options = Options {
+        take_over: true,
+        origin_enlarged: true,
+        ..Offline::options()?
+    };
+    Offline::load(disks, &superblock, &options).context(store)
 }
 
 /// With no module there is no `vpsnap list`, so a miss names the latest snapshots.

@@ -35,10 +35,14 @@ pub fn token_of(snapshot: &Snapshot) -> Option<Token> {
     })
 }
 
+/// Held while a snapshot that is being received has no device to show that it is.
+pub fn lock(volume: &Volume) -> Lock {
+    Lock::wait(&format!("receive-{}", volume.table.metadata))
+}
+
 /// Makes or finds the snapshot for a stream, and opens it for writing.
 pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, Disk)> {
-    // Until its device is open, nothing else shows that a snapshot is being received.
-    let _lock = Lock::wait(&format!("receive-{}", volume.table.metadata));
+    let _lock = lock(volume);
     volume.clear_leftovers(&volume.lock_devices()?)?;
     let lines = volume.list()?;
     let leftover = match lines.iter().find(|line| line.snapshot.name == Some(name)) {

@@ -80,7 +80,8 @@ impl Receive {
         let _ = incoming::wait_until_inactive(&volume, name);
 
         if let Err(error) = outcome {
-            let state = settle(&volume, name).unwrap_or_else(|error| format!("{error:#}"));
+            let state =
+                settle(&volume, name, snapshot.serial).unwrap_or_else(|error| format!("{error:#}"));
             return Err(anyhow!("{volume}@{name}: {error:#}\n{state}"));
         }
         if header.base.is_none() && header.size < room {
@@ -154,8 +155,17 @@ fn fill(
 }
 
 /// After a failure, drops the snapshot unless it is worth resuming. Says what is left.
-fn settle(volume: &Volume, name: Name) -> Result<String> {
-    let snapshot = volume.find(SnapshotName::Name(name))?.snapshot;
+fn settle(volume: &Volume, name: Name, serial: u64) -> Result<String> {
+    let _lock = incoming::lock(volume);
+    let line = volume.look_up(SnapshotName::Name(name))?;
+    let Some(snapshot) = line
+        .map(|line| line.snapshot)
+        .filter(|now| now.serial == serial)
+    else {
+        return Ok(
+            "Another command has since deleted, renamed or replaced what had arrived.".to_owned(),
+        );
+    };
     if let Some(token) = token_of(&snapshot).filter(|token| token.offset > 0) {
         return Ok(format!(
             "To go on, send again with `--resume {token}`. To give up, run `vpsnap delete {volume}@{name}`."

@@ -1,20 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Reading a live volume through a `view` snapshot, which no later write, reset or delete changes.
-//!
-//! The kernel deletes a view with its private device, so a killed command leaves one behind only
-//! in the moment before that device exists. That moment is spent under a lock, and the next
-//! command to hold the lock clears up.
 
 use std::{collections::VecDeque, ops::Range};
 
 use anyhow::{bail, Context, Result};
 use indicatif::ProgressBar;
 use vpsnap_engine::{
-    engine::{
-        versions::{Kind, Snapshot},
-        Command, Create, Id, Sector, Source, Tag, SECTOR_SIZE,
-    },
+    engine::{versions::Snapshot, Sector, Source, SECTOR_SIZE},
     protocol::{ListingLine, Text},
 };
 
@@ -24,10 +17,8 @@ use super::{
     sparse::Sparse,
     stream::{Change, Sink, MAX_DATA},
 };
-use crate::{disk::Disk, lock::Lock, progress, size, volume::Volume};
+use crate::{disk::Disk, progress, size, volume::Volume};
 
-/// Tells these views from any that a script makes with `dmsetup`.
-const MARK: Id = Id(*b"vpsnap-transfers");
 /// Ranges of zeros wait their turn among the reads; this bounds how many.
 const MAX_AHEAD: usize = 1024;
 
@@ -52,24 +43,11 @@ impl<'a> View<'a> {
             volume.address(source).to_string()
         });
         source.map_or(Ok(()), |source| require_whole(source, &shown))?;
-        let failure =
-            |error| volume.advise(&format_args!("{shown}: cannot take a stable view"), error);
-
-        let _lock = Lock::wait(&format!("views-{}", volume.table.metadata));
-        let tag = volume
-            .create(Create {
-                kind: Kind::View,
-                batch: MARK,
-                ..Create::of(source.map_or(Source::Origin, |source| Source::Snapshot(source.tag)))
-            })
-            .map_err(failure)?;
-        let open = || {
-            let snapshot = find_and_clear_others(volume, tag)?;
-            anyhow::Ok((snapshot, volume.open_private(&snapshot, false)?))
-        };
-        let (snapshot, disk) = open()
-            .inspect_err(|_| discard(volume, tag))
-            .map_err(failure)?;
+        let (snapshot, disk) = volume
+            .open_view(source.map_or(Source::Origin, |source| Source::Snapshot(source.tag)))
+            .map_err(|error| {
+                volume.advise(&format_args!("{shown}: cannot take a stable view"), error)
+            })?;
         Ok(Self {
             volume,
             shown,
@@ -232,27 +210,4 @@ fn without_gaps(
         reached = extent.range.end;
         Some(Ok(extent))
     })
-}
-
-/// Finds the view with this tag. Under the lock, any other that has no device has lost its maker.
-fn find_and_clear_others(volume: &Volume, tag: Tag) -> Result<Snapshot> {
-    let mut found = None;
-    for line in volume.list()? {
-        match line.snapshot {
-            snapshot if snapshot.tag == tag => found = Some(snapshot),
-            Snapshot {
-                kind: Kind::View,
-                batch: MARK,
-                tag,
-                ..
-            } if !line.active => discard(volume, tag),
-            _ => {}
-        }
-    }
-    found.context("it was deleted at once")
-}
-
-fn discard(volume: &Volume, view: Tag) {
-    // If this fails, the view goes when the store is next opened.
-    let _ = volume.send(Command::Delete(view));
 }

@@ -100,12 +100,14 @@ impl Volume {
         Ok(())
     }
 
-    /// The same, if it can be done at once: a killed `activate` makes a snapshot count as active.
+    /// The same, if it can be done at once: a killed `activate` makes a snapshot count as active,
+    /// and a killed `send` may leave a view that takes space.
     pub fn tidy(&self) {
         if let Some(lock) = Lock::if_free(&devices_lock(self.table.metadata)) {
             // The command at hand works without, only with that snapshot still active.
             let _ = self.clear_leftovers(&lock);
         }
+        self.tidy_views();
     }
 
     /// Gives a snapshot its device `VOL@SNAP`, unless it has it already.

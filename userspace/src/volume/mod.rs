@@ -6,6 +6,7 @@ mod advice;
 mod devices;
 mod pages;
 mod space;
+mod views;
 
 use std::{fmt, time::Duration};
 
