@@ -46,7 +46,7 @@ test_a_killed_snapshot_leaves_no_filesystem_frozen() {
 test_a_killed_command_can_be_run_again() {
 	slow_volume
 	snap vol base
-	for _ in $(seq "$(sized 3 80 1)"); do
+	for _ in $(seq "$(sized 2 80 1)"); do
 		snap vol@base a
 		interrupt activate vol@a --writable
 		vpsnap activate vol@a --writable

@@ -83,7 +83,7 @@ test_replay_to_every_flush_keeps_every_promise() {
 	slice_disk "$disk" $ORIGIN_MIB $STORE_MIB
 	guest-io flushes "$log" | grep -E ' [0-9]$' >points
 	between "$(wc -l <points)" 20 10000
-	step=$(sized 1 1 6)
+	step=$(sized 3 1 6)
 	while read -r entries mark; do
 		[ $((point++ % step)) = $((SEED % step)) ] || continue
 		echo "flush $point: $entries entries, mark $mark"

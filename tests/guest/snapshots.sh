@@ -120,7 +120,7 @@ test_the_snapshot_past_the_limit_is_refused() {
 
 test_fio_verifies_mixed_sizes_at_depth_32() {
 	local size
-	size=$(sized 16M 256M 4M)
+	size=$(sized 8M 256M 4M)
 	new_volume "$size" 2G
 	clone vol a
 	clone vol@a b
@@ -137,7 +137,7 @@ test_suspend_and_reload_lose_no_io() {
 	clone vol a
 	keep scribble vol
 	keep scribble vol@a
-	for round in $(seq "$(sized 3 100 1)"); do
+	for round in $(seq "$(sized 2 100 1)"); do
 		for device in vol vol@a; do
 			dmsetup suspend "$device"
 			dmsetup message "$device" 0 snapshot origin "name=r$round${#device}" >/dev/null

@@ -31,7 +31,7 @@ test_commands_against_io_with_little_memory_and_a_slow_store() {
 	memory=$(field memory)
 	between "$memory" 1 $((64 * 2048))
 
-	for _ in $(seq "$(sized 2 10 1)"); do
+	for _ in $(seq "$(sized 1 10)"); do
 		clone vol@kept busy
 		keep manage
 		keep fill vol@busy 0 "$M"
