@@ -43,7 +43,7 @@ test_a_pin_holds_no_space_back_and_is_revoked_by_the_log() {
 
 test_a_dump_that_the_log_overtakes_reports_no_damage() {
 	local status=0
-	new_volume 16M
+	new_volume 24M
 	snap vol a
 	guest-io fill --seed 1 /dev/mapper/vol --stride $((8 * K))
 	# The dump stands still while nobody reads it.

@@ -73,7 +73,7 @@ impl Engine {
             .find(|(_, slot)| slot.snapshot.kind == Kind::Revert);
         self.revert = clone.map(|(clone, slot)| Revert {
             clone,
-            cursor: self.journal.summary.revert_cursor,
+            cursor: self.journal.summary.revert_cursor.unwrap_or_default(),
             end: self.chunk_size().chunk_after(Sector(slot.snapshot.sectors)),
             phase: Phase::Resting,
             reached: Chunk(0),
@@ -178,7 +178,7 @@ impl Engine {
                     self.versions.delete(&mut self.journal, revert.clone)?;
                 } else {
                     self.journal.transact(Need::Freeing, |journal| {
-                        journal.summary.revert_cursor = reached;
+                        journal.summary.revert_cursor = Some(reached);
                         Ok(())
                     })?;
                 }

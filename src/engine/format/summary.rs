@@ -70,8 +70,9 @@ pub struct Summary {
     pub used_chunks: u64,
     /// The serial of the latest snapshot.
     pub serial: u64,
-    /// During a revert, the origin device is whole below this chunk.
-    pub revert_cursor: Chunk,
+    /// During a revert, the origin device is whole below this chunk. It is kept here, so that a
+    /// repair knows of the revert even if its clone is gone.
+    pub revert_cursor: Option<Chunk>,
     /// How the store behaves as it fills.
     pub settings: Settings,
 }
@@ -93,7 +94,7 @@ impl Summary {
         out.u64(self.high_water.0)
             .u64(self.used_chunks)
             .u64(self.serial)
-            .u64(self.revert_cursor.0)
+            .u64(self.revert_cursor.map_or(0, |cursor| cursor.0 + 1))
             .u8(self.settings.when_full as u8)
             .u8(self.settings.low_water_percent)
             .u16(self.settings.wait_seconds);
@@ -113,7 +114,7 @@ impl Summary {
             high_water: StoreChunk(fields.u64()?),
             used_chunks: fields.u64()?,
             serial: fields.u64()?,
-            revert_cursor: Chunk(fields.u64()?),
+            revert_cursor: fields.u64()?.checked_sub(1).map(Chunk),
             settings: Settings {
                 when_full: fields.one_of(&[Policy::Evict, Policy::Refuse])?,
                 low_water_percent: fields.u8()?,
@@ -125,7 +126,7 @@ impl Summary {
             && summary.high_water.0 <= MAX_CHUNKS
             && summary.used_chunks <= layout.data_chunks()
             && summary.serial < 1 << 62
-            && summary.revert_cursor.0 <= MAX_CHUNKS
+            && summary.revert_cursor <= Some(Chunk(MAX_CHUNKS))
             && summary.settings.is_sound();
         sound.then_some(summary)
     }

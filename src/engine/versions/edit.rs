@@ -166,7 +166,7 @@ impl Versions {
             }
             journal.summary.serial = journal.summary.serial.max(snapshot.serial);
             if snapshot.kind == Kind::Revert {
-                journal.summary.revert_cursor = Default::default();
+                journal.summary.revert_cursor = Some(Default::default());
             }
             parent
                 .iter()
@@ -225,8 +225,11 @@ impl Versions {
 
     /// Deletes a snapshot, which leaves its leaf dead. It takes no space.
     pub(crate) fn delete(&mut self, journal: &mut Journal, handle: Handle) -> Step {
-        let tag = self.snapshot(handle)?.tag;
+        let &Snapshot { tag, kind, .. } = self.snapshot(handle)?;
         journal.transact(Need::Freeing, |journal| {
+            if kind == Kind::Revert {
+                journal.summary.revert_cursor = None;
+            }
             SNAPSHOTS.remove(journal, tag.0.into())
         })?;
         self.slots[usize::from(handle.0)] = None;

@@ -93,9 +93,10 @@ impl Repair {
         };
         let report = self.subject.with_closed(access, |disks| {
             let data = disks.data.as_ref().map(|data| data as &dyn Writable);
-            super::repair(&disks.metadata, data, self.options)
+            super::repair(&disks.metadata, data, self.options, |report| {
+                print(report, self.json)
+            })
         })?;
-        print(&report, self.json)?;
         match (report.is_sound() || self.json, self.options.dry_run) {
             (true, _) => Ok(()),
             (false, true) => output::line("dry run: nothing was written"),

@@ -128,7 +128,7 @@ impl Store<'_> {
             "high_water": summary.high_water.0,
             "used_chunks": summary.used_chunks,
             "serial": summary.serial,
-            "revert_cursor": summary.revert_cursor.0,
+            "revert_cursor": summary.revert_cursor.map(|cursor| cursor.0),
             "when_full": word(summary.settings.when_full),
             "low_water": summary.settings.low_water_percent,
             "wait": summary.settings.wait_seconds,

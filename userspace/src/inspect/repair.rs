@@ -13,8 +13,8 @@ use vpsnap_engine::engine::{
     exceptions::{Place, Record, EXCEPTIONS},
     format::{Features, Layout, Position, Summary, Superblock, SUPERBLOCK_AT},
     space::{encode_counts, FREE, REFERENCES},
-    versions::{encode_parent, NODES, SNAPSHOTS},
-    Chunk, DeviceInfo, Devices, Error, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
+    versions::{encode_parent, Kind, NODES, SNAPSHOTS},
+    Chunk, DeviceInfo, Devices, Error, Id, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use super::{
@@ -24,7 +24,7 @@ use super::{
     lists::{Item, Lists, LONGEST},
     Media, Medium, Part, Report, Store, Writable,
 };
-use crate::offline::host_name;
+use crate::offline::{host_name, random_id};
 
 #[derive(clap::Args, Clone, Copy, Default)]
 pub struct RepairOptions {
@@ -37,13 +37,19 @@ pub struct RepairOptions {
     /// Label the data device although nothing on it shows that it is the right one
     #[arg(long, requires = "data")]
     pub relabel: bool,
+    /// Go on although a revert cannot be finished, which leaves the origin partly reverted
+    #[arg(long)]
+    pub abandon_revert: bool,
 }
 
 /// Makes the store sound, and reports what it was like before. A sound one is not written.
+///
+/// `announce` gets the report before anything changes, since afterwards nothing tells of the loss.
 pub fn repair(
     metadata: &dyn Writable,
     data: Option<&dyn Writable>,
     options: RepairOptions,
+    announce: impl FnOnce(&Report) -> Result<()>,
 ) -> Result<Report> {
     let media = Media {
         metadata,
@@ -52,9 +58,15 @@ pub fn repair(
     let store = Store::open(media)?;
     let survey = store.survey(CENSUS_BYTES)?;
     let report = Report::new(&store, &survey);
+    announce(&report)?;
     if report.is_sound() {
         return Ok(report);
     }
+    ensure!(
+        report.lost.revert_abandoned_at.is_none() || options.abandon_revert || options.dry_run,
+        "the revert in progress cannot be finished; to keep the origin partly reverted, add \
+         --abandon-revert"
+    );
     let has_fault = |part| report.faults.iter().any(|fault| fault.part == part);
     let unlabelled = data.filter(|_| has_fault(Part::DataLabel));
     let mut superblock = *store.superblock();
@@ -72,7 +84,7 @@ pub fn repair(
         ensure!(
             !has_inner_faults(&again),
             "the new metadata does not read back sound, so the old is kept; copy the store to \
-                 a good disk and repair that\n{again}"
+             a good disk and repair that\n{again}"
         );
     }
     if let Some(data) = unlabelled {
@@ -188,20 +200,30 @@ fn empty_checkpoint(store: &Store, survey: &Survey, layout: Layout) -> (Superblo
     checkpoint.summary = Summary {
         high_water: StoreChunk(survey.tally.high_water),
         serial: serials.fold(store.summary.serial, u64::max),
-        revert_cursor: store.summary.revert_cursor,
+        revert_cursor: store
+            .summary
+            .revert_cursor
+            .filter(|_| survey.table.has_revert()),
         settings: store.summary.settings,
         ..Summary::default()
     };
     (superblock, room)
 }
 
-fn write_table(Survey { table, .. }: &Survey, log: &mut LogWriter) -> Result<()> {
+fn write_table(Survey { table, tally, .. }: &Survey, log: &mut LogWriter) -> Result<()> {
     let (mut nodes, mut snapshots) = (TreeBuilder::new(NODES), TreeBuilder::new(SNAPSHOTS));
     for (label, &parent) in &table.nodes {
         nodes.push(log, label.0.into(), encode_parent(parent))?;
     }
-    for (tag, snapshot) in &table.snapshots {
-        snapshots.push(log, tag.0.into(), snapshot.encode())?;
+    for mut snapshot in table.snapshots.values().copied() {
+        if !tally.lost.is_empty() {
+            // With holes it is no base for an incremental stream, nor a receive to resume.
+            snapshot.id = random_id()?;
+            if snapshot.kind == Kind::Incoming {
+                (snapshot.batch, snapshot.progress) = (Id::default(), 0);
+            }
+        }
+        snapshots.push(log, snapshot.tag.0.into(), snapshot.encode())?;
     }
     nodes.finish(log)?;
     snapshots.finish(log)

@@ -5,10 +5,7 @@
 use std::fmt::{self, Display};
 
 use serde::Serialize;
-use vpsnap_engine::engine::{
-    versions::{Kind, Snapshot},
-    BLOCK_SIZE,
-};
+use vpsnap_engine::engine::{versions::Snapshot, BLOCK_SIZE};
 
 use super::{check::Survey, fault::Fault, store::Store};
 use crate::{address::SnapshotName, output::count, size, volume::is_visible};
@@ -29,8 +26,12 @@ pub struct Losses {
     /// Ranges that are lost in each of `ranges_in`.
     pub ranges: Vec<ByteRange>,
     pub ranges_in: Vec<String>,
-    /// A revert cannot be finished, so from this byte on the origin is not as it should be.
-    pub revert_from: Option<u64>,
+    /// A revert has lost its clone. The origin is reverted up to this byte, and mixed beyond it.
+    pub revert_abandoned_at: Option<u64>,
+    /// A revert will wait at this byte until the lost range there is overwritten.
+    pub revert_held_at: Option<u64>,
+    /// A revert may have begun, or gone further, in commits that are lost.
+    pub revert_in_doubt: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -64,21 +65,20 @@ impl Losses {
             })
             .collect();
 
-        let is_revert = |snapshot: &Snapshot| snapshot.kind == Kind::Revert;
-        let cursor = store.summary.revert_cursor.0;
-        let revert_from = if table.casualties.iter().any(is_revert) {
-            Some(cursor)
-        } else {
-            let ahead = tally.lost.iter().find(|chunks| chunks.end > cursor);
-            let ahead = ahead.filter(|_| table.live().any(is_revert));
-            ahead.map(|chunks| chunks.start.max(cursor))
-        };
+        let cursor = store.summary.revert_cursor.map(|cursor| cursor.0);
+        let held_at = cursor.filter(|_| table.has_revert()).and_then(|cursor| {
+            let ahead = tally.lost.iter().find(|chunks| chunks.end > cursor)?;
+            Some(ahead.start.max(cursor))
+        });
+        let byte = |chunk| store.bytes_of(chunk..chunk).start;
         Self {
             snapshots: names(table.casualties.iter()),
             unnamed_snapshots: table.lacks_snapshots,
             ranges_in: names(table.live().filter(|_| !ranges.is_empty())),
             ranges,
-            revert_from: revert_from.map(|chunk| store.bytes_of(chunk..chunk).start),
+            revert_abandoned_at: cursor.filter(|_| !table.has_revert()).map(byte),
+            revert_held_at: held_at.map(byte),
+            revert_in_doubt: store.lost_commits,
         }
     }
 
@@ -120,10 +120,18 @@ impl Display for Losses {
             let snapshots = self.ranges_in.join(", ");
             lines.push(format!("bytes {start}..{end} ({size}) of {snapshots}"));
         }
-        if let Some(start) = self.revert_from {
+        if let Some(byte) = self.revert_abandoned_at {
             lines.push(format!(
-                "the revert in progress, which cannot get past byte {start} of the origin"
+                "the revert in progress: the origin is reverted up to byte {byte}, and mixed beyond"
             ));
+        }
+        if let Some(byte) = self.revert_held_at {
+            lines.push(format!(
+                "the origin's lost ranges from byte {byte} on; its revert waits until they are written"
+            ));
+        }
+        if self.revert_in_doubt {
+            lines.push("any revert that began lately, which leaves the origin mixed".to_owned());
         }
         if lines.is_empty() {
             lines.push("nothing".to_owned());

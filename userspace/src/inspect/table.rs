@@ -46,6 +46,15 @@ impl Table {
             (table.lacks_nodes, table.lacks_snapshots) = (true, true);
         }
         let snapshot_pages = table.read_snapshots(store)?;
+        if store.summary.revert_cursor.is_some()
+            && !table.has_revert()
+            && !table.lacks_nodes
+            && !table.lacks_snapshots
+        {
+            store
+                .faults
+                .add(Part::Table, "a revert is under way, but has no clone");
+        }
         table.pages = node_pages
             .zip(snapshot_pages)
             .map(|(one, other)| one + other);
@@ -59,6 +68,11 @@ impl Table {
 
     pub fn live(&self) -> impl Iterator<Item = &Snapshot> {
         self.snapshots.values().filter(|it| it.leaf.is_ok())
+    }
+
+    /// The clone of a revert in progress has survived.
+    pub fn has_revert(&self) -> bool {
+        self.live().any(|snapshot| snapshot.kind == Kind::Revert)
     }
 
     fn read_nodes(&mut self, store: &Store) -> Result<Option<u32>> {
@@ -147,6 +161,9 @@ impl Table {
         let what = match snapshot.leaf {
             _ if !(1..=store.superblock().origin_sectors).contains(&snapshot.sectors) => {
                 "has an impossible size"
+            }
+            _ if snapshot.kind == Kind::Revert && store.summary.revert_cursor.is_none() => {
+                "is the clone of a revert that is not under way"
             }
             Ok(leaf) if !self.nodes.contains_key(&leaf) && self.lacks_nodes => return false,
             Ok(leaf) if !self.nodes.contains_key(&leaf) || users[&leaf] > 1 => {

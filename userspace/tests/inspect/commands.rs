@@ -143,3 +143,24 @@ fn what_is_no_usable_store_is_refused() {
         });
     }
 }
+
+#[test]
+fn a_revert_whose_clone_is_gone_is_abandoned_only_when_asked() {
+    let mut it = Fixture::new(8);
+    let mut store = it.start();
+    it.snapshot(&mut store, 1, 0);
+    it.write(&mut store, 0, 0, 8);
+    drop(store);
+    it.begin_revert(1);
+    it.assert_sound();
+    for tree in [TreeId::Snapshots, TreeId::Nodes] {
+        it.trial(|| {
+            it.damage(it.pages_of(tree, 0)[0].block);
+            says(&it, "check store", 1, "reverted up to byte 0");
+            says(&it, "repair store", 1, "--abandon-revert");
+            says(&it, "repair store --abandon-revert", 0, "mixed beyond");
+            it.assert_sound();
+            assert_eq!(it.load().engine.status().revert, None);
+        });
+    }
+}

@@ -4,11 +4,13 @@
 
 use std::collections::BTreeSet;
 
-use vpsnap::inspect::{Media, Part, Store};
+use anyhow::bail;
+use vpsnap::inspect::{repair, Media, Part, RepairOptions, Store};
 use vpsnap_engine::engine::{
     format::{BlockType, Header, Position, TreeId, SUPERBLOCK_AT},
     journal::FREE_PAGE,
-    Command, Reply, BLOCK_SECTORS, BLOCK_SIZE,
+    versions::Kind,
+    Command, Create, Id, Reply, Source, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use crate::fixture::{Fixture, Page, CHUNK};
@@ -201,20 +203,11 @@ fn a_log_without_room_is_repaired_once_its_device_has_grown() {
 #[test]
 fn a_revert_goes_past_a_lost_range_once_that_is_overwritten() {
     let mut it = Fixture::worn();
-    let mut store = it.start();
-    store.engine.set_background(false);
-    it.revert(&mut store, 4);
-    store.run(Command::Close).unwrap();
-    it.trial(|| {
-        it.damage(it.pages_of(TreeId::Nodes, 0)[0].block);
-        assert_eq!(it.repair_and_verify().lost.revert_from, Some(0));
-        assert_eq!(it.load().engine.status().revert, None);
-    });
-
+    it.begin_revert(4);
     damage_a_leaf(&it);
     let report = it.repair_and_verify();
     let lost = report.lost.ranges[0];
-    assert_eq!(report.lost.revert_from, Some(lost.start));
+    assert_eq!(report.lost.revert_held_at, Some(lost.start));
     let mut store = it.start();
     it.write(&mut store, 0, lost.start / CHUNK, lost.length / CHUNK);
     assert!((0..100_000).any(|_| {
@@ -224,6 +217,39 @@ fn a_revert_goes_past_a_lost_range_once_that_is_overwritten() {
     assert!(it.origin_is_as_modelled());
     it.assert_sound();
     it.verify(&report);
+}
+
+#[test]
+fn snapshots_with_lost_ranges_are_no_base_for_replication() {
+    let it = Fixture::worn();
+    let mut store = it.start();
+    let incoming = Create {
+        kind: Kind::Incoming,
+        batch: Id([1; 16]),
+        ..Create::of(Source::Origin)
+    };
+    store.run(Command::Create(incoming)).unwrap();
+    store.run(Command::Close).unwrap();
+    let before = it.load().list();
+
+    it.damage(it.pages_of(TreeId::Free, 0)[0].block);
+    it.repair();
+    assert_eq!(it.load().list(), before);
+    damage_a_leaf(&it);
+    it.repair();
+    for (now, before) in it.load().list().iter().zip(before) {
+        assert_ne!(now.snapshot.id, before.snapshot.id);
+        assert_eq!(now.snapshot.batch, Id::default());
+    }
+}
+
+#[test]
+fn nothing_is_given_up_unless_the_report_has_been_delivered() {
+    let it = Fixture::worn();
+    damage_a_leaf(&it);
+    let (before, options) = (it.metadata(), RepairOptions::default());
+    let outcome = repair(&it.disk("store"), None, options, |_| bail!("no reader"));
+    assert!(outcome.is_err() && it.metadata() == before);
 }
 
 /// A store that was not closed, and the blocks of its commits in order.
@@ -271,6 +297,7 @@ fn a_damaged_commit_before_a_later_one_costs_every_snapshot() {
     it.damage(commits[0]);
     let report = it.repair_and_verify();
     assert_eq!(report.faults[0].part, Part::Journal);
+    assert!(report.lost.revert_in_doubt);
     assert_eq!(report.lost.snapshots, ["s1", "s2", "s4", "s5", "s6"]);
     assert_eq!(it.check().data_used_bytes, 0);
 }

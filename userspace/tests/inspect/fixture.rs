@@ -217,9 +217,12 @@ impl Fixture {
         self.models.get_mut(&to.0).unwrap()[bytes(to.1)].copy_from_slice(&data);
     }
 
-    /// Starts a revert, which goes on in the background.
-    pub fn revert(&mut self, store: &mut Offline, tag: u32) {
+    /// Closes the store with a revert that has only just begun.
+    pub fn begin_revert(&mut self, tag: u32) {
+        let mut store = self.start();
+        store.engine.set_background(false);
         store.run(Command::Revert(Tag(tag))).unwrap();
+        store.run(Command::Close).unwrap();
         self.models.insert(ORIGIN, self.models[&tag].clone());
     }
 
@@ -300,7 +303,7 @@ impl Fixture {
             writes: Cell::new(0),
         };
         let (store, data) = (gated("store", takes), gated("data", &|_| false));
-        repair(&store, Some(&data), RepairOptions::default())
+        repair(&store, Some(&data), RepairOptions::default(), |_| Ok(()))
     }
 
     /// Check finds damage, and repair leaves a sound store having lost what check foretold.
