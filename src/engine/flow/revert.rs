@@ -185,7 +185,12 @@ impl Engine {
                 Phase::Committing(self.journal.epoch())
             }
             Phase::Committing(epoch) => {
-                self.journal.await_durable(epoch)?;
+                match self.journal.await_durable(epoch) {
+                    // The clone is gone from memory, and the device is whole whether or not that
+                    // reached the disk. So reads can go on; writes need it durable, and fail.
+                    Err(Stall::Failed(_)) if revert.reached >= revert.end => {}
+                    other => other?,
+                }
                 revert.cursor = revert.reached;
                 if self.now >= revert.rest_until {
                     self.fault.take_if(|fault| *fault == Error::DataLost);
