@@ -57,8 +57,8 @@ test_on_partitions_of_one_disk() {
 }
 
 test_over_dm_crypt() {
-	unlock origin "$(new_disk 2M)" --sector-size 4096
-	unlock store "$(new_disk 32M)" --sector-size 4096
+	unlock origin "$(new_disk 2M)" --sector-size 512
+	unlock store "$(new_disk 32M)" --sector-size 512
 	ORIGIN=/dev/mapper/origin STORE=/dev/mapper/store
 	adopt
 	exercise
