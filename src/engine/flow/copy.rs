@@ -98,6 +98,10 @@ impl Engine {
             },
         );
         if chunks == 0 {
+            // Copying ahead often ends inside a later write. If the rest of that waited too, still
+            // later writes would take the store chunks that follow on.
+            let claimed = self.gate.claimed(first, wanted);
+            self.tasks.fork(task, chunk_size.start_of(first + claimed));
             return Err(Stall::Retry);
         }
         if copies {

@@ -86,9 +86,19 @@ impl Gate {
     /// How many of up to `most` chunks from `first` on can be held or claimed.
     #[inline]
     pub(super) fn unclaimed(&self, first: Chunk, most: u64) -> u64 {
+        self.count_while(first, most, 0)
+    }
+
+    /// How many of up to `most` chunks from `first` on cannot.
+    pub(super) fn claimed(&self, first: Chunk, most: u64) -> u64 {
+        self.count_while(first, most, WAITING)
+    }
+
+    #[inline]
+    fn count_while(&self, first: Chunk, most: u64, flag: u32) -> u64 {
         let words = self.words(Self::span(first, most.min(self.longest())));
         words
-            .take_while(|word| word.load(SeqCst) & WAITING == 0)
+            .take_while(|word| word.load(SeqCst) & WAITING == flag)
             .count() as u64
     }
 
