@@ -69,20 +69,27 @@ history() {
 }
 
 cache() {
-	local size seed=20 figures=() pages
-	new_volume 65536
+	local size other seed=20 figures=() pages
+	new_volume 8192
 	reopen_with_cache 256M
+	# Seven clones of zeros make lists of seven entries, which each change below then splits twice.
+	for other in z{1..7}; do
+		vpsnap snapshot vol "$other"
+		vpsnap activate "vol@$other" --writable
+		blkdiscard --force --quiet "$VOL@$other"
+	done
 	vpsnap snapshot vol a
 	vpsnap activate vol@a --writable
 	vpsnap snapshot vol b
 	# Discards make entries more quickly than writes do, and as large.
 	while pages=$(status_of metadata_used_bytes) && [ "$pages" -lt $((40 << 20)) ]; do
-		SEED=$((seed++)) io $VOL@a --rw=randtrim "${RANDOM_4K[@]}" --ioengine=psync --io_size=1g >/dev/null
+		SEED=$((seed++)) io $VOL@a --rw=randtrim "${RANDOM_4K[@]}" --ioengine=psync --io_size=128m >/dev/null
 	done
 	for size in 256M 4M; do
 		reopen_with_cache $size
 		vpsnap list vol >/dev/null
-		figures+=("$(reads b)" "$(SEED=$((seed++)) rate $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=64m)")
+		figures+=("$(reads b)" "$(first_writes "$seed")")
+		seed=$((seed + 1))
 	done
 	row "$((pages >> 20)) MiB of metadata, 4 MiB of cache: reads" "$(ratio "${figures[2]}" "${figures[0]}") x cached"
 	row '  origin writes' "$(ratio "${figures[3]}" "${figures[1]}") x cached"
@@ -102,7 +109,7 @@ sweep() {
 	vpsnap delete vol@old
 	wait
 	during=$(sort -t, -k2 -n sweep_iops.1.log | awk -F, 'NR == 2 { print $2 + 0 }')
-	row 'origin writes in a sweep, slowest 0.1 s' "$(ratio "$during" "$usual") x usual"
+	row 'writes in a sweep, second slowest 0.1 s' "$(ratio "$during" "$usual") x usual"
 }
 
 in_ms() {
