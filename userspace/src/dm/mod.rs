@@ -1,160 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Device-mapper: making, finding and removing devices, with udev or without.
+//! Device-mapper: connecting to it, finding devices, and sending them messages.
 //!
-//! Nothing here suspends a device, so a killed command cannot leave one suspended.
+//! Nothing here or below suspends a device, so a killed command cannot leave one suspended.
 
+mod lifecycle;
+mod mapping;
 mod module;
 mod nodes;
 
-use std::{path::PathBuf, thread, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{anyhow, bail, Context, Error, Result};
-use devicemapper::{
-    errors, DevId, DeviceInfo, DmError, DmFlags, DmName, DmOptions, DmUdevFlags, DmUuid, DM,
+use devicemapper::{errors, DevId, DmError, DmFlags, DmName, DmOptions, DmUuid, DM};
+use rustix::{
+    event::{poll, PollFd, PollFlags},
+    io::Errno,
 };
-use rustix::io::Errno;
-use vpsnap_engine::{
-    engine::{Id, Tag},
-    protocol::{DeviceNumber, Table, TargetKind, Text, Value},
-};
+use vpsnap_engine::protocol::TargetKind;
 
-/// How the UUID of every device that this command makes begins.
-pub const UUID_PREFIX: &str = "VPSNAP-";
-const PRIVATE_MARK: &str = "-private-";
+pub use lifecycle::{NewDevice, TableRefused};
+pub use mapping::{private_uuid, uuid, Mapping, Segment, UUID_PREFIX};
+
 const NOT_ROOT: &str = "device-mapper is only for root; run this as root, as with sudo";
-
-/// The UUID of a store's origin device, or of the device of one of its snapshots.
-pub fn uuid(store: Id, tag: Option<Tag>) -> String {
-    let volume = tag.map_or("origin".to_owned(), |tag| tag.0.to_string());
-    format!("{UUID_PREFIX}{}-{volume}", Text(store))
-}
-
-/// The UUID of a device that only one process uses; `nonce` tells such devices apart.
-pub fn private_uuid(store: Id, tag: Tag, nonce: u32) -> String {
-    format!("{}{PRIVATE_MARK}{nonce:08x}", uuid(store, Some(tag)))
-}
 
 /// The path of the device with this name.
 pub fn path(name: &str) -> PathBuf {
     PathBuf::from(nodes::DIRECTORY).join(name)
 }
-
-/// One line of a table.
-#[derive(Clone, Debug)]
-pub struct Segment {
-    pub start: u64,
-    pub sectors: u64,
-    pub target: String,
-    pub arguments: String,
-}
-
-/// A dm device of any sort.
-#[derive(Clone, Debug)]
-pub struct Mapping {
-    pub name: String,
-    /// Empty if it has none.
-    pub uuid: String,
-    pub number: DeviceNumber,
-    pub open_count: u32,
-    pub read_only: bool,
-    /// Its live table; empty if it has none.
-    pub segments: Vec<Segment>,
-}
-
-impl Mapping {
-    /// Its table, if it is a vpsnap origin or snapshot.
-    pub fn table(&self) -> Option<Table<DeviceNumber>> {
-        let segment = self.segments.first()?;
-        let kind = TargetKind::from_name(&segment.target)?;
-        let table = Table::parse(kind, segment.arguments.split_ascii_whitespace()).ok()?;
-        Some(Table {
-            origin: Value::parse(table.origin)?,
-            metadata: Value::parse(table.metadata)?,
-            data: Value::parse(table.data)?,
-            tag: table.tag,
-            options: table.options,
-        })
-    }
-
-    pub fn sectors(&self) -> u64 {
-        self.segments.iter().map(|segment| segment.sectors).sum()
-    }
-
-    /// The id of its store, if this command made it.
-    pub fn store_id(&self) -> Option<Id> {
-        Id::parse(self.uuid.strip_prefix(UUID_PREFIX)?.split('-').next()?)
-    }
-
-    /// A command made it for its own use.
-    pub fn is_private(&self) -> bool {
-        self.store_id().is_some() && self.uuid.contains(PRIVATE_MARK)
-    }
-
-    /// It is of no use to anyone: unless its maker is still at work, that command was killed.
-    pub fn is_leftover(&self) -> bool {
-        let abandoned = self.is_private() && self.open_count == 0;
-        abandoned || (self.store_id().is_some() && self.segments.is_empty())
-    }
-
-    fn new(info: &DeviceInfo, segments: Vec<Segment>) -> Self {
-        Self {
-            name: info.name().map(ToString::to_string).unwrap_or_default(),
-            uuid: info.uuid().map(ToString::to_string).unwrap_or_default(),
-            number: DeviceNumber {
-                major: info.device().major,
-                minor: info.device().minor,
-            },
-            open_count: info.open_count().try_into().unwrap_or(0),
-            read_only: info.flags().contains(DmFlags::DM_READONLY),
-            segments,
-        }
-    }
-
-    /// The UUID comes first, since it stays with the device through a rename.
-    fn id(&self) -> Result<DevId<'_>> {
-        Ok(match self.uuid.as_str() {
-            "" => DevId::Name(DmName::new(&self.name)?),
-            uuid => DevId::Uuid(DmUuid::new(uuid)?),
-        })
-    }
-
-    /// A snapshot carries its origin's labels and UUIDs, so udev must not link or scan it.
-    fn udev_options(&self, kind: TargetKind) -> DmOptions {
-        let hidden = DmOptions::private();
-        match kind {
-            TargetKind::Origin => DmOptions::default(),
-            TargetKind::Snapshot if !self.is_private() => hidden,
-            TargetKind::Snapshot => hidden
-                .set_udev_flags(hidden.udev_flags() | DmUdevFlags::DM_UDEV_DISABLE_DM_RULES_FLAG),
-        }
-    }
-}
-
-/// A device to make.
-pub struct NewDevice<'a> {
-    pub name: &'a str,
-    pub uuid: &'a str,
-    pub sectors: u64,
-    pub table: Table<DeviceNumber>,
-    pub read_only: bool,
-}
-
-/// The kernel refused a table. Its reason is only in its log.
-#[derive(Debug)]
-pub struct TableRefused(pub Errno);
-
-impl std::fmt::Display for TableRefused {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "the kernel refused the table: {}; `dmesg` says why",
-            self.0
-        )
-    }
-}
-
-impl std::error::Error for TableRefused {}
 
 /// The kernel's device-mapper.
 pub struct Dm(DM);
@@ -221,145 +94,6 @@ impl Dm {
         Ok(Some(Mapping::new(&info, segments.collect())))
     }
 
-    /// Makes a device. Until the last step it is only a leftover.
-    pub fn create(&self, new: &NewDevice<'_>) -> Result<Mapping> {
-        let (name, uuid) = (DmName::new(new.name)?, DmUuid::new(new.uuid)?);
-        let info = self.0.device_create(name, Some(uuid), DmOptions::default());
-        let info = info.map_err(explain).context("cannot make its device")?;
-        let mut mapping = Mapping::new(&info, Vec::new());
-        mapping.read_only = new.read_only;
-        // The node comes last but one, so that it neither lacks a device nor is lacking for long.
-        let outcome = self
-            .load(&mapping, new.sectors, &new.table)
-            .and_then(|()| nodes::make(&mapping))
-            .and_then(|()| self.resume(&mapping, new.table.kind()));
-        if let Err(error) = outcome {
-            // If this fails too, the next command clears the leftover.
-            let _ = self.remove(&mapping);
-            return Err(error);
-        }
-        self.by_uuid(new.uuid)?
-            .context("its device was removed at once")
-    }
-
-    /// Gives a device a table. The kernel suspends and resumes it within one call.
-    pub fn reload(
-        &self,
-        mapping: &Mapping,
-        sectors: u64,
-        table: &Table<DeviceNumber>,
-    ) -> Result<()> {
-        self.load(mapping, sectors, table)?;
-        self.resume(mapping, table.kind())
-    }
-
-    fn load(&self, mapping: &Mapping, sectors: u64, table: &Table<DeviceNumber>) -> Result<()> {
-        let id = mapping.id()?;
-        let line = (
-            0,
-            sectors,
-            table.kind().name().to_owned(),
-            table.to_string(),
-        );
-        let mut mode = DmFlags::empty();
-        mode.set(DmFlags::DM_READONLY, mapping.read_only);
-        self.0
-            .table_load(&id, &[line], DmOptions::default().set_flags(mode))
-            .map_err(|error| {
-                errno(&error).map_or_else(|| explain(error), |errno| TableRefused(errno).into())
-            })?;
-        Ok(())
-    }
-
-    fn resume(&self, mapping: &Mapping, kind: TargetKind) -> Result<()> {
-        let options = mapping
-            .udev_options(kind)
-            .set_flags(DmFlags::DM_SKIP_LOCKFS);
-        self.0
-            .device_suspend(&mapping.id()?, options)
-            .map_err(explain)
-            .context("cannot start its device")?;
-        Ok(())
-    }
-
-    /// Makes a device's node again, if a killed command left it without.
-    pub fn restore_node(&self, mapping: &Mapping) -> Result<()> {
-        nodes::make(mapping)
-    }
-
-    /// Fails, naming the user, unless nothing has the device open.
-    pub fn require_unused(&self, mapping: &Mapping) -> Result<()> {
-        let mut open_count = mapping.open_count;
-        // udev opens a device for a moment after each change.
-        for _ in 0..20 {
-            if open_count == 0 || crate::disk::mount_point(mapping.number).is_some() {
-                break;
-            }
-            thread::sleep(Duration::from_millis(50));
-            open_count = self
-                .look_up(&mapping.id()?)?
-                .map_or(0, |now| now.open_count);
-        }
-        if open_count == 0 {
-            return Ok(());
-        }
-        if mapping.is_private() {
-            bail!(
-                "another vpsnap command is using {}; wait for it to end",
-                mapping.name
-            );
-        }
-        bail!(
-            "{} is {}",
-            path(&mapping.name).display(),
-            crate::disk::use_of(mapping.number)
-        )
-    }
-
-    /// Removes a device that nothing has open.
-    pub fn remove(&self, mapping: &Mapping) -> Result<()> {
-        self.require_unused(mapping)?;
-        // The node goes first: left behind, it would lead to the next device with its number.
-        nodes::remove(mapping)?;
-        match self.0.device_remove(&mapping.id()?, DmOptions::default()) {
-            Err(error) if errno(&error) != Some(Errno::NXIO) => {
-                nodes::make(mapping)?;
-                Err(explain(error).context(format!("cannot remove {}", mapping.name)))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Has the kernel remove a private device when it is last closed.
-    pub fn remove_when_closed(&self, mapping: &Mapping) -> Result<()> {
-        let options = DmOptions::default().set_flags(DmFlags::DM_DEFERRED_REMOVE);
-        self.0
-            .device_remove(&mapping.id()?, options)
-            .map_err(explain)?;
-        Ok(())
-    }
-
-    /// Renames a vpsnap device, in use or not.
-    pub fn rename(&self, mapping: &Mapping, name: &str) -> Result<()> {
-        nodes::remove(mapping)?;
-        let (old, new) = (DmName::new(&mapping.name)?, DevId::Name(DmName::new(name)?));
-        if let Err(error) = self.0.device_rename(old, &new) {
-            nodes::make(mapping)?;
-            return Err(explain(error).context(format!("cannot rename {old} to {name}")));
-        }
-        let renamed = Mapping {
-            name: name.to_owned(),
-            ..mapping.clone()
-        };
-        match renamed.table() {
-            // The rename's event carries no flags for udev; a resume's does.
-            Some(table) if nodes::udev_is_running() => {
-                self.reload(&renamed, renamed.sectors(), &table)
-            }
-            _ => nodes::make(&renamed),
-        }
-    }
-
     /// Sends a message, and returns the reply, which may be empty.
     pub fn message(&self, mapping: &Mapping, text: &str) -> Result<String> {
         let (_, reply) = self
@@ -376,7 +110,6 @@ impl Dm {
         period: Duration,
         mut look: impl FnMut() -> Result<Option<T>>,
     ) -> Result<T> {
-        use rustix::event::{poll, PollFd, PollFlags};
         loop {
             self.0.arm_poll().map_err(explain)?;
             if let Some(value) = look()? {
