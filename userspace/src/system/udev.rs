@@ -4,7 +4,6 @@
 //! `PROPERTY=value`.
 
 use std::env;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -15,7 +14,10 @@ use super::device_name::{unescape, DeviceName, Mark};
 use super::layer::Layer;
 use super::links::{self, leads_to};
 use super::tab::Tab;
-use crate::output;
+use crate::{
+    disk::{mount_point, Identity},
+    output,
+};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Question {
@@ -104,11 +106,7 @@ fn is_listed(disk: &Layer) -> Result<bool> {
 }
 
 fn is_mounted(node: &Path) -> bool {
-    let mounts = fs::read("/proc/self/mounts").unwrap_or_default();
-    String::from_utf8_lossy(&mounts)
-        .lines()
-        .filter_map(|mount| mount.split(' ').next())
-        .any(|source| source.starts_with("/dev/") && leads_to(Path::new(source), node))
+    matches!(Identity::of(node), Ok(Identity::Device(number)) if mount_point(number).is_some())
 }
 
 fn announce_members() {

@@ -4,53 +4,28 @@
 //!
 //! Block devices are read and written past the page cache, which the module bypasses too.
 
+mod buffer;
+mod identity;
+mod users;
+
 use std::{
     fmt,
-    fs::{self, File, Metadata},
+    fs::File,
     io::{self, Seek, SeekFrom},
-    ops::{Deref, DerefMut},
-    os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
 use anyhow::{anyhow, bail, Context, Result};
-use rustix::fs::{ioctl_blksszget, major, minor, OFlags};
-use vpsnap_engine::{
-    engine::{
-        format::{Superblock, SUPERBLOCK_AT},
-        Block, DeviceInfo, BLOCK_SIZE, SECTOR_SIZE,
-    },
-    protocol::DeviceNumber,
+use rustix::fs::{ioctl_blksszget, OFlags};
+use vpsnap_engine::engine::{
+    format::{Superblock, SUPERBLOCK_AT},
+    Block, DeviceInfo, BLOCK_SIZE, SECTOR_SIZE,
 };
 
-/// Zeroed memory that is aligned for direct I/O.
-pub struct Buffer {
-    memory: Vec<u8>,
-    start: usize,
-}
-
-impl Buffer {
-    pub fn new(len: usize) -> Self {
-        let mut memory = vec![0; len + BLOCK_SIZE];
-        let start = memory.as_ptr().addr().wrapping_neg() % BLOCK_SIZE;
-        memory.truncate(start + len);
-        Self { memory, start }
-    }
-}
-
-impl Deref for Buffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.memory[self.start..]
-    }
-}
-
-impl DerefMut for Buffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..]
-    }
-}
+pub use buffer::Buffer;
+pub use identity::{attribute, path_of, sysfs, Identity};
+pub use users::{mount_point, use_of};
 
 /// How to open a disk. An exclusive open fails if a block device is mounted or under a dm
 /// device, and keeps it from becoming so.
@@ -60,69 +35,6 @@ pub enum Access {
     ReadExclusive,
     Write,
     WriteExclusive,
-}
-
-/// What a path leads to, whatever it is called.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Identity {
-    Device(DeviceNumber),
-    File { device: DeviceNumber, inode: u64 },
-}
-
-impl Identity {
-    pub fn of(path: &Path) -> Result<Self> {
-        let identity = fs::metadata(path).map(|metadata| Self::from_metadata(&metadata));
-        identity
-            .with_context(|| path.display().to_string())?
-            .with_context(|| format!("{}: not a block device or an image file", path.display()))
-    }
-
-    fn from_metadata(metadata: &Metadata) -> Option<Self> {
-        let number = |device| DeviceNumber {
-            major: major(device),
-            minor: minor(device),
-        };
-        if metadata.file_type().is_block_device() {
-            return Some(Self::Device(number(metadata.rdev())));
-        }
-        metadata.is_file().then(|| Self::File {
-            device: number(metadata.dev()),
-            inode: metadata.ino(),
-        })
-    }
-
-    /// Its number, if it is a block device.
-    pub fn number(self) -> Option<DeviceNumber> {
-        match self {
-            Self::Device(number) => Some(number),
-            Self::File { .. } => None,
-        }
-    }
-}
-
-/// A block device's directory in sysfs.
-pub fn sysfs(number: DeviceNumber) -> PathBuf {
-    format!("/sys/dev/block/{number}").into()
-}
-
-/// One of a block device's attributes in sysfs.
-pub fn attribute(number: DeviceNumber, name: &str) -> Option<String> {
-    let text = fs::read_to_string(sysfs(number).join(name)).ok()?;
-    Some(text.trim_end().to_owned())
-}
-
-/// A node in `/dev` for a block device.
-pub fn path_of(number: DeviceNumber) -> PathBuf {
-    let mapped = attribute(number, "dm/name").map(|name| Path::new("/dev/mapper").join(name));
-    let own = attribute(number, "uevent").and_then(|event| {
-        let name = event
-            .lines()
-            .find_map(|line| line.strip_prefix("DEVNAME="))?;
-        Some(Path::new("/dev").join(name))
-    });
-    let leads_there = |path: &PathBuf| Identity::of(path).ok() == Some(Identity::Device(number));
-    let found = mapped.into_iter().chain(own).find(leads_there);
-    found.unwrap_or_else(|| format!("/dev/block/{number}").into())
 }
 
 /// An open block device or image file. It displays as its path.
@@ -265,43 +177,5 @@ fn explain_open(path: &Path, identity: Identity, error: io::Error) -> anyhow::Er
             anyhow!("{path}: permission denied; run this as root")
         }
         _ => anyhow!("{path}: {error}"),
-    }
-}
-
-/// Where a block device is mounted, if this process can see it.
-pub fn mount_point(number: DeviceNumber) -> Option<String> {
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let (mount, filesystem) = line.split_once(" - ")?;
-        let mount: Vec<_> = mount.split(' ').collect();
-        // btrfs shows a number of its own, so its source has to be looked up.
-        let is_source = |source: &str| {
-            source.starts_with("/dev/")
-                && Identity::of(source.as_ref()).ok() == Some(Identity::Device(number))
-        };
-        let found =
-            *mount.get(2)? == number.to_string() || is_source(filesystem.split(' ').nth(1)?);
-        Some(mount.get(4).filter(|_| found)?.replace("\\040", " "))
-    })
-}
-
-/// Says what keeps a block device busy, in words that follow "is".
-pub fn use_of(number: DeviceNumber) -> String {
-    if let Some(place) = mount_point(number) {
-        return format!("mounted on {place}; unmount it first");
-    }
-    let holders = fs::read_dir(sysfs(number).join("holders"));
-    let Some(holder) = holders.into_iter().flatten().flatten().next() else {
-        return "in use by a program, as swap, or through a partition".to_owned();
-    };
-    let name = fs::read_to_string(holder.path().join("dm/name"));
-    let uuid = fs::read_to_string(holder.path().join("dm/uuid")).unwrap_or_default();
-    match name.as_deref().map(str::trim_end) {
-        Ok(name) if uuid.starts_with(crate::dm::UUID_PREFIX) => {
-            let volume = name.split('@').next().unwrap_or(name);
-            format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")
-        }
-        Ok(name) => format!("in use by /dev/mapper/{name}"),
-        Err(_) => format!("in use by /dev/{}", holder.file_name().display()),
     }
 }
