@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The disks of a store, opened together.
+
+use std::path::Path;
+
+use anyhow::Result;
+use vpsnap_engine::engine::{format::Superblock, DeviceInfo, Devices, MAX_CHUNKS};
+
+use crate::disk::{Access, Disk, Identity};
+
+/// The disks of a store. Questions about the metadata need only that one.
+pub struct Disks {
+    pub origin: Option<Disk>,
+    pub metadata: Disk,
+    /// The data device, if it is a separate one.
+    pub data: Option<Disk>,
+}
+
+impl Disks {
+    /// Opens the disks. A `data` that is the store itself counts as none.
+    pub fn open(
+        origin: Option<&Path>,
+        store: &Path,
+        data: Option<&Path>,
+        access: Access,
+    ) -> Result<Self> {
+        let metadata = Disk::open(store, access)?;
+        let is_separate = |path: &&Path| Identity::of(path).ok() != Some(metadata.identity());
+        let open = |path| Disk::open(path, access);
+        Ok(Self {
+            origin: origin.map(open).transpose()?,
+            data: data.filter(is_separate).map(open).transpose()?,
+            metadata,
+        })
+    }
+
+    /// What the engine is told. A disk that was not given is said to fit the store.
+    pub fn devices(&self, superblock: &Superblock) -> Devices {
+        let (layout, metadata) = (&superblock.layout, self.metadata.info());
+        let data = match &self.data {
+            Some(disk) => disk.info(),
+            None if layout.shared => metadata,
+            None => DeviceInfo {
+                sectors: MAX_CHUNKS * layout.chunk_size.sectors(),
+                ..metadata
+            },
+        };
+        let absent_origin = DeviceInfo {
+            sectors: superblock.origin_sectors,
+            sector_size: metadata.sector_size.max(data.sector_size),
+            ..DeviceInfo::default()
+        };
+        Devices {
+            origin: self.origin.as_ref().map_or(absent_origin, Disk::info),
+            metadata,
+            data,
+            shared: layout.shared && self.data.is_none(),
+        }
+    }
+}
