@@ -2,6 +2,8 @@
 
 //! `vpsnap status`.
 
+mod prometheus;
+
 use anyhow::Result;
 use serde::Serialize;
 use vpsnap_engine::{engine::Error, protocol::Text};
@@ -9,8 +11,7 @@ use vpsnap_engine::{engine::Error, protocol::Text};
 use super::report_on;
 use crate::{
     address::VolumeName,
-    disk,
-    output::{self, Stream},
+    disk, output,
     size::{self, human},
     volume::Volume,
 };
@@ -70,7 +71,7 @@ impl Status {
         match &reports[..] {
             [report] if self.json && self.volume.is_some() => output::json(report),
             _ if self.json => output::json(&reports),
-            _ if self.prometheus => print_metrics(&reports),
+            _ if self.prometheus => prometheus::print(&reports),
             [] => {
                 output::hint("no volume is open");
                 Ok(())
@@ -184,62 +185,4 @@ impl Report {
 fn share(part: u64, whole: u64) -> String {
     let percent = u128::from(part) * 100 / u128::from(whole.max(1));
     format!("{} of {} ({percent}%)", human(part), human(whole))
-}
-
-/// A metric's name after `vpsnap_`, its help, and its value. Those that end in `_total` count up.
-type Metric = (&'static str, &'static str, fn(&Report) -> u64);
-
-#[rustfmt::skip]
-const METRICS: [Metric; 16] = [
-    ("snapshots", "Snapshots in the store, lost ones too", |r| r.snapshots),
-    ("lost_snapshots", "Snapshots that are lost", |r| r.lost),
-    ("origin_bytes", "Size of the origin", |r| r.size_bytes),
-    ("data_bytes", "Size of the data area", |r| r.data_bytes),
-    ("data_used_bytes", "Use of the data area", |r| r.data_used_bytes),
-    ("metadata_bytes", "Room for current metadata pages", |r| r.metadata_bytes),
-    ("metadata_used_bytes", "Current metadata pages", |r| r.metadata_used_bytes),
-    ("sweeping", "1 while space is still to come back from a delete", |r| r.sweeping.into()),
-    ("reverting", "1 during a revert", |r| r.revert.is_some().into()),
-    ("revert_done_bytes", "How far the revert has come", |r| r.revert.map_or(0, |r| r.done_bytes)),
-    ("cache_bytes", "Size of the metadata cache", |r| r.cache_bytes),
-    ("cache_used_bytes", "Use of the metadata cache", |r| r.cache_used_bytes),
-    ("memory_bytes", "Kernel memory of the store", |r| r.memory_bytes),
-    ("cache_hits_total", "Page lookups that the cache served", |r| r.cache_hits),
-    ("cache_misses_total", "Page lookups that went to disk", |r| r.cache_misses),
-    ("skipped_writes_total", "Metadata writes that failed and were made elsewhere", |r| r.skipped_writes),
-];
-
-fn print_metrics(reports: &[Report]) -> Result<()> {
-    let label = |report: &Report| format!("volume={:?}", report.volume);
-    let mut out = Stream::default();
-    writeln!(
-        out,
-        "# HELP vpsnap_state 1 for the state that the store is in."
-    )?;
-    writeln!(out, "# TYPE vpsnap_state gauge")?;
-    for report in reports {
-        for state in ["ok", "low", "full", "failed"] {
-            let value = u8::from(report.state == state);
-            writeln!(
-                out,
-                "vpsnap_state{{{},state=\"{state}\"}} {value}",
-                label(report)
-            )?;
-        }
-    }
-    for (name, help, value) in METRICS {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
-        writeln!(
-            out,
-            "# HELP vpsnap_{name} {help}.\n# TYPE vpsnap_{name} {kind}"
-        )?;
-        for report in reports {
-            writeln!(out, "vpsnap_{name}{{{}}} {}", label(report), value(report))?;
-        }
-    }
-    out.finish()
 }

@@ -2,11 +2,13 @@
 
 //! `vpsnap open`.
 
+mod refusal;
+
 use std::path::{Path, PathBuf};
 
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
-    engine::{format::Superblock, Error, Options, State, SECTOR_SIZE},
+    engine::{format::Superblock, Error, State, SECTOR_SIZE},
     protocol::{DeviceNumber, Table, TableOptions, CACHE_SECTORS},
 };
 
@@ -15,9 +17,9 @@ use crate::{
     disk::{Access, Disk, Identity},
     dm::{self, Dm, Mapping, NewDevice, TableRefused},
     lock::Lock,
-    offline::{Disks, Offline},
+    offline::Disks,
     output, size, stack,
-    volume::{devices_lock, engine_error, name_lock, Volume},
+    volume::{devices_lock, name_lock, Volume},
 };
 
 #[derive(clap::Args)]
@@ -70,7 +72,7 @@ impl Open {
         let origin = Disk::open(&self.origin, Access::Read)?;
         let store = Disks::open(None, &self.store, self.data.as_deref(), Access::Read)?;
         stack::require_store_apart(&origin, &store)?;
-        let superblock = self.superblock(&store)?;
+        let superblock = refusal::checked_superblock(&store)?;
 
         let dm = Dm::with_module()?;
         let uuid = dm::uuid(superblock.store, None);
@@ -89,9 +91,8 @@ impl Open {
                     origin: Some(origin),
                     ..store
                 };
-                Err(self
-                    .find_cause(disks, &superblock)
-                    .unwrap_or(error.context(self.volume)))
+                let cause = refusal::find_cause(&self, disks, &superblock);
+                Err(cause.unwrap_or(error.context(self.volume)))
             }
             Err(error) => Err(error.context(self.volume)),
         }
@@ -111,27 +112,6 @@ impl Open {
                 origin_changed: self.origin_changed,
             },
         })
-    }
-
-    fn superblock(&self, store: &Disks) -> Result<Superblock> {
-        let name = &store.metadata;
-        let superblock = name
-            .superblock()
-            .map_err(|error| match engine_error(&error) {
-                Some(Error::NotAStore) => {
-                    anyhow!("{error:#}; check the path, or make one with `vpsnap format`")
-                }
-                Some(Error::NewerFormat) => anyhow!("{error:#}; upgrade vpsnap and its module"),
-                Some(Error::DamagedSuperblock) => anyhow!("{error:#}; run `vpsnap check {name}`"),
-                _ => error,
-            })?;
-        match (superblock.layout.shared, &store.data) {
-            (true, Some(_)) => {
-                bail!("{name} was formatted without a data device; leave out --data")
-            }
-            (false, None) => bail!("{name} was formatted with a data device; name it with --data"),
-            _ => Ok(superblock),
-        }
     }
 
     /// Clears what a killed command left, and checks that the name and the disks are free.
@@ -172,48 +152,6 @@ impl Open {
             )?;
         }
         Ok(())
-    }
-
-    /// The kernel gives only an errno, but the same engine refuses for the same reason here.
-    fn find_cause(&self, disks: Disks, superblock: &Superblock) -> Option<anyhow::Error> {
-        let options = Options {
-            take_over: self.take_over,
-            origin_enlarged: self.origin_enlarged,
-            origin_changed: self.origin_changed,
-            ..Offline::options().ok()?
-        };
-        let origin_bytes = disks.origin.as_ref()?.bytes();
-        let error = Offline::load(disks, superblock, &options).err()?;
-        let cause = engine_error(&error)?;
-        let (origin, store) = (self.origin.display(), self.store.display());
-        let sizes = format!(
-            "{origin_bytes} bytes, not {}",
-            size::bytes(superblock.origin_sectors)
-        );
-        Some(match cause {
-            Error::OpenElsewhere => anyhow!(
-                "{store}: {cause}, {}; close it there, or if that host is down add --take-over",
-                superblock.open_on?.as_bytes().escape_ascii()
-            ),
-            Error::OriginEnlarged => anyhow!(
-                "{origin}: {cause} (its size is {sizes}); if it is the right disk, add --origin-enlarged"
-            ),
-            Error::OriginShrunk => anyhow!(
-                "{origin}: {cause} (its size is {sizes}); name the right disk, or give it its size back"
-            ),
-            Error::OriginChanged => anyhow!(
-                "{origin}: {cause}; name the right disk, or add --origin-changed to give up every snapshot"
-            ),
-            Error::StoreShrunk => anyhow!("{store}: {cause}; give it its size back"),
-            Error::WrongData => anyhow!(
-                "{}: {cause}; name the one that was given to `vpsnap format --data`",
-                self.data.as_ref()?.display()
-            ),
-            _ if cause.code().starts_with("damaged-") => anyhow!(
-                "{store}: {cause}; run `vpsnap check {store}`, then `vpsnap repair {store}`"
-            ),
-            _ => anyhow!("{store}: {error:#}"),
-        })
     }
 
     /// Tells of trouble that the store was opened in spite of.

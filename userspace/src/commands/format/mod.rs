@@ -2,6 +2,8 @@
 
 //! `vpsnap format`. Every check comes before the first write.
 
+mod signatures;
+
 use std::{fs, path::PathBuf};
 
 use anyhow::{anyhow, bail, Context, Result};
@@ -13,7 +15,6 @@ use vpsnap_engine::{
     protocol::Value,
 };
 
-use super::signatures;
 use crate::{
     disk::{self, Access, Disk, Identity},
     offline::{random_id, Disks},

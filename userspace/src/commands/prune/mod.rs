@@ -2,22 +2,21 @@
 
 //! `vpsnap prune`.
 
+mod retention;
+
 use anyhow::{bail, Result};
 use jiff::{tz::TimeZone, Timestamp};
 use serde::Serialize;
 use vpsnap_engine::engine::{versions::Kind, Command, Error};
 
-use super::{
-    delete::lock_deletion,
-    retention::{protections, Rules, Verdict},
-    wait,
-};
+use super::{delete::lock_deletion, wait};
 use crate::{
     address::{SnapshotName, VolumeName},
     cli::Usage,
     output::{self, Table},
     volume::{engine_error, Volume},
 };
+use retention::{protections, Rules, Verdict};
 
 #[derive(clap::Args)]
 pub struct Prune {
