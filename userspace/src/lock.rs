@@ -3,7 +3,8 @@
 //! Locks between commands. They end with their process, however it ends.
 //!
 //! The module keeps each message whole by itself; these locks are for work of several steps.
-//! Where `/run` is not writable, as in a rescue shell, commands go on without them.
+//! They are taken in this order: a volume's name, its views, its devices. Where `/run` is not
+//! writable, as in a rescue shell, commands go on without them.
 
 use std::{
     fs::{DirBuilder, File},
@@ -11,7 +12,7 @@ use std::{
     path::Path,
 };
 
-/// The second is open to all users, who could hold a lock there for ever.
+/// The second is only a fallback: it is open to all users, who could hold a lock there for ever.
 const DIRECTORIES: [&str; 2] = ["/run/vpsnap", "/run/lock/vpsnap"];
 
 #[must_use = "the lock ends when it is dropped"]

@@ -17,8 +17,8 @@ use crate::{
 /// The kernel allows no cycles, but a loop device's file is known only by a path.
 const MAX_DEPTH: usize = 16;
 
-/// A disk, or one that it rests on.
-struct Layer {
+/// The part of a disk that a stack takes up.
+struct Span {
     disk: Identity,
     /// The bytes used of it; none where that cannot be told.
     range: Option<Range<u64>>,
@@ -27,14 +27,14 @@ struct Layer {
 /// A disk and everything beneath it.
 pub struct Stack {
     top: Identity,
-    layers: Vec<Layer>,
+    spans: Vec<Span>,
 }
 
 impl Stack {
     pub fn of(top: Identity, bytes: u64) -> Self {
         let mut stack = Self {
             top,
-            layers: Vec::new(),
+            spans: Vec::new(),
         };
         stack.add(top, Some(0..bytes), 0);
         stack
@@ -42,21 +42,21 @@ impl Stack {
 
     /// `disk` is this disk, or lies beneath it.
     pub fn rests_on(&self, disk: Identity) -> bool {
-        self.layers.iter().any(|layer| layer.disk == disk)
+        self.spans.iter().any(|span| span.disk == disk)
     }
 
     /// Writing one of the two would change the other.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let meet = |a: &Layer, b: &Layer| match (&a.range, &b.range) {
+        let meet = |a: &Span, b: &Span| match (&a.range, &b.range) {
             (Some(x), Some(y)) => a.disk == b.disk && x.start < y.end && y.start < x.end,
             _ => false,
         };
         self.rests_on(other.top)
             || other.rests_on(self.top)
             || self
-                .layers
+                .spans
                 .iter()
-                .any(|a| other.layers.iter().any(|b| meet(a, b)))
+                .any(|a| other.spans.iter().any(|b| meet(a, b)))
     }
 
     fn add(&mut self, disk: Identity, range: Option<Range<u64>>, depth: usize) {
@@ -66,7 +66,7 @@ impl Stack {
         for below in directly_beneath(disk, range.as_ref()) {
             self.add(below.disk, below.range, depth + 1);
         }
-        self.layers.push(Layer { disk, range });
+        self.spans.push(Span { disk, range });
     }
 }
 
@@ -95,8 +95,8 @@ pub fn loops_over(file: Identity) -> Vec<DeviceNumber> {
     devices
 }
 
-fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Layer> {
-    let somewhere = |number| Layer {
+fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Span> {
+    let somewhere = |number| Span {
         disk: Identity::Device(number),
         range: None,
     };
@@ -105,7 +105,7 @@ fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Layer> {
         Identity::File { device, .. } => return vec![somewhere(device)],
     };
     let count = |name| attribute(number, name).and_then(|text| text.parse::<u64>().ok());
-    let shifted = |disk, offset: u64| Layer {
+    let shifted = |disk, offset: u64| Span {
         disk,
         range: range
             .map(|range| range.start.saturating_add(offset)..range.end.saturating_add(offset)),
@@ -124,7 +124,7 @@ fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Layer> {
 }
 
 /// Where the linear targets of a dm device put this range of it.
-fn linear_parts(number: DeviceNumber, range: &Range<u64>) -> Option<Vec<Layer>> {
+fn linear_parts(number: DeviceNumber, range: &Range<u64>) -> Option<Vec<Span>> {
     let name = attribute(number, "dm/name")?;
     let mapping = Dm::if_loaded().ok()??.by_name(&name).ok()??;
     let linear = mapping
@@ -142,7 +142,7 @@ fn linear_parts(number: DeviceNumber, range: &Range<u64>) -> Option<Vec<Layer>> 
             .end
             .saturating_sub(start)
             .min(size::bytes(segment.sectors));
-        (from < to).then_some(Layer {
+        (from < to).then_some(Span {
             disk: Identity::Device(DeviceNumber::parse(device)?),
             range: Some(offset.saturating_add(from)..offset.saturating_add(to)),
         })

@@ -75,7 +75,6 @@ impl Reset {
     /// The snapshot takes its source's size, which differs if the origin grew in between.
     fn resize_devices(&self, volume: &Volume) -> Result<()> {
         let snapshot = volume.find(self.address.snapshot)?.snapshot;
-
         let _lock = volume.lock_devices()?;
         for device in volume.devices_of(snapshot.tag)? {
             let is_stale = device.store_id().is_some() && device.sectors() != snapshot.sectors;

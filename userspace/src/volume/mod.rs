@@ -69,7 +69,7 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// The open volume with this name.
+    /// Finds the open volume with this name. It is `vpsnap open` that makes a volume open.
     pub fn open(name: &VolumeName) -> Result<Self> {
         Self::if_open(name)?.with_context(|| {
             format!("{name}: no such volume is open; `vpsnap list` shows those that are")

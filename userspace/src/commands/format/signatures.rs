@@ -73,14 +73,15 @@ fn head_of(disk: &Disk) -> Buffer {
 
 /// Unlike blkid, wipefs lists every signature and its place. Without `--all` it only reads.
 fn ask_wipefs(disk: &Disk) -> Result<Option<Vec<Signature>>> {
-    let [a, b, c, d] = [
+    let options = [
         "--noheadings",
         "--parsable",
         "--output=OFFSET,TYPE,USAGE",
         "--",
-    ]
-    .map(OsStr::new);
-    let Some(output) = tool::run("wipefs", [a, b, c, d, disk.path().as_os_str()])? else {
+    ];
+    let mut arguments = options.map(OsStr::new).to_vec();
+    arguments.push(disk.path().as_os_str());
+    let Some(output) = tool::run("wipefs", &arguments)? else {
         return Ok(None);
     };
     if !output.status.success() {
