@@ -109,6 +109,7 @@ fn a_bad_line_is_named_by_number_and_spares_the_others() {
         (b"v@1 /a /b", "`v@1`"),
         (b"v sdb /b", "`sdb` is no device"),
         (b"v UUID= /b", "no value"),
+        (b"v /dev/disk/by-label/ /b", "no value"),
         (b"v /a LABEL=b", "a store has none"),
         (b"v /a /a", "both the origin and the store"),
         (b"v /a /b nofial", "`nofial`: unknown"),

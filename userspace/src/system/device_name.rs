@@ -50,6 +50,8 @@ impl DeviceName {
     pub fn parse(word: &str) -> Result<Self> {
         for mark in Mark::ALL {
             if let Some(value) = word.strip_prefix(mark.link_folder()) {
+                // An empty label would match every disk that has none.
+                ensure!(!value.is_empty(), "`{word}` has no value");
                 return Ok(Self::Filesystem(mark, unescape(value)));
             }
         }
