@@ -74,10 +74,7 @@ impl Tab {
                 Err(error) => tab.bad_lines.push(BadLine {
                     name: name.to_string(),
                     message: format!("{}, line {line}: {error:#}", file.display()),
-                    devices: words
-                        .iter()
-                        .flat_map(|word| DeviceName::parse(word))
-                        .collect(),
+                    devices: devices_among(&words),
                 }),
             }
         }
@@ -210,11 +207,34 @@ fn words(line: &str) -> Vec<&str> {
         .collect()
 }
 
+/// Whatever names a device on a line that could not be read, also as a `data=` option.
+fn devices_among(words: &[&str]) -> Vec<DeviceName> {
+    let options = words.iter().flat_map(|word| word.split(','));
+    let data = options.filter_map(|option| option.strip_prefix("data="));
+    let names = words.iter().copied().chain(data);
+    names.flat_map(DeviceName::parse).collect()
+}
+
 fn store_path(word: &str) -> Result<PathBuf> {
     match DeviceName::parse(word)? {
         DeviceName::Path(path) => Ok(path),
         DeviceName::Filesystem(..) => bail!(
             "`{word}` names a filesystem, and a store has none; give its path, PARTUUID= or PARTLABEL="
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_disk_of_a_bad_line_counts_as_listed() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "v UUID=1 /store nofial,data=/data,noauto").unwrap();
+        let tab = Tab::read(file.path()).unwrap();
+        assert!(tab.entries.is_empty());
+        let devices: Vec<_> = tab.devices().map(|device| device.to_string()).collect();
+        assert_eq!(devices, ["UUID=1", "/store", "/data"]);
     }
 }
