@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::{
     address::VolumeName,
     disk,
-    dm::{Dm, Mapping},
+    dm::{self, Dm, Mapping},
     lock::Lock,
     output,
     volume::{name_lock, Volume},
@@ -15,6 +15,7 @@ use crate::{
 
 /// Removes a volume's devices, or none of them if one is in use.
 pub fn close(name: &VolumeName) -> Result<()> {
+    dm::require_root()?;
     let _name_lock = Lock::wait(&name_lock(name));
     if let Some(dm) = Dm::if_loaded()? {
         if let Some(half_open) = dm.by_name(name.as_str())?.filter(Mapping::is_leftover) {

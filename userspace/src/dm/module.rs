@@ -28,7 +28,7 @@ pub fn load() -> Result<()> {
 fn advice(complaint: &str, running: &str, modules: &Path) -> String {
     let says = |words: &[&str]| words.iter().any(|word| complaint.contains(word));
     let remedy =
-        format!("install the {MODULE} package for {running}, or build it with `make KDIR=...`");
+        format!("install the package vpsnap-modules-{running}, or build it with `make KDIR=...`");
     if says(&[
         "Exec format error",
         "Invalid module format",
@@ -72,6 +72,7 @@ mod tests {
         let advise = |complaint| advice(complaint, "7.3.4", modules.path());
         let missing = "modprobe: FATAL: Module dm-vpsnap not found in directory /lib/modules/7.3.4";
         assert!(advise(missing).contains("is not installed"));
+        assert!(advise(missing).contains("package vpsnap-modules-7.3.4,"));
 
         fs::create_dir(modules.path().join("7.2.1")).unwrap();
         fs::write(
