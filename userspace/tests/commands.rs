@@ -268,6 +268,7 @@ fn wrong_usage_ends_with_status_2_and_says_what_is_wrong() {
         ("snapshot db,log,db@a b", "db is named twice"),
         ("activate vol", "as in VOL@SNAP"),
         ("delete vol@#x", "a tag is a number"),
+        ("delete vol@a --json", "--dry-run"),
         (
             "set vol@a wait=1",
             "the keys of vol@a are name, priority and hold",

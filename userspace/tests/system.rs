@@ -59,7 +59,7 @@ fn setting(unit: &Path, key: &str) -> Vec<String> {
 fn every_option_is_read() {
     let line = "v /a /b data=/c,cache-size=64M,no-discard-passdown,timeout=0,noauto,nofail,_netdev";
     let expected = json!([{
-        "name": "v", "origin": "/a", "store": "/b", "data": "/c", "cache_bytes": 64 << 20,
+        "volume": "v", "origin": "/a", "store": "/b", "data": "/c", "cache_bytes": 64 << 20,
         "discard_passdown": false, "timeout_seconds": null,
         "noauto": true, "nofail": true, "netdev": true,
     }]);
@@ -128,7 +128,7 @@ fn a_bad_line_is_named_by_number_and_spares_the_others() {
             .as_array()
             .unwrap()
             .iter()
-            .map(|v| &v["name"])
+            .map(|v| &v["volume"])
             .collect();
         assert_eq!(names, ["first", "last"]);
     }

@@ -30,7 +30,7 @@ pub struct Delete {
     #[arg(long)]
     wait: bool,
     /// Print the answer of --dry-run as JSON
-    #[arg(long)]
+    #[arg(long, requires = "dry_run")]
     json: bool,
 }
 

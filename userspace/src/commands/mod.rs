@@ -110,7 +110,7 @@ pub enum Command {
     ///
     /// Each rule keeps the newest snapshot of each of the last N periods that have one, in local
     /// time. Held and active snapshots and clones are always kept. A clone is a snapshot that was
-    /// written to, or made from another snapshot.
+    /// written to, reset, or made from another snapshot.
     Prune(prune::Prune),
     /// Wait until a revert has ended and the space of deleted snapshots is back
     Wait {

@@ -74,7 +74,7 @@ fn print(entry: &Entry) -> Result<()> {
 
 fn to_json(entry: &Entry) -> serde_json::Value {
     json!({
-        "name": entry.name.as_str(),
+        "volume": entry.name.as_str(),
         "origin": entry.origin.to_string(),
         "store": entry.store,
         "data": entry.data,
