@@ -41,12 +41,12 @@ pub(super) struct Item {
     pub name: String,
     tag: u32,
     pub source: Option<String>,
-    pub source_deleted: bool,
+    source_deleted: bool,
     created: Timestamp,
     state: &'static str,
     lost_reason: Option<String>,
     active: bool,
-    pub exclusive_bytes: Option<u64>,
+    exclusive_bytes: Option<u64>,
     size_bytes: u64,
     written: bool,
     held: bool,
@@ -108,6 +108,11 @@ impl Item {
         }
     }
 
+    /// Its exclusive space, for a table.
+    pub fn exclusive(&self) -> String {
+        self.exclusive_bytes.map_or("-".to_owned(), size::human)
+    }
+
     /// What sets it apart from a plain snapshot.
     pub fn notes(&self) -> Vec<String> {
         let flags = [
@@ -116,6 +121,7 @@ impl Item {
             (self.active, "active"),
             (self.written, "written"),
             (self.held, "held"),
+            (self.source_deleted, "source deleted"),
         ];
         let lost = self
             .lost_reason
@@ -193,20 +199,17 @@ impl List {
     }
 }
 
+/// The source is a note: as a column, one long name would push every row past 80 characters.
 fn print(items: &[Item]) -> Result<()> {
-    let mut table = Table::new(["NAME", "SOURCE", "CREATED", ">EXCLUSIVE", "NOTES"]);
+    let mut table = Table::new(["NAME", "CREATED", ">EXCLUSIVE", "NOTES"]);
     for item in items {
-        let no_source = if item.source_deleted {
-            "(deleted)"
-        } else {
-            "-"
-        };
+        let mut notes = item.notes();
+        notes.extend(item.source.iter().map(|source| format!("from {source}")));
         table.row([
             item.name.clone(),
-            item.source.as_deref().unwrap_or(no_source).to_owned(),
             output::local_time(item.created),
-            item.exclusive_bytes.map_or("-".to_owned(), size::human),
-            item.notes().join(", "),
+            item.exclusive(),
+            notes.join(", "),
         ]);
     }
     table.print()

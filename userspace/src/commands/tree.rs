@@ -11,7 +11,6 @@ use super::list::Item;
 use crate::{
     address::VolumeName,
     output::{self, Table},
-    size,
     volume::Volume,
 };
 
@@ -49,10 +48,11 @@ impl Tree {
         let depths: Vec<_> = order.iter().map(|place| place.1).collect();
         for (&(index, _), lines) in order.iter().zip(draw(&depths)) {
             let item = &items[index];
-            let mut notes = item.notes();
-            notes.extend(item.source_deleted.then(|| "source deleted".to_owned()));
-            let exclusive = item.exclusive_bytes.map_or("-".to_owned(), size::human);
-            table.row([lines + &item.name, exclusive, notes.join(", ")]);
+            table.row([
+                lines + &item.name,
+                item.exclusive(),
+                item.notes().join(", "),
+            ]);
         }
         table.print()
     }
