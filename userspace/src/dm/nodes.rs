@@ -5,7 +5,10 @@
 use std::{fs, io::ErrorKind, path::Path};
 
 use anyhow::{Context, Result};
-use rustix::fs::{makedev, mknodat, FileType, Mode, CWD};
+use rustix::{
+    fs::{makedev, mknodat, FileType, Mode, CWD},
+    io::Errno,
+};
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
 use super::{path, Mapping};
@@ -22,7 +25,9 @@ pub fn udev_is_running() -> bool {
 pub fn ensure_control() -> Result<bool> {
     let control = path("control");
     if control.exists() {
-        return Ok(true);
+        // The node may be a static one, with no driver behind it.
+        let failure = fs::File::open(&control).err();
+        return Ok(failure.as_ref().and_then(Errno::from_io_error) != Some(Errno::NODEV));
     }
     let number = fs::read_to_string("/sys/class/misc/device-mapper/dev").unwrap_or_default();
     DeviceNumber::parse(number.trim_end()).map_or(Ok(false), |number| {
