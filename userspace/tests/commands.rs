@@ -17,8 +17,8 @@ use vpsnap::{
 };
 use vpsnap_engine::engine::{
     self,
-    format::{Policy, Superblock},
-    Create, Options, Reply, Sector, Source, Volume,
+    format::{Policy, Superblock, SUPERBLOCK_AT},
+    Chunk, Create, Options, Reply, Sector, Source, Volume, BLOCK_SIZE,
 };
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_vpsnap");
@@ -179,6 +179,20 @@ fn format_overwrites_a_store_or_its_data_device_only_by_force() {
     place.succeeds("format --origin origin --force --data store data");
     let former = Disk::open(&place.path("store"), Access::Read).unwrap();
     assert!(former.superblock().is_err());
+}
+
+#[test]
+fn format_warns_that_the_origin_needs_a_store_in_mid_revert() {
+    let place = Place::new();
+    place.succeeds("format --origin origin store");
+    let mut superblock = place.superblock();
+    superblock.checkpoint.summary.revert_cursor = Some(Chunk(1));
+    let mut block = [0; BLOCK_SIZE];
+    for (copy, number) in SUPERBLOCK_AT.into_iter().enumerate() {
+        superblock.encode(copy, &mut block);
+        place.put("store", number * BLOCK_SIZE as u64, &block);
+    }
+    place.refuses("format --origin origin store", "in mid-revert");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 
 use anyhow::{bail, Context, Result};
 use vpsnap_engine::engine::{
-    format::{is_vpsnap_block, SUPERBLOCK_AT},
+    format::{is_vpsnap_block, Superblock, SUPERBLOCK_AT},
     BLOCK_SIZE,
 };
 
@@ -30,12 +30,16 @@ pub fn find(disk: &Disk) -> Result<Vec<Signature>> {
         disk.read_block(number)
             .is_ok_and(|block| is_vpsnap_block(&block))
     };
+    let reverting = |superblock: Superblock| superblock.checkpoint.summary.revert_cursor.is_some();
+    let store = match disk.superblock().is_ok_and(reverting) {
+        true => "a vpsnap store in mid-revert, without which its origin is not whole",
+        false => "a vpsnap store",
+    };
     let mut found = Vec::new();
     // The first superblock lies where a data device has its label.
     for number in SUPERBLOCK_AT.into_iter().filter(ours) {
-        let what = "a vpsnap store".to_owned();
         found.push(Signature {
-            what,
+            what: store.to_owned(),
             offset: number * BLOCK_SIZE as u64,
         });
     }
