@@ -167,6 +167,22 @@ fn options_decide_what_waits_for_a_unit() {
 }
 
 #[test]
+fn completions_leave_out_hidden_commands() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = vpsnap()
+            .args(["completions", shell])
+            .output()
+            .unwrap()
+            .stdout;
+        let script = String::from_utf8(script).unwrap();
+        assert!(
+            script.contains("deactivate") && !script.contains("generate-units"),
+            "{shell}"
+        );
+    }
+}
+
+#[test]
 fn install_stays_in_destdir_and_keeps_the_admins_table() {
     let root = tempdir().unwrap();
     let at = |path| root.path().join(path);

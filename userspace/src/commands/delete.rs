@@ -21,6 +21,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Delete {
+    /// The snapshots to delete
     #[arg(value_name = "VOL@SNAP", required = true)]
     addresses: Vec<SnapshotAddress>,
     /// Delete nothing; tell what deleting these together frees

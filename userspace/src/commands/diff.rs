@@ -11,6 +11,7 @@ use crate::{address::Address, output::Stream, size, volume::Volume};
 
 #[derive(clap::Args)]
 pub struct Diff {
+    /// The snapshot to compare with
     #[arg(value_name = "VOL@A")]
     old: Address,
     /// Another snapshot, or the live origin

@@ -22,6 +22,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct List {
+    /// By default, every open volume
     #[arg(value_name = "VOL")]
     volume: Option<VolumeName>,
     /// Do not count exclusive space, which takes a pass over the metadata

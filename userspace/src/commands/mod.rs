@@ -41,6 +41,7 @@ pub enum Command {
     Open(open::Open),
     /// Close a volume and its active snapshots, unless one is in use
     Close {
+        /// The volume to close
         #[arg(value_name = "VOL")]
         volume: VolumeName,
     },
@@ -50,6 +51,7 @@ pub enum Command {
     Snapshot(snapshot::Snapshot),
     /// Give a snapshot its device, /dev/mapper/VOL@SNAP
     Activate {
+        /// The snapshot to activate
         #[arg(value_name = "VOL@SNAP")]
         address: SnapshotAddress,
         /// Allow writes, which change this snapshot alone
@@ -58,6 +60,7 @@ pub enum Command {
     },
     /// Remove a snapshot's device; the snapshot stays
     Deactivate {
+        /// The snapshot to deactivate
         #[arg(value_name = "VOL@SNAP")]
         address: SnapshotAddress,
     },
@@ -68,8 +71,10 @@ pub enum Command {
     Delete(delete::Delete),
     /// Give a snapshot another name, active or not
     Rename {
+        /// The snapshot to rename
         #[arg(value_name = "VOL@SNAP")]
         address: SnapshotAddress,
+        /// Its new name
         #[arg(value_parser = parse_name)]
         name: Name,
     },
@@ -89,6 +94,7 @@ pub enum Command {
     /// Enlarge the device first. This works under load, and in a full store. Older snapshots keep
     /// their size.
     Grow {
+        /// The volume whose devices were enlarged
         #[arg(value_name = "VOL")]
         volume: VolumeName,
     },
@@ -114,6 +120,7 @@ pub enum Command {
     Prune(prune::Prune),
     /// Wait until a revert has ended and the space of deleted snapshots is back
     Wait {
+        /// The volume to wait for
         #[arg(value_name = "VOL")]
         volume: VolumeName,
     },

@@ -15,6 +15,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Reset {
+    /// The snapshot to reset
     #[arg(value_name = "VOL@SNAP")]
     address: SnapshotAddress,
     /// What it is to read as; by default its source, as that is now

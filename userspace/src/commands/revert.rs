@@ -10,6 +10,7 @@ use crate::{address::SnapshotAddress, output, volume::Volume};
 
 #[derive(clap::Args)]
 pub struct Revert {
+    /// The snapshot to go back to
     #[arg(value_name = "VOL@SNAP")]
     address: SnapshotAddress,
     /// Return only when all data has moved, and the raw origin is whole

@@ -27,8 +27,10 @@ Keys of a snapshot:
 
 #[derive(clap::Args)]
 pub struct Set {
+    /// The volume or snapshot to change
     #[arg(value_name = "VOL[@SNAP]")]
     address: Address,
+    /// The new values
     #[arg(value_name = "KEY=VALUE", required = true)]
     changes: Vec<String>,
 }

@@ -16,6 +16,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Tree {
+    /// The volume to show
     #[arg(value_name = "VOL")]
     volume: VolumeName,
     /// Print JSON: the items of `list` in the tree's order, each with its depth

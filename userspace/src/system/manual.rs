@@ -12,9 +12,14 @@ use clap_mangen::Man;
 use crate::{cli::Cli, output};
 
 pub fn print_completions(shell: Shell) -> Result<()> {
+    // The generator would offer hidden commands too.
+    let all = Cli::command();
+    let mut visible = Command::new("vpsnap")
+        .version(env!("CARGO_PKG_VERSION"))
+        .subcommands(visible_subcommands(&all).cloned());
     // Into memory, since the generator panics if it cannot write.
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "vpsnap", &mut script);
+    clap_complete::generate(shell, &mut visible, "vpsnap", &mut script);
     output::line(String::from_utf8(script)?.trim_end())
 }
 
@@ -35,8 +40,11 @@ fn write_page_tree(command: &Command, folder: &Path) -> Result<()> {
         .manual("System Administration")
         .source(concat!("vpsnap ", env!("CARGO_PKG_VERSION")));
     page.generate_to(folder)?;
+    visible_subcommands(command).try_for_each(|subcommand| write_page_tree(subcommand, folder))
+}
+
+fn visible_subcommands(command: &Command) -> impl Iterator<Item = &Command> {
     command
         .get_subcommands()
         .filter(|subcommand| !subcommand.is_hide_set())
-        .try_for_each(|subcommand| write_page_tree(subcommand, folder))
 }

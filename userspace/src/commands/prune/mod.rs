@@ -20,6 +20,7 @@ use retention::{protections, Rules, Verdict};
 
 #[derive(clap::Args)]
 pub struct Prune {
+    /// The volume to prune
     #[arg(value_name = "VOL")]
     volume: VolumeName,
     #[command(flatten)]
