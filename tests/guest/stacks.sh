@@ -104,8 +104,4 @@ test_ext4_snapshots_mount_beside_their_origin() { beside 8M ro rw mkfs.ext4 -q; 
 
 test_xfs_snapshots_mount_beside_their_origin() { beside 300M ro,nouuid,norecovery nouuid mkfs.xfs -q; }
 
-test_btrfs_snapshots_mount_beside_their_origin() {
-	# The debug kernel has no btrfs; any other must.
-	[ ! -e /sys/kernel/debug/kmemleak ] || return 0
-	beside 128M ro,rescue=nologreplay rw mkfs.btrfs -q
-}
+test_btrfs_snapshots_mount_beside_their_origin() { beside 128M ro,rescue=nologreplay rw mkfs.btrfs -q; }
