@@ -1,3 +1,3 @@
-# src/engine/journal/replay.rs
+# src/engine/journal/scan.rs
 # Replay accepts a commit whose copies never arrived.
-s/if digest != expected {/if false {/
+s/if self.digest != expected {/if false {/

@@ -13,10 +13,12 @@ mod index;
 mod map;
 mod redo;
 mod replay;
+mod scan;
 mod transaction;
 
 pub use map::{MapNode, PAGE_BITS};
 pub use redo::{Record, Splice};
+pub use scan::{CommitScan, Copies, CopyCheck};
 pub use transaction::{next_free_page, FREE_PAGE};
 pub(crate) use {replay::Replay, transaction::Need};
 

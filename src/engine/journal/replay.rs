@@ -5,10 +5,14 @@
 //! It reads the redo ring once to find the last whole commit, checks that commit's copies, and
 //! reads the commits again to apply them. The ring's size bounds the work.
 
-use super::{redo::Record, Journal};
+use super::{
+    redo::Record,
+    scan::{commit_of, CommitScan, Copies, CopyCheck},
+    Journal,
+};
 use crate::engine::{
     bus::{Buffer, Bus},
-    format::{BlockType, Header, Run},
+    format::Header,
     stall::{Stall, Step},
     Device, Error, IoId, BLOCK_SECTORS,
 };
@@ -31,18 +35,16 @@ pub(crate) struct Replay {
     phase: Phase,
     /// The next block to read, counted from the checkpoint's first.
     next: u64,
+    /// The read in flight, and its length in blocks.
     read: Option<(IoId, u64)>,
     /// Blocks before this are read one at a time, to tell which of them fails.
     careful_until: u64,
-    /// Where the last whole commit starts and ends.
-    last: u64,
+    commits: CommitScan,
+    /// The block after the last commit that counts.
     end: u64,
-    /// A block after `end` is missing, so that no later commit may exist.
-    broken: bool,
     /// How far the records in the journal's staging area have been dealt with.
     offset: usize,
-    /// The part of a copy that is still to be read, its digest so far, and the buffer.
-    copy: Option<(Run, u32)>,
+    copies: CopyCheck,
     buffer: Buffer,
 }
 
@@ -53,34 +55,31 @@ impl Journal {
         }
         if replay.phase == Phase::Scanning {
             self.scan(replay)?;
-            (replay.phase, replay.next) = (Phase::Verifying, replay.last);
+            let last = replay.commits.last();
+            (replay.phase, replay.next, replay.end) = (Phase::Verifying, last.start, last.end);
         }
         if replay.phase == Phase::Verifying {
-            self.stage_commits(replay, replay.end)?;
+            self.stage_commits(replay)?;
             if !self.copies_arrived(replay)? {
-                replay.end = replay.last;
+                replay.end = replay.commits.last().start;
             }
             self.bus.return_buffer(&mut replay.buffer);
             self.staged.clear();
-            (replay.phase, replay.next, replay.offset) = (Phase::Applying, 0, 0);
+            (replay.phase, replay.next) = (Phase::Applying, 0);
         }
         loop {
             self.apply_records(replay)?;
             if replay.next == replay.end {
                 return Ok(());
             }
-            self.stage_commits(replay, replay.end)?;
+            self.stage_commits(replay)?;
         }
-    }
-
-    fn address_of(&self, block: u64) -> u64 {
-        self.disk.checkpoint.redo_start + block
     }
 
     /// Reads some blocks from `replay.next` on into the redo buffer; says how many, and if it worked.
     fn read_redo(&mut self, replay: &mut Replay, most: u64) -> Step<(u64, bool)> {
         let (io, blocks) = *replay.read.get_or_insert_with(|| {
-            let address = self.address_of(replay.next);
+            let address = self.disk.checkpoint.redo_start + replay.next;
             let blocks = self.before_wrap(
                 address,
                 most.min(self.layout().limits.commit_blocks() as u64),
@@ -97,21 +96,6 @@ impl Journal {
         Ok((blocks, ok))
     }
 
-    /// The range of the commit that the buffer's block `index` belongs to, if it is `block`.
-    fn commit_of(&self, index: u64, block: u64) -> Option<core::ops::Range<u64>> {
-        let contents = self.bus.blocks.get(self.redo_buffer + index as usize);
-        let header = Header::expect(
-            contents,
-            BlockType::Redo,
-            self.disk.store,
-            self.address_of(block),
-        )?;
-        let start = header.sequence.checked_sub(self.address_of(0))?;
-        let commit = start..start.checked_add(header.number.into())?;
-        let fits = header.number as usize <= self.layout().limits.commit_blocks();
-        (fits && commit.contains(&block)).then_some(commit)
-    }
-
     fn scan(&mut self, replay: &mut Replay) -> Step {
         let ring = u64::from(self.layout().limits.redo_blocks);
         while replay.next < ring {
@@ -122,34 +106,20 @@ impl Journal {
                 replay.careful_until = replay.next + blocks;
                 continue;
             }
-            // An unreadable block where the next commit would be might be that commit.
-            if !ok && !replay.broken {
-                return Err(Error::MetadataIo.into());
-            }
             for index in 0..blocks {
-                let block = replay.next + index;
-                match self.commit_of(index, block).filter(|_| ok) {
-                    // A commit is written only once the one before it is durable.
-                    Some(commit) if commit.start != replay.end => {
-                        return Err(Error::DamagedJournal.into())
-                    }
-                    Some(commit) if !replay.broken && commit.end == block + 1 => {
-                        (replay.last, replay.end) = (commit.start, commit.end);
-                    }
-                    Some(_) => {}
-                    None => replay.broken = true,
-                }
+                let block = ok.then(|| self.bus.blocks.get(self.redo_buffer + index as usize));
+                replay.commits.add(&self.disk, replay.next + index, block)?;
             }
             replay.next += blocks;
         }
         Ok(())
     }
 
-    /// Adds the records of the next blocks before `end` to the staging area: all of them while
-    /// verifying, else as many as fit after those already dealt with are dropped.
-    fn stage_commits(&mut self, replay: &mut Replay, end: u64) -> Step {
-        while replay.next < end {
-            let (blocks, ok) = self.read_redo(replay, end - replay.next)?;
+    /// Adds the records of the next blocks to the staging area: all of them while verifying, else
+    /// as many as fit after those already dealt with are dropped.
+    fn stage_commits(&mut self, replay: &mut Replay) -> Step {
+        while replay.next < replay.end {
+            let (blocks, ok) = self.read_redo(replay, replay.end - replay.next)?;
             if !ok {
                 return Err(Error::MetadataIo.into());
             }
@@ -158,9 +128,9 @@ impl Journal {
             self.staged.truncate(left);
             replay.offset = 0;
             for index in 0..blocks {
-                self.commit_of(index, replay.next)
-                    .ok_or(Error::DamagedJournal)?;
-                let body = Header::body(self.bus.blocks.get(self.redo_buffer + index as usize));
+                let block = self.bus.blocks.get(self.redo_buffer + index as usize);
+                commit_of(&self.disk, replay.next, block).ok_or(Error::DamagedJournal)?;
+                let body = Header::body(block);
                 match self.staged.extend(body.len()) {
                     Some(room) => room.copy_from_slice(body),
                     None if index == 0 => return Err(Error::DamagedJournal.into()),
@@ -178,44 +148,31 @@ impl Journal {
     /// Whether every copy that the staged commit vouches for reached the disk.
     fn copies_arrived(&mut self, replay: &mut Replay) -> Step<bool> {
         let chunk_size = self.layout().chunk_size;
-        while replay.offset < self.staged.len() {
-            let (record, len) = Record::decode(&self.staged[replay.offset..], self.layout())
-                .ok_or(Error::DamagedJournal)?;
-            if let Record::Copy(whole, expected) = record {
-                let (mut run, mut digest) = *replay.copy.get_or_insert((whole, 0));
-                while run.chunks > 0 {
-                    let chunks = run
-                        .chunks
-                        .min((super::MIN_BUFFER_BLOCKS as u64 / chunk_size.blocks()).max(1));
-                    let blocks = chunks * chunk_size.blocks();
-                    let io = match replay.read {
-                        Some((io, _)) => io,
-                        None => {
-                            self.bus.return_buffer(&mut replay.buffer);
-                            replay.buffer =
-                                self.bus.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
-                            let range = (chunk_size.place_of(run.start), blocks * BLOCK_SECTORS);
-                            self.bus.read(Device::Data, range, replay.buffer.payload())
-                        }
-                    };
-                    replay.read = Some((io, blocks));
-                    if !self.bus.take(io).ok_or(Stall::Io(io))? {
-                        return Err(Error::DataIo.into());
-                    }
-                    (run, digest) = (
-                        run.skip(chunks),
-                        self.bus.checksum(digest, replay.buffer, blocks),
-                    );
-                    (replay.read, replay.copy) = (None, Some((run, digest)));
+        loop {
+            let run = match replay.copies.advance(&self.staged, self.layout())? {
+                Copies::Unread(run) => run,
+                Copies::Arrived => return Ok(true),
+                Copies::Missing => return Ok(false),
+            };
+            let blocks = run.chunks * chunk_size.blocks();
+            let io = match replay.read {
+                Some((io, _)) => io,
+                None => {
+                    self.bus.return_buffer(&mut replay.buffer);
+                    replay.buffer = self.bus.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
+                    let range = (chunk_size.place_of(run.start), blocks * BLOCK_SECTORS);
+                    self.bus.read(Device::Data, range, replay.buffer.payload())
                 }
-                replay.copy = None;
-                if digest != expected {
-                    return Ok(false);
-                }
+            };
+            replay.read = Some((io, blocks));
+            if !self.bus.take(io).ok_or(Stall::Io(io))? {
+                return Err(Error::DataIo.into());
             }
-            replay.offset += len;
+            replay.read = None;
+            for block in self.bus.blocks_in(replay.buffer) {
+                replay.copies.add(self.bus.blocks.get(block));
+            }
         }
-        Ok(true)
     }
 
     /// Applies the staged records. One may be cut short if more blocks are to come.

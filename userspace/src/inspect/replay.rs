@@ -4,9 +4,9 @@
 
 use anyhow::{Context, Result};
 use vpsnap_engine::engine::{
-    format::{digest, BlockType, Header, Run},
-    journal::Record,
-    BLOCK_SECTORS, BLOCK_SIZE,
+    format::Header,
+    journal::{CommitScan, Copies, CopyCheck, Record},
+    Error, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use super::{fault::Part, store::Store, Medium};
@@ -36,62 +36,46 @@ impl Store<'_> {
     fn whole_commits(&mut self) -> Vec<Vec<u8>> {
         let superblock = *self.superblock();
         let (layout, first) = (&superblock.layout, superblock.checkpoint.redo_start);
+        let number = |index| layout.redo_sector(first + index).0 / BLOCK_SECTORS;
         let (mut commits, mut records) = (Vec::new(), Vec::new());
-        let (mut start, mut missing) = (first, None);
-        for address in first..first + u64::from(layout.limits.redo_blocks) {
-            let number = layout.redo_sector(address).0 / BLOCK_SECTORS;
-            let block = self.log.medium.block(number);
-            if block.is_none() && missing.is_none() {
-                self.lose_commits(Some(number), "a commit may lie here, but cannot be read");
+        let mut scan = CommitScan::default();
+        for index in 0..layout.limits.redo_blocks.into() {
+            let block = self.log.medium.block(number(index));
+            if let Err(error) = scan.add(&superblock, index, block.as_ref()) {
+                let text = match error {
+                    Error::MetadataIo => "a commit may lie here, but cannot be read",
+                    _ => "a commit that later ones follow is damaged",
+                };
+                self.lose_commits(Some(number(scan.first_missing().unwrap_or(index))), text);
                 break;
             }
-            let header = block
-                .and_then(|block| {
-                    Header::expect(&block, BlockType::Redo, superblock.store, address)
-                })
-                .filter(|header| (first..=address).contains(&header.sequence));
-            let Some((header, block)) = header.zip(block) else {
-                missing = missing.or(Some(number));
-                continue;
-            };
-            // A commit is written only once the one before it is durable.
-            if header.sequence != start {
-                self.lose_commits(missing, "a commit that later ones follow is damaged");
-                break;
+            if let (Some(block), None) = (&block, scan.first_missing()) {
+                records.extend_from_slice(Header::body(block));
             }
-            records.extend_from_slice(Header::body(&block));
-            if missing.is_none() && address + 1 == start + u64::from(header.number) {
+            if scan.last().end == index + 1 {
                 commits.push(std::mem::take(&mut records));
-                start = address + 1;
             }
         }
         commits
     }
 
-    fn copies_arrived(&self, mut commit: &[u8], data: Option<&dyn Medium>) -> Result<bool> {
-        while let Some((record, len)) = Record::decode(commit, &self.superblock().layout) {
-            if let Record::Copy(run, expected) = record {
-                let data =
-                    data.context("the store was not closed, so its data is needed; give --data")?;
-                if self.checksum(run, data)? != expected {
-                    return Ok(false);
-                }
+    fn copies_arrived(&self, commit: &[u8], data: Option<&dyn Medium>) -> Result<bool> {
+        let (mut check, chunk_bytes) = (CopyCheck::default(), self.chunk_bytes());
+        loop {
+            let run = match check.advance(commit, &self.superblock().layout) {
+                Ok(Copies::Unread(run)) => run,
+                Ok(Copies::Missing) => return Ok(false),
+                // A malformed record is reported when it is applied.
+                Ok(Copies::Arrived) | Err(_) => return Ok(true),
+            };
+            let data =
+                data.context("the store was not closed, so its data is needed; give --data")?;
+            let mut buffer = Buffer::new((run.chunks * chunk_bytes) as usize);
+            data.read(&mut buffer, run.start.0 * chunk_bytes)?;
+            for block in buffer.as_chunks().0 {
+                check.add(block);
             }
-            commit = &commit[len..];
         }
-        Ok(true)
-    }
-
-    fn checksum(&self, run: Run, data: &dyn Medium) -> Result<u32> {
-        let chunk_bytes = self.chunk_bytes();
-        let mut buffer = Buffer::new(chunk_bytes as usize);
-        (run.start.0..run.end().0).try_fold(0, |so_far, chunk| {
-            data.read(&mut buffer, chunk * chunk_bytes)?;
-            let blocks = buffer
-                .chunks_exact(BLOCK_SIZE)
-                .filter_map(<[u8]>::first_chunk);
-            Ok(blocks.fold(so_far, digest))
-        })
     }
 
     fn apply(&mut self, mut commit: &[u8]) -> Option<()> {
