@@ -90,7 +90,7 @@ pub struct Superblock {
     pub origin_sectors: u64,
     /// The machine that has the store open; none after a clean close.
     pub open_on: Option<HostName>,
-    /// A checksum of samples of the origin, taken at a clean close.
+    /// A digest of samples of the origin, taken at a clean close.
     pub fingerprint: Option<u32>,
     /// The newest checkpoint.
     pub checkpoint: Checkpoint,

@@ -4,7 +4,7 @@
 //!
 //! A commit first flushes the data device if its entries name data that was written earlier. It
 //! then writes its redo blocks and its copies side by side, all with FUA. A power cut can keep the
-//! blocks without the copies, so replay checks the last commit's copies against their checksums.
+//! blocks without the copies, so replay checks the last commit's copies against their digests.
 //! Any later commit proves the earlier ones, which are then *confirmed*.
 //!
 //! An epoch whose blocks do not fit the ring, or fail to write, is made durable by a checkpoint

@@ -62,7 +62,7 @@ pub enum Record<'a> {
     Splice(Splice, &'a [u8]),
     /// A page with a new number begins, empty.
     Fresh(PageNo),
-    /// The commit counts only if this run, written beside it, has this checksum.
+    /// The commit counts only if this run, written beside it, has this digest.
     Copy(Run, u32),
     /// Roots and counters after the commit; its last record.
     Summary(Summary),
@@ -77,12 +77,12 @@ impl<'a> Record<'a> {
         Writer::new(out).u8(FRESH).u32(page.0);
     }
 
-    pub(super) fn encode_copy(run: Run, checksum: u32, out: &mut [u8]) {
+    pub(super) fn encode_copy(run: Run, digest: u32, out: &mut [u8]) {
         Writer::new(out)
             .u8(COPY)
             .u64(run.start.0)
             .u16(run.chunks as u16)
-            .u32(checksum);
+            .u32(digest);
     }
 
     pub(super) fn encode_summary(summary: &Summary, out: &mut [u8]) {

@@ -8,7 +8,7 @@
 use core::ops::Range;
 
 use super::{
-    cache::Key,
+    cache::{Frame, Key},
     redo::{Record, Splice},
     Journal,
 };
@@ -125,7 +125,7 @@ impl Journal {
 
     fn frame_to_change(&mut self, page: PageNo) -> Step<usize> {
         let frame = self.cached(page)?;
-        if self.cache.frames[frame] == super::cache::Frame::Dirty {
+        if self.cache.frames[frame] == Frame::Dirty {
             return Ok(frame);
         }
         let frame = self.dirty_frame_of(page, self.pages_allowed(Journal::spare_log))?;
@@ -248,13 +248,13 @@ impl Journal {
         self.splice(page, 0..len, &[&[FREE_PAGE], &next.to_le_bytes()])
     }
 
-    /// Makes the open epoch's commit count only if `run` holds data with this checksum.
-    pub(crate) fn vouch_for(&mut self, run: Run, checksum: u32) -> Step {
+    /// Makes the open epoch's commit count only if `run` holds data with this digest.
+    pub(crate) fn vouch_for(&mut self, run: Run, digest: u32) -> Step {
         if !self.commits.has_room_for_copy() {
             return Err(Stall::Commit(self.epoch()));
         }
         let record = self.stage(Record::COPY_SIZE)?;
-        Record::encode_copy(run, checksum, &mut self.staged[record]);
+        Record::encode_copy(run, digest, &mut self.staged[record]);
         Ok(())
     }
 

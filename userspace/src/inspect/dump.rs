@@ -151,7 +151,7 @@ fn describe_snapshot(snapshot: &Snapshot) -> Value {
         "hold": word(snapshot.hold),
         "written": snapshot.written,
         "incomplete": snapshot.incomplete,
-    "made": word(snapshot.made),
+        "made": word(snapshot.made),
         "priority": snapshot.priority,
         "serial": snapshot.serial,
         "source": (snapshot.source != 0).then_some(snapshot.source),
