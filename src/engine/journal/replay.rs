@@ -129,7 +129,7 @@ impl Journal {
             replay.offset = 0;
             for index in 0..blocks {
                 let block = self.bus.blocks.get(self.redo_buffer + index as usize);
-                commit_of(&self.disk, replay.next, block).ok_or(Error::DamagedJournal)?;
+                commit_of(&self.disk, replay.next, block)?.ok_or(Error::DamagedJournal)?;
                 let body = Header::body(block);
                 match self.staged.extend(body.len()) {
                     Some(room) => room.copy_from_slice(body),

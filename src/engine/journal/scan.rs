@@ -36,7 +36,7 @@ impl CommitScan {
     /// Takes the next block, or `None` if it cannot be read. An error means that commits are lost.
     pub fn add(&mut self, superblock: &Superblock, index: u64, block: Option<&Block>) -> Result {
         let commit = match block {
-            Some(block) => commit_of(superblock, index, block),
+            Some(block) => commit_of(superblock, index, block)?,
             // An unreadable block where the next commit would be might be that commit.
             None if self.first_missing.is_none() => return Err(Error::MetadataIo),
             None => None,
@@ -54,14 +54,25 @@ impl CommitScan {
     }
 }
 
-/// The blocks of the commit that `block` is part of, if it belongs at `index`.
-pub(super) fn commit_of(superblock: &Superblock, index: u64, block: &Block) -> Option<Range<u64>> {
+/// The blocks of the commit that `block` is part of; none if it is torn or of another lap.
+pub(super) fn commit_of(
+    superblock: &Superblock,
+    index: u64,
+    block: &Block,
+) -> Result<Option<Range<u64>>> {
     let first = superblock.checkpoint.redo_start;
-    let header = Header::expect(block, BlockType::Redo, superblock.store, first + index)?;
-    let start = header.sequence.checked_sub(first)?;
-    let commit = start..start.checked_add(header.number.into())?;
+    let Some(header) = Header::expect(block, BlockType::Redo, superblock.store, first + index)
+    else {
+        return Ok(None);
+    };
+    // No power cut leaves a sound block that fits no commit, so this one may well have counted.
     let fits = header.number as usize <= superblock.layout.limits.commit_blocks();
-    (fits && commit.contains(&index)).then_some(commit)
+    let start = header.sequence.checked_sub(first);
+    start
+        .map(|start| start..start.saturating_add(header.number.into()))
+        .filter(|commit| fits && commit.contains(&index))
+        .map(Some)
+        .ok_or(Error::DamagedJournal)
 }
 
 /// Compares the copies that a commit vouches for with their digests.

@@ -44,7 +44,7 @@ impl Store<'_> {
             if let Err(error) = scan.add(&superblock, index, block.as_ref()) {
                 let text = match error {
                     Error::MetadataIo => "a commit may lie here, but cannot be read",
-                    _ => "a commit that later ones follow is damaged",
+                    _ => "a commit is damaged, and not by a power cut",
                 };
                 self.lose_commits(Some(number(scan.first_missing().unwrap_or(index))), text);
                 break;

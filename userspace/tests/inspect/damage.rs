@@ -5,12 +5,15 @@
 use std::collections::BTreeSet;
 
 use anyhow::bail;
-use vpsnap::inspect::{repair, Media, Part, RepairOptions, Store};
+use vpsnap::{
+    inspect::{repair, Media, Part, RepairOptions, Store},
+    volume::engine_error,
+};
 use vpsnap_engine::engine::{
     format::{BlockType, Header, Position, TreeId, SUPERBLOCK_AT},
     journal::FREE_PAGE,
     versions::Kind,
-    Command, Create, Id, Reply, Source, BLOCK_SECTORS, BLOCK_SIZE,
+    Command, Create, Error, Id, Reply, Source, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use crate::fixture::{Fixture, Page, CHUNK};
@@ -300,6 +303,19 @@ fn a_damaged_commit_before_a_later_one_costs_every_snapshot() {
     assert!(report.lost.revert_in_doubt);
     assert_eq!(report.lost.snapshots, ["s1", "s2", "s4", "s5", "s6"]);
     assert_eq!(it.check().data_used_bytes, 0);
+}
+
+#[test]
+fn a_last_commit_that_is_too_long_does_not_pass_for_a_torn_one() {
+    let (it, commits) = crashed();
+    it.edit(*commits.last().unwrap(), |block| {
+        let mut header = Header::verify(block).unwrap();
+        header.number = 1000;
+        header.seal(block);
+    });
+    let error = it.try_load().err().unwrap();
+    assert_eq!(engine_error(&error), Some(Error::DamagedJournal));
+    assert_eq!(it.repair_and_verify().faults[0].part, Part::Journal);
 }
 
 #[test]

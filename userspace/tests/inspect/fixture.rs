@@ -147,12 +147,16 @@ impl Fixture {
     }
 
     pub fn load(&self) -> Offline {
+        self.try_load().unwrap()
+    }
+
+    pub fn try_load(&self) -> Result<Offline> {
         let options = Options {
             cache_blocks: 256,
             copy_blocks: 256,
             ..Offline::options().unwrap()
         };
-        Offline::load(self.disks(), &self.superblock(), &options).unwrap()
+        Offline::load(self.disks(), &self.superblock(), &options)
     }
 
     pub fn start(&self) -> Offline {
