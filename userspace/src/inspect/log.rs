@@ -94,9 +94,14 @@ impl Log<'_> {
             ..position
         };
         recent.take_if(|group| group.position != position);
-        recent.get_or_insert_with(|| Group {
-            position,
-            map: self.read(position, BlockType::Map).map(|(_, block)| block),
+        // More nodes than pages would lead into the next group, and a search back round in circles.
+        let most = (self.group_blocks() as usize - 1) * MapNode::SIZE;
+        recent.get_or_insert_with(|| {
+            let map = self.read(position, BlockType::Map).map(|(_, block)| block);
+            Group {
+                position,
+                map: map.filter(|map| Header::body(map).len() <= most),
+            }
         })
     }
 

@@ -2,6 +2,8 @@
 
 //! Pages whose checksums are right and whose contents are wrong, as a bug would leave them.
 
+use std::collections::BTreeSet;
+
 use vpsnap::inspect::Part;
 use vpsnap_engine::engine::{
     btree::NODE_HEADER_SIZE,
@@ -121,6 +123,24 @@ fn whatever_a_page_holds_repair_leaves_a_store_that_opens() {
             it.repair_with(&|_| true).unwrap();
             it.assert_sound();
             it.load();
+        });
+    }
+}
+
+#[test]
+fn a_map_block_with_too_many_nodes_does_not_trap_the_search_behind_the_next() {
+    let it = Fixture::worn();
+    let group_blocks = it.superblock().layout.limits.group_blocks;
+    let maps = BTreeSet::from_iter(it.pages().iter().map(|page| page.map_block));
+    let next = |map: u64| map + u64::from(group_blocks);
+    for &map in maps.iter().filter(|&&map| maps.contains(&next(map))) {
+        it.trial(|| {
+            it.edit(map, |block| {
+                Header::resize(block, (group_blocks as usize + 1) * MapNode::SIZE);
+                Header::set_checksum(block);
+            });
+            it.damage(next(map));
+            it.repair_and_verify();
         });
     }
 }
