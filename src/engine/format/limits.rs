@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The sizes that a store is formatted with, and the bounds that follow from them.
+//!
+//! A store is checked against some of those bounds when it is read, so they are part of the format.
 
 use super::BODY_SIZE;
 use crate::engine::{BLOCK_SECTORS, MAX_CHUNKS};
@@ -140,5 +142,18 @@ impl Limits {
             && self.transaction_pages() <= 64 * self.group_pages()
             && self.commit_blocks() <= 256
             && (self.commit_blocks() as u32..=MAX_REDO_BLOCKS).contains(&self.redo_blocks)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bounds_of_format_1_stay_as_they_are() {
+        let limits = Limits::for_store(0);
+        assert_eq!(limits.leaves(), 4160);
+        assert_eq!(limits.commit_blocks(), 190);
+        assert_eq!(limits.min_log_blocks(), 2272);
     }
 }
