@@ -6,7 +6,7 @@ use std::{fmt, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 
-use crate::{commands, inspect, output, system, transfer};
+use crate::{commands, inspect, output, share, system, transfer};
 
 /// Writable snapshots of an existing block device
 ///
@@ -37,6 +37,8 @@ enum Command {
     #[command(flatten)]
     Transfer(transfer::Command),
     #[command(flatten)]
+    Share(share::Command),
+    #[command(flatten)]
     Inspect(inspect::Command),
     #[command(flatten)]
     System(system::Command),
@@ -59,6 +61,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Everyday(command) => command.run(),
         Command::Transfer(command) => command.run(),
+        Command::Share(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::System(command) => command.run(),
     };

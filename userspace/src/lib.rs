@@ -15,6 +15,7 @@ pub mod lock;
 pub mod offline;
 pub mod output;
 pub mod progress;
+pub mod share;
 pub mod size;
 pub mod stack;
 pub mod system;

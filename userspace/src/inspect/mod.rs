@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Looking into stores, mending them, and sharing their chunks.
+//! Looking into stores, and mending them.
 //!
 //! A [`Store`] is read with the module's own decoders, but goes on where the module would stop.
 //! Each layer hands up what survives and notes its faults: `log` and `page_map` find the pages,
@@ -12,15 +12,12 @@ mod build;
 mod census;
 mod check;
 mod commands;
-mod dedup;
 mod dump;
 mod fault;
 mod lists;
 mod log;
 mod medium;
-mod nominate;
 mod page_map;
-mod reflink;
 mod repair;
 mod replay;
 mod report;
@@ -38,8 +35,6 @@ pub use store::Store;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    Reflink(reflink::Reflink),
-    Dedup(dedup::Dedup),
     Check(commands::Check),
     Dump(commands::Dump),
     Repair(commands::Repair),
@@ -48,8 +43,6 @@ pub enum Command {
 impl Command {
     pub fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Reflink(reflink) => reflink.run(),
-            Self::Dedup(dedup) => dedup.run(),
             Self::Check(check) => check.run(),
             Self::Dump(dump) => dump.run(),
             Self::Repair(repair) => repair.run(),
