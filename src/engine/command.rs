@@ -218,26 +218,37 @@ impl Command<'_> {
     }
 }
 
+/// A range in which two volumes may differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct ChangedRange {
+    pub start: Sector,
+    pub sectors: u64,
+    /// The newer volume is known to hold zeros there.
+    pub zero: bool,
+}
+
+/// Some chunks of an entry that has data and readers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct EntryInfo {
+    pub at: EntryAt,
+    pub chunks: u64,
+    pub store: StoreChunk,
+    /// How many entries refer to each of these store chunks; 0 unless they are shared.
+    pub references: u32,
+    /// The only reader, if there is only one.
+    pub owner: Option<Tag>,
+    /// Every reader is among the command's tags.
+    pub doomed: bool,
+}
+
 /// One line of a long answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Row {
-    Changed {
-        start: Sector,
-        sectors: u64,
-        zero: bool,
-    },
-    Entry {
-        at: EntryAt,
-        chunks: u64,
-        store: StoreChunk,
-        /// How many entries refer to each of these store chunks; 0 unless they are shared.
-        references: u32,
-        /// The only reader, if there is only one.
-        owner: Option<Tag>,
-        /// Every reader is among the command's tags.
-        doomed: bool,
-    },
+    Changed(ChangedRange),
+    Entry(EntryInfo),
 }
 
 /// How a job ended.

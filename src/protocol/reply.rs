@@ -12,7 +12,8 @@ use super::{
 use crate::engine::{
     format::Settings,
     versions::{Listing, LostReason, Snapshot},
-    ChunkSize, EntryAt, Error, Id, Label, Row, State, Status, Tag, SECTOR_SIZE,
+    ChangedRange, ChunkSize, EntryAt, EntryInfo, Error, Id, Label, Row, State, Status, Tag,
+    SECTOR_SIZE,
 };
 
 /// The `key=value` words of a line.
@@ -245,45 +246,36 @@ impl RowLine {
         let words = &mut line.split_ascii_whitespace();
         let content = words.clone().nth(2)?;
         if matches!(content, "data" | "zero") {
-            return Some(Self(Row::Changed {
+            return Some(Self(Row::Changed(ChangedRange {
                 start: next(words)?,
                 sectors: next(words)?,
                 zero: content == "zero",
-            }));
+            })));
         }
         let (chunk, chunks, label) = (next(words)?, next(words)?, next(words)?);
-        Some(Self(Row::Entry {
+        Some(Self(Row::Entry(EntryInfo {
             at: EntryAt { chunk, label },
             chunks,
             store: next(words)?,
             references: next(words)?,
             owner: next(words)?,
             doomed: next(words)?,
-        }))
+        })))
     }
 }
 
 impl Display for RowLine {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self.0 {
-            Row::Changed {
-                start,
-                sectors,
-                zero,
-            } => {
-                let content = if zero { "zero" } else { "data" };
-                write!(f, "{} {sectors} {content}", start.0)
+            Row::Changed(range) => {
+                let content = if range.zero { "zero" } else { "data" };
+                write!(f, "{} {} {content}", range.start.0, range.sectors)
             }
-            Row::Entry {
-                at,
-                chunks,
-                store,
-                references,
-                owner,
-                doomed,
-            } => {
-                write!(f, "{} {chunks} {} {} ", at.chunk.0, at.label.0, store.0)?;
-                write!(f, "{references} {} {}", Text(owner), Text(doomed))
+            Row::Entry(entry) => {
+                let EntryAt { chunk, label } = entry.at;
+                write!(f, "{} {} {} ", chunk.0, entry.chunks, label.0)?;
+                write!(f, "{} {} ", entry.store.0, entry.references)?;
+                write!(f, "{} {}", Text(entry.owner), Text(entry.doomed))
             }
         }
     }

@@ -11,8 +11,8 @@ use crate::{
         space::Space,
         stall::{Stall, Step},
         versions::{MAX_LABELS, MAX_LEAVES},
-        Chunk, Command, EntryAt, Error, Handle, Label, Reply, Result, Row, Sector, Source, Tag,
-        MAX_CHUNKS,
+        ChangedRange, Chunk, Command, EntryAt, EntryInfo, Error, Handle, Label, Reply, Result, Row,
+        Sector, Source, Tag, MAX_CHUNKS,
     },
     host::Array,
 };
@@ -28,7 +28,7 @@ pub(super) struct Scan {
     cursor: u64,
     count: u64,
     /// A changed range that the next may yet continue.
-    open_row: Option<(Sector, u64, bool)>,
+    open_row: Option<ChangedRange>,
     /// The weight below each node, and the generation of the table that it is for.
     sums: Array<u64>,
     weighed_at: Option<u64>,
@@ -61,13 +61,8 @@ impl Scan {
 
     /// Hands the open row over; if it is refused, says where to go on.
     fn close_row(&mut self, rows: &mut dyn FnMut(Row) -> bool) -> Option<Reply> {
-        let (start, sectors, zero) = self.open_row.take()?;
-        (!rows(Row::Changed {
-            start,
-            sectors,
-            zero,
-        }))
-        .then_some(Reply::More(start.0))
+        let range = self.open_row.take()?;
+        (!rows(Row::Changed(range))).then_some(Reply::More(range.start.0))
     }
 }
 
@@ -143,16 +138,18 @@ impl Engine {
                     self.place_on(old, chunk, &mut end)? != is || is == Some(Place::Lost)
                 }
             };
-            let zero = is == Some(Place::Zeros);
+            let range = ChangedRange {
+                start: at,
+                sectors: end - at,
+                zero: is == Some(Place::Zeros),
+            };
             match &mut scan.open_row {
-                Some((_, sectors, was_zero)) if differs && *was_zero == zero => {
-                    *sectors += end - at
-                }
+                Some(open) if differs && open.zero == range.zero => open.sectors += range.sectors,
                 _ => {
                     if let Some(more) = scan.close_row(rows) {
                         return Ok(more);
                     }
-                    scan.open_row = differs.then_some((at, end - at, zero));
+                    scan.open_row = differs.then_some(range);
                 }
             }
             scan.cursor = end.0;
@@ -313,7 +310,7 @@ impl Engine {
                     _ => continue,
                 };
                 let owner = Handle(entry.weight as u16);
-                let row = Row::Entry {
+                let info = EntryInfo {
                     at: EntryAt {
                         chunk,
                         label: entry.label,
@@ -329,7 +326,7 @@ impl Engine {
                         .map(|it| it.tag),
                     doomed: entry.weight / DOOMED == entry.readers.into(),
                 };
-                if !rows(row) {
+                if !rows(Row::Entry(info)) {
                     return Ok(Reply::More(key));
                 }
                 scan.cursor = key + 1;

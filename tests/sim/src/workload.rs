@@ -456,18 +456,15 @@ impl Workload {
         let chunk = self.sim.shape.chunk_sectors;
         let mut candidates = Vec::new();
         for _ in 0..rows.len().min(24) {
-            let Row::Entry {
-                at, chunks, store, ..
-            } = rows[self.rng.usize(..rows.len())]
-            else {
+            let Row::Entry(entry) = rows[self.rng.usize(..rows.len())] else {
                 panic!("{rows:?} among entries");
             };
-            let skip = self.rng.u64(..chunks);
-            let first = self.sim.disks()[Device::Data].read((store.0 + skip) * chunk, 1);
+            let skip = self.rng.u64(..entry.chunks);
+            let first = self.sim.disks()[Device::Data].read((entry.store.0 + skip) * chunk, 1);
             candidates.push((
                 EntryAt {
-                    chunk: at.chunk + skip,
-                    ..at
+                    chunk: entry.at.chunk + skip,
+                    ..entry.at
                 },
                 first[0].stamp(),
             ));

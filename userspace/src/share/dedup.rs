@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde::Serialize;
 use vpsnap_engine::{
-    engine::{Command, EntryAt},
+    engine::{Command, EntryAt, EntryInfo},
     protocol::MAX_DUPLICATES,
 };
 
@@ -15,7 +15,7 @@ use crate::{
     address::VolumeName,
     disk::{path_of, Access, Buffer, Disk},
     output, progress, size,
-    volume::{Entry, Volume},
+    volume::Volume,
 };
 
 /// The most that is read at once: the largest chunk.
@@ -123,7 +123,7 @@ impl Run<'_> {
     fn scan(
         &mut self,
         nominator: &mut Nominator,
-        entry: &Entry,
+        entry: &EntryInfo,
         first: u64,
         chunks: u64,
     ) -> Result<()> {

@@ -21,7 +21,6 @@ use vpsnap_engine::{
 };
 
 pub use devices::{devices_lock, name_lock};
-pub use pages::{Change, Entry};
 
 use crate::{
     address::{Address, SnapshotAddress, SnapshotName, VolumeName},

@@ -4,31 +4,11 @@
 
 use anyhow::{Context, Result};
 use vpsnap_engine::{
-    engine::{Command, EntryAt, Row, Sector, Source, StoreChunk, Tag},
+    engine::{ChangedRange, Command, EntryInfo, Row, Sector, Source, Tag},
     protocol::{ListingLine, Message, MoreLine, RowLine},
 };
 
 use super::{understand, Volume};
-
-/// A range in which two volumes may differ.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Change {
-    pub start: Sector,
-    pub sectors: u64,
-    /// The newer volume is known to hold zeros there.
-    pub zero: bool,
-}
-
-/// An entry that holds data; the fields are those of [`Row::Entry`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub at: EntryAt,
-    pub chunks: u64,
-    pub store: StoreChunk,
-    pub references: u32,
-    pub owner: Option<Tag>,
-    pub doomed: bool,
-}
 
 impl Volume {
     /// Every snapshot, of every kind, oldest first.
@@ -46,7 +26,7 @@ impl Volume {
         old: Option<Source>,
         new: Source,
         from: Sector,
-    ) -> impl Iterator<Item = Result<Change>> + '_ {
+    ) -> impl Iterator<Item = Result<ChangedRange>> + '_ {
         let message = move |from| {
             Command::Diff {
                 old,
@@ -56,16 +36,8 @@ impl Volume {
             .into()
         };
         self.pages(from.0, message, |line| match RowLine::parse(line)?.0 {
-            Row::Changed {
-                start,
-                sectors,
-                zero,
-            } => Some(Change {
-                start,
-                sectors,
-                zero,
-            }),
-            Row::Entry { .. } => None,
+            Row::Changed(range) => Some(range),
+            Row::Entry(_) => None,
         })
     }
 
@@ -74,7 +46,7 @@ impl Volume {
         &'a self,
         shared_only: bool,
         doomed: &'a [Tag],
-    ) -> impl Iterator<Item = Result<Entry>> + 'a {
+    ) -> impl Iterator<Item = Result<EntryInfo>> + 'a {
         let message = move |from| {
             Command::Entries {
                 shared_only,
@@ -84,22 +56,8 @@ impl Volume {
             .into()
         };
         self.pages(0, message, |line| match RowLine::parse(line)?.0 {
-            Row::Entry {
-                at,
-                chunks,
-                store,
-                references,
-                owner,
-                doomed,
-            } => Some(Entry {
-                at,
-                chunks,
-                store,
-                references,
-                owner,
-                doomed,
-            }),
-            Row::Changed { .. } => None,
+            Row::Entry(entry) => Some(entry),
+            Row::Changed(_) => None,
         })
     }
 

@@ -9,11 +9,11 @@ use std::{collections::BTreeMap, ops::Range};
 
 use anyhow::Result;
 use vpsnap_engine::{
-    engine::{Command, Tag},
+    engine::{Command, EntryInfo, Tag},
     protocol::ListingLine,
 };
 
-use super::{Entry, Volume};
+use super::Volume;
 
 /// Some 60 MiB. More take another pass over the entries.
 const MAX_EDGES: usize = 1 << 20;
@@ -45,7 +45,7 @@ impl Volume {
     fn shared_sectors<C: Copy + Ord>(
         &self,
         doomed: &[Tag],
-        claimant: fn(&Entry) -> Option<C>,
+        claimant: fn(&EntryInfo) -> Option<C>,
     ) -> Result<BTreeMap<C, u64>> {
         let chunk_sectors = self.status()?.chunk_size.sectors();
         let mut totals = BTreeMap::new();

@@ -396,22 +396,17 @@ impl Sim {
         };
         let mut next = from.0;
         for row in rows {
-            let Row::Changed {
-                start,
-                sectors,
-                zero,
-            } = *row
-            else {
+            let Row::Changed(changed) = *row else {
                 panic!("{row:?} in a diff");
             };
-            let range = start.0..start.0 + sectors;
+            let range = changed.start.0..changed.start.0 + changed.sectors;
             assert!(
                 next <= range.start && !range.is_empty() && range.end <= self.sectors(new),
                 "{command:?} gave {rows:?}"
             );
             check_unchanged(next..range.start);
             next = range.end;
-            for sector in range.filter(|_| zero) {
+            for sector in range.filter(|_| changed.zero) {
                 let held = self.possible(new, sector, began);
                 let is_zero = held.iter().any(|stamp| stamp.explains(Stamp::ZERO));
                 assert!(is_zero, "{command:?} calls sector {sector} zero: {held:?}");

@@ -2,7 +2,7 @@
 
 //! Short histories, each of which defeats a plausible but wrong rule for versioned pointers.
 
-use vpsnap_engine::engine::{Command, Error, Reply, Row, Sector, Source};
+use vpsnap_engine::engine::{ChangedRange, Command, Error, Reply, Row, Sector, Source};
 use vpsnap_sim::{
     script::{create, tag, volume, Script},
     seeds,
@@ -133,10 +133,12 @@ fn a_diff_names_only_the_chunks_that_were_written() {
         from: Sector(0),
     };
     let key = script.sim.start_command(diff, usize::MAX);
-    let changed = |start, sectors, zero| Row::Changed {
-        start: Sector(start),
-        sectors,
-        zero,
+    let changed = |start, sectors, zero| {
+        Row::Changed(ChangedRange {
+            start: Sector(start),
+            sectors,
+            zero,
+        })
     };
     let rows = vec![changed(40, 16, false), changed(72, 8, true)];
     assert_eq!(
