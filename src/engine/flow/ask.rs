@@ -6,8 +6,8 @@
 use super::Engine;
 use crate::{
     engine::{
-        exceptions::Place,
-        format::Run,
+        exceptions::{Place, Record},
+        format::{Run, TreeId},
         space::Space,
         stall::{Stall, Step},
         versions::{MAX_LABELS, MAX_LEAVES},
@@ -267,8 +267,8 @@ impl Engine {
         Ok(scan.count)
     }
 
-    /// The cursor is a chunk and a label, as in an entry's key. It goes through a range in parts
-    /// within which every shared entry has one count, and through each part by rising label.
+    /// The cursor is a key of the exception tree. It goes through a range in parts within which
+    /// every shared entry has one count, and through each part by rising label.
     pub(super) fn entries(
         &mut self,
         scan: &mut Scan,
@@ -276,15 +276,12 @@ impl Engine {
         doomed: &[Tag],
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Step<Reply> {
-        if shared_only
-            && self.journal.summary.roots[crate::engine::format::TreeId::References as usize]
-                .is_none()
-        {
+        if shared_only && self.journal.summary.roots[TreeId::References as usize].is_none() {
             return Ok(Reply::Done);
         }
         self.weigh_table(scan, doomed);
         for _ in 0..LISTS_PER_TURN {
-            let chunk = Chunk(scan.cursor >> 16);
+            let chunk = Record::start_of(scan.cursor);
             if chunk.0 >= MAX_CHUNKS {
                 return Ok(Reply::Done);
             }
@@ -299,7 +296,7 @@ impl Engine {
                 }
             }
             for entry in self.list.entries.iter().filter(|entry| entry.readers > 0) {
-                let key = (chunk.0 << 16) | u64::from(entry.label.0);
+                let key = Record::key(chunk, entry.label);
                 let (store, references) = match entry.place.skip(chunk - self.list.start) {
                     _ if key < scan.cursor => continue,
                     Place::Shared(start) => (
@@ -331,7 +328,7 @@ impl Engine {
                 }
                 scan.cursor = key + 1;
             }
-            scan.cursor = (chunk.0 + chunks) << 16;
+            scan.cursor = Record::key(chunk + chunks, Label(0));
         }
         Err(Stall::Yield)
     }
