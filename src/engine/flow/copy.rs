@@ -72,10 +72,10 @@ impl Engine {
 
     pub(super) fn borrow_buffer(&mut self, chunks: u64) -> Step<Buffer> {
         let blocks = chunks * self.chunk_size().blocks();
-        let buffer = (!self.tasks.buffer_is_awaited)
+        let buffer = (!self.scheduler.buffer_is_awaited)
             .then(|| self.journal.bus.borrow_buffer(blocks))
             .flatten();
-        self.tasks.buffer_is_awaited = buffer.is_none();
+        self.scheduler.buffer_is_awaited = buffer.is_none();
         buffer.ok_or(Stall::Retry)
     }
 
@@ -101,7 +101,8 @@ impl Engine {
             // Copying ahead often ends inside a later write. If the rest of that waited too, still
             // later writes would take the store chunks that follow on.
             let claimed = self.gate.claimed(first, wanted);
-            self.tasks.fork(task, chunk_size.start_of(first + claimed));
+            self.scheduler
+                .fork(task, chunk_size.start_of(first + claimed));
             return Err(Stall::Retry);
         }
         if copies {
@@ -113,7 +114,8 @@ impl Engine {
         task.claim = self.gate.claim(Gate::span(first, chunks));
         (task.first, task.chunks, task.completes_piece) = (first, chunks, !copies);
         task.stage = Stage::Draining(change);
-        self.tasks.fork(task, chunk_size.start_of(first + chunks));
+        self.scheduler
+            .fork(task, chunk_size.start_of(first + chunks));
         Ok(())
     }
 
@@ -159,7 +161,7 @@ impl Engine {
                     return Err(Error::WrongKind.into());
                 };
                 self.reserve(task)?;
-                let offset = task.at - self.tasks.pending(id).request.start;
+                let offset = task.at - self.scheduler.pending(id).request.start;
                 self.write_reserved(task, leaf, Payload::Request { id, offset });
             }
         }
@@ -175,8 +177,8 @@ impl Engine {
         if task.reserved.chunks < task.chunks {
             task.chunks = task.reserved.chunks;
             self.gate.shorten(&mut task.claim, task.chunks);
-            self.tasks.gave_way = true;
-            self.tasks
+            self.scheduler.gave_way = true;
+            self.scheduler
                 .fork(task, self.chunk_size().start_of(task.first + task.chunks));
         }
         Ok(())

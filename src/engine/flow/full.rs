@@ -94,10 +94,10 @@ impl Engine {
         }
         let Work::Request(id) = task.work else {
             let room = self.room(task.need);
-            self.tasks.errands.starved_at.get_or_insert(room);
+            self.scheduler.errands.starved_at.get_or_insert(room);
             return Err(error);
         };
-        if self.tasks.pending(id).request.op == Op::Discard {
+        if self.scheduler.pending(id).request.op == Op::Discard {
             // A discard promises nothing, and is not worth a wait.
             (task.at, task.stall) = (task.end, Stall::Yield);
             return Ok(());

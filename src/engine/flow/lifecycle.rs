@@ -296,7 +296,7 @@ impl Engine {
                 .revert
                 .as_ref()
                 .is_some_and(|revert| revert.is_moving());
-        if busy || !self.tasks.is_empty() {
+        if busy || !self.scheduler.is_empty() {
             return Err(Stall::Retry);
         }
         self.journal.check_writable()?;

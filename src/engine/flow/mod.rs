@@ -10,12 +10,12 @@ mod job;
 mod lifecycle;
 mod plan;
 mod revert;
+mod scheduler;
 mod share;
 mod status;
 mod sweep;
 mod table;
 mod task;
-mod tasks;
 
 pub use gate::Gate;
 pub use job::Job;
@@ -33,13 +33,13 @@ use super::{
 };
 use crate::host::{self, Array, Blocks, Boxed, Shared};
 use {
-    copy::Streams, full::Fullness, plan::Plan, plan::Stamp, revert::Revert, status::Watched,
-    sweep::Sweep, tasks::Tasks,
+    copy::Streams, full::Fullness, plan::Plan, plan::Stamp, revert::Revert, scheduler::Scheduler,
+    status::Watched, sweep::Sweep,
 };
 
 /// Passes over everything that can go on, before the host gets a turn.
 const PASSES_PER_TURN: usize = 6;
-const _: () = assert!(tasks::MAX_TASKS + MAX_JOURNAL_IOS + MAX_DISCARDS + 8 <= MAX_IOS);
+const _: () = assert!(scheduler::MAX_TASKS + MAX_JOURNAL_IOS + MAX_DISCARDS + 8 <= MAX_IOS);
 
 /// An open store.
 pub struct Engine {
@@ -55,7 +55,7 @@ pub struct Engine {
     pauses: u32,
     /// A command or an eviction is changing the table; they take turns.
     turn_taken: bool,
-    tasks: Tasks,
+    scheduler: Scheduler,
     streams: Streams,
 
     sweep: Sweep,
@@ -99,7 +99,7 @@ impl Engine {
             stamps: memory.filled(words, Stamp::default())?,
             pauses: 0,
             turn_taken: false,
-            tasks: Tasks::new(memory)?,
+            scheduler: Scheduler::new(memory)?,
             streams: Streams::default(),
             sweep: Sweep::default(),
             revert: None,
@@ -257,7 +257,7 @@ impl Engine {
     pub fn next_action(&mut self) -> Option<Action> {
         let action = self.journal.bus.next_action()?;
         if let Action::End { id, .. } | Action::Remap { id, .. } = action {
-            self.tasks.forget(id);
+            self.scheduler.forget(id);
         }
         Some(action)
     }

@@ -10,8 +10,8 @@
 use super::{
     full::{is_lack_of_space, Room},
     plan::Plan,
+    scheduler::{Errands, MAX_ERRANDS},
     task::{Stage, Task, Work},
-    tasks::{Errands, MAX_ERRANDS},
     Engine,
 };
 use crate::engine::{
@@ -126,7 +126,7 @@ impl Engine {
         if is_lack_of_space(error) {
             // Space may have come back while the step's other moves were ending.
             revert.starved_at = self
-                .tasks
+                .scheduler
                 .errands
                 .starved_at
                 .or(Some(self.room(Need::Origin)));
@@ -148,7 +148,7 @@ impl Engine {
             Phase::Draining if !self.gate.is_drained() => return Err(Stall::Retry),
             Phase::Draining => {
                 self.unpause();
-                self.tasks.errands = Errands::default();
+                self.scheduler.errands = Errands::default();
                 Phase::Scanning
             }
             Phase::Scanning => match self.start_moves(revert) {
@@ -158,9 +158,9 @@ impl Engine {
                 }
                 other => other.map(|()| Phase::Moving)?,
             },
-            Phase::Moving if self.tasks.errands.running > 0 => return Err(Stall::Retry),
+            Phase::Moving if self.scheduler.errands.running > 0 => return Err(Stall::Retry),
             Phase::Moving => {
-                if let Some((at, error)) = self.tasks.errands.failure.take() {
+                if let Some((at, error)) = self.scheduler.errands.failure.take() {
                     revert.reached = self.chunk_size().chunk_of(at);
                     self.rest_after(revert, error);
                 }
@@ -227,7 +227,7 @@ impl Engine {
         while revert.reached < revert.end
             && revert.lists < LISTS_PER_STEP
             && revert.sectors < SECTORS_PER_STEP
-            && self.tasks.errands.running < MAX_ERRANDS
+            && self.scheduler.errands.running < MAX_ERRANDS
         {
             self.load_list(revert.reached)?;
             let mut end = self.list.end.min(revert.end);
@@ -237,7 +237,7 @@ impl Engine {
                 let last = chunk_size
                     .start_of(end)
                     .min(Sector(self.journal.disk.origin_sectors));
-                self.tasks.start_errand(Work::Move, start, last);
+                self.scheduler.start_errand(Work::Move, start, last);
                 revert.sectors += last - start;
             }
             (revert.reached, revert.lists) = (end, revert.lists + 1);

@@ -92,10 +92,10 @@ impl Engine {
         sectors: u64,
     ) -> Step<Reply> {
         if let Some(chunks) = job.comparison.errand {
-            if self.tasks.errands.running > 0 {
+            if self.scheduler.errands.running > 0 {
                 return Err(Stall::Retry);
             }
-            if let Some((_, error)) = self.tasks.errands.failure.take() {
+            if let Some((_, error)) = self.scheduler.errands.failure.take() {
                 return Err(error.into());
             }
             job.comparison.errand = None;
@@ -162,8 +162,8 @@ impl Engine {
         chunks: u64,
     ) -> Step<Reply> {
         let chunk_size = self.chunk_size();
-        self.tasks.errands.failure = None;
-        self.tasks.start_errand(
+        self.scheduler.errands.failure = None;
+        self.scheduler.start_errand(
             work,
             chunk_size.start_of(first),
             chunk_size.start_of(first + chunks),

@@ -162,7 +162,7 @@ impl Engine {
         self.gate.shorten(&mut task.claim, 0);
         self.journal.bus.return_buffer(&mut task.buffer);
         self.space.abandon(&mut task.reserved);
-        self.tasks.gave_way = true;
+        self.scheduler.gave_way = true;
         task.stage = Stage::Planning;
     }
 
@@ -241,7 +241,7 @@ impl Engine {
         let Work::Request(id) = task.work else {
             return Ok(Outcome::Done);
         };
-        let pending = *self.tasks.pending(id);
+        let pending = *self.scheduler.pending(id);
         task.stage = match (pending.request.op, pending.request.volume) {
             (Op::Flush, Volume::Origin) => {
                 Stage::FlushingOrigin(self.journal.bus.flush(Device::Origin))
@@ -276,7 +276,7 @@ impl Engine {
     }
 
     fn take_on_request(&mut self, task: &mut Task, id: RequestId) -> Step<Outcome> {
-        let request = self.tasks.pending(id).request;
+        let request = self.scheduler.pending(id).request;
         task.need = if request.volume == Volume::Origin {
             Need::Origin
         } else {
@@ -320,12 +320,12 @@ impl Engine {
                 if request.op == Op::Read && !self.journal.bus.zero_request(id, offset, sectors) {
                     return Err(Stall::Yield);
                 }
-                self.tasks.pending(id).needs_commit |= request.fua;
+                self.scheduler.pending(id).needs_commit |= request.fua;
                 task.at = end;
             }
             Plan::Change(change) => {
                 self.claim(task, change, end)?;
-                self.tasks.pending(id).needs_commit |= request.fua && task.completes_piece;
+                self.scheduler.pending(id).needs_commit |= request.fua && task.completes_piece;
             }
         }
         Ok(Outcome::GoesOn)
@@ -358,6 +358,6 @@ impl Engine {
             offloaded,
             end,
         };
-        self.tasks.fork(task, end);
+        self.scheduler.fork(task, end);
     }
 }

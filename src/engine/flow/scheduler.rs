@@ -48,12 +48,12 @@ pub(super) struct Errands {
     pub(super) starved_at: Option<Room>,
 }
 
-pub(super) struct Tasks {
+pub(super) struct Scheduler {
     requests: Array<Pending>,
     unused_requests: [Stack<u16>; 3],
-    /// Task `n` is the first of request `n`.
-    tasks: Array<Task>,
-    unused_tasks: Stack<u16>,
+    /// Slot `n` holds the first task of request `n`.
+    slots: Array<Task>,
+    unused_slots: Stack<u16>,
     queue: Queue<u16>,
     /// Made by the task that is running, and next to run.
     forked: Stack<u16>,
@@ -65,7 +65,7 @@ pub(super) struct Tasks {
     pub(super) gave_way: bool,
 }
 
-impl Tasks {
+impl Scheduler {
     pub(super) fn new(memory: &mut Allocator) -> Result<Self> {
         let pending = Pending {
             request: Request {
@@ -85,8 +85,8 @@ impl Tasks {
         Ok(Self {
             unused_requests: [lane(0)?, lane(1)?, lane(2)?],
             requests: memory.filled(MAX_REQUESTS, pending)?,
-            tasks: memory.filled(MAX_TASKS, Task::new(Work::Move, Sector(0), Sector(0)))?,
-            unused_tasks: memory.free_list(MAX_REQUESTS..MAX_TASKS)?,
+            slots: memory.filled(MAX_TASKS, Task::new(Work::Move, Sector(0), Sector(0)))?,
+            unused_slots: memory.free_list(MAX_REQUESTS..MAX_TASKS)?,
             queue: memory.queue(MAX_TASKS, 0)?,
             forked: memory.stack(SPARE_TASKS, 0)?,
             favoured: None,
@@ -112,11 +112,11 @@ impl Tasks {
     /// Hands the task's range from `at` on to another, if there is one to spare.
     pub(super) fn fork(&mut self, task: &mut Task, at: Sector) {
         let Work::Request(id) = task.work else { return };
-        if at >= task.end || self.unused_tasks.len() <= MAX_ERRANDS {
+        if at >= task.end || self.unused_slots.len() <= MAX_ERRANDS {
             return;
         }
-        if let Some(index) = self.unused_tasks.pop() {
-            self.tasks[usize::from(index)] = Task::new(task.work, at, task.end);
+        if let Some(index) = self.unused_slots.pop() {
+            self.slots[usize::from(index)] = Task::new(task.work, at, task.end);
             self.forked.push(index);
             self.pending(id).tasks += 1;
             task.end = at;
@@ -125,11 +125,11 @@ impl Tasks {
 
     /// Starts one of at most [`MAX_ERRANDS`] tasks of the engine's own.
     pub(super) fn start_errand(&mut self, work: Work, at: Sector, end: Sector) {
-        let Some(index) = self.unused_tasks.pop() else {
+        let Some(index) = self.unused_slots.pop() else {
             self.errands.failure = Some((at, Error::NoMemory));
             return;
         };
-        self.tasks[usize::from(index)] = Task::new(work, at, end);
+        self.slots[usize::from(index)] = Task::new(work, at, end);
         self.queue.push(index);
         self.errands.running += 1;
     }
@@ -137,13 +137,13 @@ impl Tasks {
 
 impl Engine {
     pub(super) fn admit(&mut self, request: Request) -> Option<RequestId> {
-        let id = RequestId(self.tasks.unused_requests[request.lane() as usize].pop()?);
+        let id = RequestId(self.scheduler.unused_requests[request.lane() as usize].pop()?);
         let end = if request.op == Op::Flush {
             Ok(request.start)
         } else {
             self.end_of(&request)
         };
-        *self.tasks.pending(id) = Pending {
+        *self.scheduler.pending(id) = Pending {
             request,
             tasks: 1,
             result: end.map(drop),
@@ -154,35 +154,35 @@ impl Engine {
             request.start,
             end.unwrap_or(request.start),
         );
-        self.tasks.tasks[usize::from(id.0)] = task;
-        self.tasks.queue.push(id.0);
+        self.scheduler.slots[usize::from(id.0)] = task;
+        self.scheduler.queue.push(id.0);
         Some(id)
     }
 
     /// Runs every task that can go on; true if another pass might do more.
     pub(super) fn run_tasks(&mut self) -> bool {
-        (self.tasks.buffer_is_awaited, self.tasks.gave_way) = (false, false);
+        (self.scheduler.buffer_is_awaited, self.scheduler.gave_way) = (false, false);
         self.reckon_hunger();
         let (mut retrying, mut yielded) = (false, false);
-        let favoured = self.tasks.favoured;
-        for _ in 0..self.tasks.queue.len() {
-            let mut next = self.tasks.queue.pop();
+        let favoured = self.scheduler.favoured;
+        for _ in 0..self.scheduler.queue.len() {
+            let mut next = self.scheduler.queue.pop();
             while let Some(index) = next {
                 if !self.can_go_on(index) || self.run_task(index) {
-                    self.tasks.queue.push(index);
-                    let task = &self.tasks.tasks[usize::from(index)];
+                    self.scheduler.queue.push(index);
+                    let task = &self.scheduler.slots[usize::from(index)];
                     retrying |= task.stall == Stall::Retry;
                     yielded |= task.stall == Stall::Yield;
                 }
-                next = self.tasks.forked.pop();
+                next = self.scheduler.forked.pop();
             }
         }
-        yielded || (retrying && self.tasks.gave_way) || favoured != self.tasks.favoured
+        yielded || (retrying && self.scheduler.gave_way) || favoured != self.scheduler.favoured
     }
 
     #[inline]
     fn can_go_on(&mut self, index: u16) -> bool {
-        let task = &self.tasks.tasks[usize::from(index)];
+        let task = &self.scheduler.slots[usize::from(index)];
         match task.stall {
             Stall::Io(io) => self.journal.bus.is_done(io),
             Stall::Commit(epoch) => {
@@ -190,7 +190,10 @@ impl Engine {
             }
             Stall::Frame(frame) => {
                 !self.journal.is_loading(frame)
-                    && self.tasks.favoured.is_none_or(|favoured| favoured == index)
+                    && self
+                        .scheduler
+                        .favoured
+                        .is_none_or(|favoured| favoured == index)
             }
             Stall::Failed(_) => self.may_stop_starving(task.need, task.starved_at),
             Stall::Room(seen) => self.journal.has_made_room(seen),
@@ -200,7 +203,7 @@ impl Engine {
 
     /// Takes a task as far as it goes; false if it is over.
     fn run_task(&mut self, index: u16) -> bool {
-        let mut task = self.tasks.tasks[usize::from(index)];
+        let mut task = self.scheduler.slots[usize::from(index)];
         let goes_on = self.step_task(&mut task);
         let missed = goes_on && matches!(task.stall, Stall::Frame(_));
         task.misses = if missed {
@@ -209,14 +212,14 @@ impl Engine {
             0
         };
         if task.misses >= MISSES_UNTIL_FAVOURED {
-            self.tasks.favoured.get_or_insert(index);
-        } else if self.tasks.favoured == Some(index) {
-            self.tasks.favoured = None;
+            self.scheduler.favoured.get_or_insert(index);
+        } else if self.scheduler.favoured == Some(index) {
+            self.scheduler.favoured = None;
         }
         if goes_on {
-            self.tasks.tasks[usize::from(index)] = task;
+            self.scheduler.slots[usize::from(index)] = task;
         } else if usize::from(index) >= MAX_REQUESTS {
-            self.tasks.unused_tasks.push(index);
+            self.scheduler.unused_slots.push(index);
         }
         goes_on
     }
@@ -227,7 +230,7 @@ impl Engine {
             self.note_fault(error);
         }
         let Work::Request(id) = task.work else {
-            let errands = &mut self.tasks.errands;
+            let errands = &mut self.scheduler.errands;
             errands.running -= 1;
             let failures = errands
                 .failure
@@ -236,7 +239,7 @@ impl Engine {
             errands.failure = failures.min_by_key(|(at, _)| *at);
             return;
         };
-        let pending = self.tasks.pending(id);
+        let pending = self.scheduler.pending(id);
         pending.result = pending.result.and(result);
         pending.tasks -= 1;
         if pending.tasks == 0 {
