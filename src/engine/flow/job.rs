@@ -3,7 +3,7 @@
 //! A job: a command and how far it has come. Its caller polls it, so the engine keeps no queue of
 //! commands, and a long one gives the lock up between slices.
 
-use super::{ask::Scan, lifecycle::Opening, share::Comparison, Engine};
+use super::{ask::Scan, dedup::Dedup, lifecycle::Opening, reflink::Reflink, Engine};
 use crate::engine::{
     stall::{Stall, Step},
     Command, Device, Epoch, Error, IoId, Progress, Reply, Result, Row,
@@ -23,7 +23,8 @@ pub struct Job<'a> {
     committing: Option<(Epoch, Reply)>,
     pub(super) opening: Opening,
     pub(super) scan: Scan,
-    pub(super) comparison: Comparison,
+    pub(super) reflink: Reflink,
+    pub(super) dedup: Dedup,
 }
 
 impl<'a> Job<'a> {
@@ -39,7 +40,8 @@ impl<'a> Job<'a> {
             committing: None,
             opening: Opening::default(),
             scan: Scan::new(&command)?,
-            comparison: Comparison::default(),
+            reflink: Reflink::default(),
+            dedup: Dedup::default(),
         })
     }
 

@@ -4,11 +4,13 @@
 
 mod ask;
 mod copy;
+mod dedup;
 mod full;
 mod gate;
 mod job;
 mod lifecycle;
 mod plan;
+mod reflink;
 mod revert;
 mod scheduler;
 mod share;
