@@ -8,7 +8,7 @@ use super::{
     format::digest,
     memory::{Allocator, Queue, Stack},
     Action, Chain, Device, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
-    MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS,
+    MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
 };
 use crate::host::{Array, Blocks};
 
@@ -251,7 +251,7 @@ impl Bus {
             let kept = from
                 .saturating_sub(index * BLOCK_SECTORS)
                 .min(BLOCK_SECTORS);
-            self.blocks.get_mut(block)[(kept * super::SECTOR_SIZE) as usize..].fill(0);
+            self.blocks.get_mut(block)[(kept * SECTOR_SIZE) as usize..].fill(0);
             block = self.links[block] as usize;
         }
     }

@@ -7,13 +7,12 @@ use core::fmt::{self, Display, Formatter};
 
 use super::{
     value::{parse_hex, parse_pair, write_hex},
-    ParseError, Text, Value,
+    Text, Value,
 };
 use crate::engine::{
     format::Settings,
     versions::{Listing, LostReason, Snapshot},
-    ChangedRange, ChunkSize, EntryAt, EntryInfo, Error, Id, Label, Row, State, Status, Tag,
-    SECTOR_SIZE,
+    ChangedRange, ChunkSize, EntryAt, EntryInfo, Id, Label, Row, State, Status, Tag, SECTOR_SIZE,
 };
 
 /// The `key=value` words of a line.
@@ -347,18 +346,6 @@ impl<'l> ErrorLine<'l> {
     pub fn parse(line: &'l str) -> Option<Self> {
         let (code, text) = line.strip_prefix("error ")?.split_once(' ')?;
         Some(Self::new(code, text))
-    }
-}
-
-impl From<Error> for ErrorLine<'static> {
-    fn from(error: Error) -> Self {
-        Self::new(error.code(), error.text_with_nul())
-    }
-}
-
-impl From<ParseError> for ErrorLine<'static> {
-    fn from(error: ParseError) -> Self {
-        Self::new(error.code(), error.text_with_nul())
     }
 }
 

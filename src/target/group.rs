@@ -69,9 +69,10 @@ impl Part<'_> {
         true
     }
 
-    fn tag(&self) -> Option<Tag> {
+    /// Its store and its tag, if it has been made.
+    fn made(&self) -> Option<(&Store, Tag)> {
         match self.result {
-            Some(Ok(Reply::Tag(tag))) => Some(tag),
+            Some(Ok(Reply::Tag(tag))) => Some((self.store, tag)),
             _ => None,
         }
     }
@@ -131,10 +132,7 @@ pub(super) fn snapshot(name: Name, members: &[Member]) -> Outcome {
     }
 
     in_time.and_then(|()| complete(&parts)).inspect_err(|_| {
-        for (store, tag) in parts
-            .iter()
-            .filter_map(|part| Some((part.store, part.tag()?)))
-        {
+        for (store, tag) in parts.iter().filter_map(Part::made) {
             store.run_or_log("delete a part of a failed group", Command::Delete(tag));
         }
     })
@@ -204,8 +202,8 @@ fn complete(parts: &[Part<'_>]) -> Outcome {
         incomplete: Some(false),
         ..Properties::default()
     };
-    (parts
+    parts
         .iter()
-        .filter_map(|part| Some((part.store, part.tag()?))))
-    .try_for_each(|(store, tag)| store.run(Command::Set(tag, complete)).map(drop))
+        .filter_map(Part::made)
+        .try_for_each(|(store, tag)| store.run(Command::Set(tag, complete)).map(drop))
 }

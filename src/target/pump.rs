@@ -19,8 +19,7 @@ use super::{
 use crate::{
     dm::{plugged, IoQueue, Running, Task},
     engine::{
-        Action, Engine, Error, Io, Payload, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS,
-        MAX_REQUESTS,
+        Action, Engine, Error, Payload, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS, MAX_REQUESTS,
     },
     host::Array,
     protocol::StatusLine,
@@ -49,13 +48,7 @@ impl Batch {
                 return true;
             };
             let first = self.blocks.len();
-            if let Action::Io(
-                io @ Io {
-                    payload: Payload::Blocks(_),
-                    ..
-                },
-            ) = &action
-            {
+            if let Action::Io(io) = &action {
                 for block in engine.blocks_of(io).take(BLOCKS_PER_IO) {
                     let _fits = self.blocks.push_within_capacity(block);
                 }

@@ -252,8 +252,8 @@ impl Engine {
         let has_begun = task.chunks < task.claim.count.into();
         match self.preserve_next(task) {
             Ok(()) if task.chunks > 0 => {}
-            // The claim must outlast the commit of what has been added. The error will come again.
             Ok(()) => task.stage = Stage::Committing(self.journal.epoch()),
+            // The claim must outlast the commit of what has been added. The error will come again.
             Err(Stall::Failed(_)) if has_begun => {
                 task.stage = Stage::Committing(self.journal.epoch())
             }

@@ -2,7 +2,7 @@
 
 //! Opening a store, growing it and closing it.
 
-use super::{task::error_of, Engine, Job};
+use super::{revert::Revert, task::error_of, Engine, Job};
 use crate::engine::{
     bus::Buffer,
     format::{BlockType, Header, Superblock, SUPERBLOCK_AT},
@@ -165,7 +165,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store writes both.
+    /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store
+    /// writes both.
     fn check_superblock(&mut self, job: &mut Job<'_>, copy: usize) -> Step {
         let start = Sector(SUPERBLOCK_AT[copy] * BLOCK_SECTORS);
         let header = match self.read_header(job, Device::Metadata, start) {
@@ -291,11 +292,7 @@ impl Engine {
     }
 
     fn mark_closed(&mut self, job: &mut Job<'_>) -> Step {
-        let busy = self.turn_taken
-            || self
-                .revert
-                .as_ref()
-                .is_some_and(|revert| revert.is_moving());
+        let busy = self.turn_taken || self.revert.as_ref().is_some_and(Revert::is_moving);
         if busy || !self.scheduler.is_empty() {
             return Err(Stall::Retry);
         }

@@ -1,6 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The engine itself: takes requests, commands and completions, and orders the I/O.
+//!
+//! - A request is a `task`, which the `scheduler` runs. It asks `plan` what to do with each piece,
+//!   makes changes of mapping in `copy`, and waits for space in `full`. The `gate` keeps I/O and
+//!   those changes apart.
+//! - A command is a `job`, carried out by `lifecycle`, `table`, `reflink`, `dedup` or `ask`.
+//! - The `sweep` and the `revert` go on by themselves.
 
 mod ask;
 mod copy;
@@ -30,13 +36,18 @@ use super::{
     space::{Space, MAX_DISCARDS},
     stall::{Stall, Step},
     versions::{Kind, Versions},
-    Action, ChunkSize, Device, Devices, Error, Handle, Hold, Io, IoId, Op, Options, Payload,
-    Request, RequestId, Result, Route, Tag, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
+    Action, Chain, Chunk, ChunkSize, Device, Devices, Error, Handle, Hold, Io, IoId, Op, Options,
+    Payload, Request, RequestId, Result, Route, Tag, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
 };
 use crate::host::{self, Array, Blocks, Boxed, Shared};
 use {
-    copy::Streams, full::Fullness, plan::Plan, plan::Stamp, revert::Revert, scheduler::Scheduler,
-    status::Watched, sweep::Sweep,
+    copy::Streams,
+    full::Fullness,
+    plan::{Plan, Stamp},
+    revert::Revert,
+    scheduler::Scheduler,
+    status::Watched,
+    sweep::Sweep,
 };
 
 /// Passes over everything that can go on, before the host gets a turn.
@@ -156,9 +167,11 @@ impl Engine {
     pub fn detach(&mut self, handle: Handle) {
         if let Ok(slot) = self.versions.slot_mut(handle) {
             slot.users = slot.users.saturating_sub(1);
-            slot.orphaned = slot.users == 0 && slot.snapshot.kind == Kind::View;
-            self.poked |= slot.orphaned;
-            self.versions.has_orphans |= self.poked;
+            if slot.users == 0 && slot.snapshot.kind == Kind::View {
+                slot.orphaned = true;
+                self.versions.has_orphans = true;
+                self.poked = true;
+            }
         }
     }
 
@@ -268,7 +281,7 @@ impl Engine {
     pub fn blocks_of(&self, io: &Io) -> impl Iterator<Item = usize> + '_ {
         let (chain, blocks) = match io.payload {
             Payload::Blocks(chain) => (chain, io.sectors.div_ceil(BLOCK_SECTORS)),
-            _ => (super::Chain(0), 0),
+            _ => (Chain(0), 0),
         };
         self.journal.bus.follow(chain, blocks)
     }
@@ -323,7 +336,7 @@ impl Engine {
         }
     }
 
-    fn load_list(&mut self, at: super::Chunk) -> Step {
+    fn load_list(&mut self, at: Chunk) -> Step {
         self.list.load(&mut self.journal, &self.versions.tree, at)
     }
 

@@ -156,7 +156,7 @@ impl Engine {
             .transpose()
     }
 
-    /// The device and sector that hold a volume's sector `at`, given its chunk's place; none for zeros.
+    /// Where a volume's sector `at` lies, given its chunk's place; none for zeros.
     #[inline(always)]
     pub(super) fn locate(
         &self,

@@ -10,7 +10,7 @@ use crate::engine::{
     journal::Need,
     space::Space,
     stall::Stall,
-    versions::{Listing, Name, VersionTree},
+    versions::{Listing, Name},
     Action, Block, Errno, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
 };
 
@@ -163,10 +163,5 @@ impl Engine {
     /// The superblock as both copies have it.
     pub fn superblock(&self) -> &Superblock {
         &self.journal.disk
-    }
-
-    /// The version tree.
-    pub fn versions(&self) -> &VersionTree {
-        &self.versions.tree
     }
 }

@@ -12,8 +12,8 @@ use crate::engine::{
     format::Run,
     journal::Need,
     stall::{Stall, Step},
-    Action, Chunk, Device, Epoch, Error, Hold, IoId, Label, Op, Payload, RequestId, Route, Sector,
-    Volume, MAX_IO_SECTORS,
+    Action, Chunk, Device, DeviceInfo, Epoch, Error, Hold, IoId, Label, Op, Payload, RequestId,
+    Route, Sector, Volume, MAX_IO_SECTORS,
 };
 
 const STEPS_PER_TURN: usize = 64;
@@ -228,7 +228,7 @@ impl Engine {
         Ok(Outcome::GoesOn)
     }
 
-    fn device(&mut self, device: Device) -> &mut crate::engine::DeviceInfo {
+    fn device(&mut self, device: Device) -> &mut DeviceInfo {
         match device {
             Device::Origin => &mut self.devices.origin,
             Device::Metadata => &mut self.devices.metadata,

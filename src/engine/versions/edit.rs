@@ -9,7 +9,7 @@ use crate::engine::{
     format::TreeId,
     journal::{Journal, Need},
     stall::{Stall, Step},
-    Error, Handle, Label, Result, Tag,
+    Epoch, Error, Handle, Label, Result, Tag,
 };
 
 /// Each node's parent, under its label.
@@ -208,11 +208,7 @@ impl Versions {
 
     /// Marks a snapshot as written and gives it a new id, unless nobody has seen the one it has.
     /// Returns the epoch in which it got that id.
-    pub(crate) fn touch(
-        &mut self,
-        journal: &mut Journal,
-        handle: Handle,
-    ) -> Step<crate::engine::Epoch> {
+    pub(crate) fn touch(&mut self, journal: &mut Journal, handle: Handle) -> Step<Epoch> {
         if let Some(epoch) = self.slot(handle)?.private_id {
             return Ok(epoch);
         }
