@@ -4,6 +4,8 @@
 //! random delays between the steps, and advances the engine only when it was asked to: a lost
 //! wake-up is a stall.
 
+mod io;
+
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BinaryHeap, VecDeque},
@@ -13,17 +15,12 @@ use std::{
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
-    Action, Command, Device, Engine, Error, Gate, Hold, Io, IoId, Job, Op, Payload, Progress,
-    Reply, Request, RequestId, Result, Route, Row, Sector, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
-    MAX_IO_SECTORS, MAX_REQUESTS,
+    Action, Command, Device, Engine, Gate, Hold, Job, Op, Progress, Reply, Request, RequestId,
+    Result, Route, Row, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
 };
 
-use crate::{
-    bus::{Bus, Transfer},
-    content::{Content, Stamp},
-    image::Tick,
-    trace,
-};
+use self::io::Owner;
+use crate::{bus::Bus, content::Stamp, image::Tick, trace};
 
 /// How long things take, in microseconds. Each delay is random, up to its bound.
 #[derive(Clone, Copy, Debug)]
@@ -65,16 +62,6 @@ struct Piece {
     bio: Tick,
     offset: u64,
     request: Request,
-}
-
-/// Who waits for an I/O.
-enum Owner {
-    Engine {
-        id: IoId,
-        blocks: Vec<usize>,
-        request: Option<(RequestId, u64)>,
-    },
-    Routed(Piece, Hold),
 }
 
 struct Poller {
@@ -131,7 +118,7 @@ impl Machine {
     }
 
     /// Milliseconds on the simulated clock.
-    pub fn now_ms(&self) -> u64 {
+    fn now_ms(&self) -> u64 {
         self.now / 1000
     }
 
@@ -369,163 +356,14 @@ impl Machine {
     }
 
     fn give_back(&mut self, id: RequestId) -> Piece {
-        let uses_it = |owner: &Owner| matches!(owner, Owner::Engine { request: Some((user, _)), .. } if *user == id);
-        assert!(
-            !self.owners.values().any(uses_it),
-            "{id:?} ends with its data in use"
-        );
+        let in_use = self.owners.values().any(|owner| owner.uses(id));
+        assert!(!in_use, "{id:?} ends with its data in use");
         let piece = self
             .taken
             .remove(&id.0)
             .expect("a request that the engine took");
         self.wants_advance |= !self.lanes[piece.request.lane() as usize].is_empty();
         piece
-    }
-
-    fn start_io(&mut self, io: Io) {
-        assert!(usize::from(io.id.0) < MAX_IOS);
-        let mut transfer = Transfer {
-            device: io.device,
-            op: io.op,
-            fua: io.fua,
-            start: io.start.0,
-            sectors: io.sectors,
-            data: Vec::new(),
-            home: None,
-        };
-        let (mut blocks, mut request) = (Vec::new(), None);
-        match io.payload {
-            Payload::None => assert!(!matches!(io.op, Op::Read | Op::Write)),
-            Payload::Blocks(_) => {
-                blocks.extend(self.engine.blocks_of(&io));
-                assert_eq!(blocks.len() as u64, io.sectors.div_ceil(BLOCK_SECTORS));
-                if io.op == Op::Write {
-                    transfer.data = self.gather(&blocks, io.sectors);
-                } else {
-                    let memory = self.engine.memory_mut();
-                    blocks
-                        .iter()
-                        .for_each(|&block| memory.get_mut(block).fill(0xa5));
-                }
-            }
-            Payload::Request { id, offset } => {
-                request = Some((id, offset));
-                self.load(&mut transfer, self.taken[&id.0], offset);
-            }
-        }
-        self.launch(
-            transfer,
-            Owner::Engine {
-                id: io.id,
-                blocks,
-                request,
-            },
-        );
-    }
-
-    fn remap(&mut self, piece: Piece, route: Route) {
-        let Request {
-            op, fua, sectors, ..
-        } = piece.request;
-        let Sector(start) = if op == Op::Flush {
-            Sector(0)
-        } else {
-            route.start
-        };
-        let mut transfer = Transfer {
-            device: route.device,
-            op,
-            fua,
-            start,
-            sectors,
-            data: Vec::new(),
-            home: None,
-        };
-        self.load(&mut transfer, piece, 0);
-        self.launch(transfer, Owner::Routed(piece, route.hold));
-    }
-
-    /// Makes `transfer` carry a request's data.
-    fn load(&mut self, transfer: &mut Transfer, piece: Piece, offset: u64) {
-        assert_eq!(transfer.op, piece.request.op);
-        transfer.home = Some((piece.request.volume, piece.request.start.0 + offset));
-        if transfer.op == Op::Write {
-            let stamps = self.buffer(piece, offset, transfer.sectors);
-            transfer.data = stamps.iter().copied().map(Content::Stamp).collect();
-        }
-    }
-
-    fn unload(&mut self, transfer: &Transfer, piece: Piece, offset: u64) {
-        if transfer.op == Op::Read {
-            let stamps = self.buffer(piece, offset, transfer.sectors);
-            for (stamp, content) in stamps.iter_mut().zip(&transfer.data) {
-                *stamp = content.stamp();
-            }
-        }
-    }
-
-    fn launch(&mut self, transfer: Transfer, owner: Owner) {
-        self.ios += 1;
-        let bound = match transfer.device {
-            Device::Origin => self.timing.origin,
-            Device::Metadata => self.timing.metadata,
-            Device::Data => self.timing.data,
-        };
-        let effect = self.now + self.delay(bound);
-        let completion = effect + self.delay(bound);
-        self.events.push(Reverse((effect, Event::Effect(self.ios))));
-        self.events
-            .push(Reverse((completion, Event::Completion(self.ios))));
-        self.bus.submit(self.ios, transfer);
-        self.owners.insert(self.ios, owner);
-    }
-
-    fn complete(&mut self, key: u64) {
-        let (transfer, ok) = self.bus.complete(key);
-        match self.owners.remove(&key).expect("an I/O in flight") {
-            Owner::Routed(piece, hold) => {
-                self.unload(&transfer, piece, 0);
-                if self.gate.release(hold) {
-                    self.wake();
-                }
-                let error = match transfer.device {
-                    Device::Origin => Error::OriginIo,
-                    Device::Metadata | Device::Data => Error::DataIo,
-                };
-                self.end(piece, if ok { Ok(()) } else { Err(error) });
-            }
-            Owner::Engine {
-                id,
-                blocks,
-                request,
-            } => {
-                if let Some((id, offset)) = request {
-                    self.unload(&transfer, self.taken[&id.0], offset);
-                } else if transfer.op == Op::Write {
-                    let intact = self.gather(&blocks, transfer.sectors) == transfer.data;
-                    assert!(
-                        intact,
-                        "the engine changed blocks while io {key} wrote them"
-                    );
-                } else {
-                    let parts = transfer.data.chunks(BLOCK_SECTORS as usize);
-                    for (sectors, block) in parts.zip(blocks) {
-                        Content::join(sectors, self.engine.memory_mut().get_mut(block));
-                    }
-                }
-                self.engine.complete(id, ok);
-                self.wake();
-            }
-        }
-    }
-
-    fn gather(&self, blocks: &[usize], sectors: u64) -> Vec<Content> {
-        let mut contents = Vec::with_capacity(blocks.len() * BLOCK_SECTORS as usize);
-        for &block in blocks {
-            Content::split(self.engine.memory().get(block), &mut contents);
-        }
-        contents.truncate(sectors as usize);
-        contents
     }
 
     fn end(&mut self, piece: Piece, result: Result) {
