@@ -185,17 +185,19 @@ impl Engine {
                 Phase::Committing(self.journal.epoch())
             }
             Phase::Committing(epoch) => {
+                let is_last = revert.reached >= revert.end;
                 match self.journal.await_durable(epoch) {
-                    // The clone is gone from memory, and the device is whole whether or not that
-                    // reached the disk. So reads can go on; writes need it durable, and fail.
-                    Err(Stall::Failed(_)) if revert.reached >= revert.end => {}
-                    other => other?,
+                    Ok(()) => revert.is_over = is_last,
+                    // The clone is gone from memory and the device is whole, so reads can go on.
+                    // But the next open may redo the step from the store, so the revert is not
+                    // over: a flush of the origin's device alone would promise too much.
+                    Err(Stall::Failed(_)) if is_last => {}
+                    Err(stall) => return Err(stall),
                 }
                 revert.cursor = revert.reached;
                 if self.now >= revert.rest_until {
                     self.fault.take_if(|fault| *fault == Error::DataLost);
                 }
-                revert.is_over = revert.cursor >= revert.end;
                 Phase::Resting
             }
         };

@@ -176,6 +176,8 @@ impl Engine {
             }
         })?;
         self.prepare_to_branch(job, 1, source)?;
+        // An earlier revert may have failed meanwhile, and be left without its clone.
+        self.journal.check_writable()?;
         let (_, target) = self.users_snapshot(tag)?;
         if target.kind != Kind::Snapshot {
             return Err(Error::WrongKind.into());
