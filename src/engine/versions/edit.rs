@@ -160,11 +160,14 @@ impl Versions {
         if let Some(parent) = &mut parent {
             parent.leaf = Ok(graft.source_leaf);
         }
+        let is_new = self.slot(handle).is_err();
         journal.transact(Need::Origin, |journal| {
             for (label, parent) in graft.nodes.into_iter().flatten() {
                 put_node(journal, label, parent)?;
             }
-            journal.summary.serial = journal.summary.serial.max(snapshot.serial);
+            if is_new {
+                journal.summary.serial = snapshot.serial;
+            }
             if snapshot.kind == Kind::Revert {
                 journal.summary.revert_cursor = Some(Default::default());
             }

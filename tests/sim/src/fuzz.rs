@@ -80,7 +80,8 @@ pub fn store(input: &[u8]) -> bool {
     exercise(disks).is_ok()
 }
 
-fn falsify(disk: &mut Disk, blocks: &[u64], number: u64, offset: usize, value: u8) {
+/// Changes one byte of a block, and makes its checksums right again. `blocks` are the sound ones.
+pub fn falsify(disk: &mut Disk, blocks: &[u64], number: u64, offset: usize, value: u8) {
     let mut block = disk.block(number);
     let old = Header::checksum(&block);
     let offset = offset % (HEADER_SIZE + Header::body(&block).len());

@@ -4,10 +4,11 @@
 
 use fastrand::Rng;
 use vpsnap_engine::engine::{
-    format::{BlockType, Header, HEADER_SIZE, SUPERBLOCK_AT},
+    btree::NODE_HEADER_SIZE,
+    format::{BlockType, Header, TreeId, HEADER_SIZE, SUPERBLOCK_AT},
     Device, Error, Op, Source, State, BLOCK_SECTORS,
 };
-use vpsnap_sim::{disk::Disk, fuzz, script::Script, seeds, shape::Shape, sim::Shutdown};
+use vpsnap_sim::{disk::Disk, fuzz, offline, script::Script, seeds, shape::Shape, sim::Shutdown};
 
 use crate::after;
 
@@ -103,6 +104,29 @@ fn any_one_damaged_block_gives_right_data_or_an_error() {
         }
     }
     assert!(noticed > 0);
+}
+
+#[test]
+fn a_reset_does_not_carry_a_false_serial_into_the_counter() {
+    // After the record's key and its first eight bytes.
+    const SERIAL_AT: usize = HEADER_SIZE + NODE_HEADER_SIZE + 16;
+    let mut script = after(Shape::plain(8), "+A close");
+    script.sim.shut_down(Shutdown::Closed);
+    let disk = &mut script.sim.disks().metadata;
+    let blocks = fuzz::sound_blocks(disk);
+    for &at in &blocks {
+        let block = disk.block(at);
+        let is_page = Header::verify(&block).unwrap().kind == BlockType::Page;
+        if is_page && Header::body(&block).first() == Some(&(TreeId::Snapshots as u8)) {
+            (SERIAL_AT..SERIAL_AT + 8)
+                .for_each(|byte| fuzz::falsify(disk, &blocks, at, byte, 0xff));
+        }
+    }
+    assert_eq!(script.sim.open(|_| ()).unwrap(), Ok(()));
+    script.play("reset(A,O) +B");
+    let listings = offline::list(script.sim.engine());
+    let serials: Vec<_> = listings.iter().map(|it| it.snapshot.serial).collect();
+    assert_eq!(serials, [u64::MAX, 2]);
 }
 
 #[test]
