@@ -121,7 +121,7 @@ impl Sim {
             awaited: 0,
             answer: None,
         };
-        sim.load_and_start()
+        sim.load_and_start(|_| ())
             .expect("no fuse")
             .expect("a new store opens");
         sim

@@ -91,6 +91,15 @@ impl Sim {
 
     /// Opens the store with a new engine. The fuse and the faults stay as they are.
     pub fn open(&mut self, adjust: impl FnOnce(&mut Options)) -> Live<Result> {
+        self.open_late(adjust, |_| ())
+    }
+
+    /// The same, but `meanwhile` has the disks between the load and the start.
+    pub fn open_late(
+        &mut self,
+        adjust: impl FnOnce(&mut Options),
+        meanwhile: impl FnOnce(&mut Disks),
+    ) -> Live<Result> {
         trace!("open");
         let engine = match new_engine(&self.shape, &self.machine.bus.disks, &mut self.rng, adjust) {
             Ok(engine) => engine,
@@ -99,14 +108,15 @@ impl Sim {
         let blank = Bus::new(Disks::none());
         let bus = std::mem::replace(&mut self.machine.bus, blank);
         self.machine = Machine::new(engine, bus, self.shape.timing, self.rng.fork());
-        self.load_and_start()
+        self.load_and_start(meanwhile)
     }
 
-    pub(super) fn load_and_start(&mut self) -> Live<Result> {
+    pub(super) fn load_and_start(&mut self, meanwhile: impl FnOnce(&mut Disks)) -> Live<Result> {
         let before = self.disks().writes();
         let mut result = self.run_bare(Command::Load)?;
         assert_eq!(self.disks().writes(), before, "loading wrote to a disk");
         if result.is_ok() {
+            meanwhile(self.disks());
             // The audit is to see what the last engine left, before the sweep tidies it.
             self.set_background(false);
             result = self.run_bare(Command::Start)?;

@@ -5,7 +5,7 @@
 use vpsnap_engine::engine::{
     btree::NODE_HEADER_SIZE,
     format::{BlockType, Header, Layout, Limits, TreeId},
-    ChunkSize, Command, DeviceInfo, Devices, Error, Sector, Source, BLOCK_SIZE,
+    ChunkSize, Command, Device, DeviceInfo, Devices, Error, Op, Sector, Source, BLOCK_SIZE,
 };
 use vpsnap_sim::{
     fuzz,
@@ -76,6 +76,22 @@ fn the_sweep_goes_on_past_a_damaged_leaf() {
         "{}",
         script.sim.used_chunks()
     );
+}
+
+#[test]
+fn the_sweep_tries_again_after_a_read_error() {
+    let mut script = after(Shape::plain(40), "+A scatter(O) close");
+    script.sim.shut_down(Shutdown::Closed);
+    assert_eq!(script.sim.open(|_| ()).unwrap(), Ok(()));
+    script.play("-A");
+    script.sim.machine.bus.faults.random = vec![(Device::Metadata, Op::Read, 1)];
+    script.play("resume");
+    let sim = &mut script.sim;
+    sim.run_until(|sim| !sim.status().sweeping).unwrap();
+    assert_eq!(sim.status().error, Some(Error::MetadataIo));
+    assert!(sim.used_chunks() > 0);
+    sim.machine.bus.faults.random.clear();
+    sim.run_until(|sim| sim.used_chunks() == 0).unwrap();
 }
 
 #[test]

@@ -8,6 +8,7 @@ use vpsnap_engine::engine::{
 };
 use vpsnap_sim::{
     script::{tag, volume, Script},
+    seeds,
     shape::Shape,
 };
 
@@ -63,6 +64,24 @@ fn a_write_that_waits_for_space_goes_on_when_the_store_grows() {
     let devices = sim.disks().devices();
     sim.start_command(Command::Grow(devices), 0);
     assert!(sim.finish_request(write).unwrap().is_ok());
+}
+
+#[test]
+fn a_revert_that_lacked_space_goes_on_whenever_some_comes_back() {
+    seeds::for_each(0..120, |seed| {
+        let mut script = Script::new(tight(16, 12, Policy::Refuse), seed);
+        // Four moves need a chunk each, and C takes all but one.
+        script.play("+A O=1 O[2]=1 O[4]=1 O[6]=1 +B +C revert(A) C[8..15]=2 chunks?11 resume");
+        for _ in 0..seed / 3 {
+            script.sim.step().unwrap();
+        }
+        script.play("-C");
+        script
+            .sim
+            .run_until(|sim| sim.status().revert.is_none())
+            .unwrap();
+        script.play("O[0..16]?0 B?1 B[6]?1");
+    });
 }
 
 #[test]

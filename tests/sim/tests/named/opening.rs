@@ -90,6 +90,29 @@ fn an_origin_written_while_closed_is_refused_or_costs_the_snapshots() {
 }
 
 #[test]
+fn an_origin_written_between_load_and_start_is_refused() {
+    let mut sim = closed().sim;
+    sim.shut_down(Shutdown::Closed);
+    let write = |disks: &mut Disks| disks.origin.set_block(0, &[0; BLOCK_SIZE]);
+    assert_eq!(
+        sim.open_late(|_| (), write).unwrap(),
+        Err(Error::OriginChanged)
+    );
+}
+
+#[test]
+fn a_store_used_between_load_and_start_is_refused() {
+    let mut script = closed();
+    let earlier = script.sim.disks().clone();
+    script.play("open +B close");
+    script.sim.shut_down(Shutdown::Closed);
+    let later = std::mem::replace(script.sim.disks(), earlier);
+    let opened = script.sim.open_late(|_| (), |disks| *disks = later);
+    assert_eq!(opened.unwrap(), Err(Error::StoreChanged));
+    script.play("open A?0 B?1");
+}
+
+#[test]
 fn a_store_marked_by_another_host_must_be_taken_over() {
     let mut script = after(Shape::plain(8), "+A O=1 flush");
     script.sim.shut_down(Shutdown::PowerCut(None));
