@@ -257,7 +257,7 @@ impl Bus {
     }
 
     /// Extends a digest over the first `blocks` of a buffer.
-    pub(crate) fn checksum(&self, so_far: u32, buffer: Buffer, blocks: u64) -> u32 {
+    pub(crate) fn digest(&self, so_far: u32, buffer: Buffer, blocks: u64) -> u32 {
         self.follow(Chain(buffer.first), blocks)
             .fold(so_far, |so_far, block| {
                 digest(so_far, self.blocks.get(block))

@@ -275,10 +275,7 @@ impl Engine {
             return Ok(());
         }
         let run = self.space.next_run(&mut self.journal, task.need, chunks)?;
-        let checksum = self
-            .journal
-            .bus
-            .checksum(0, task.buffer, run.chunks * blocks);
+        let checksum = self.journal.bus.digest(0, task.buffer, run.chunks * blocks);
         self.editor(task.need).preserve(task.first, run, checksum)?;
         self.space.reserve(run);
         self.space.settle(run.chunks);

@@ -112,7 +112,7 @@ impl Engine {
                 if range.1 % BLOCK_SECTORS != 0 {
                     bus.zero_from(buffer, range.1);
                 }
-                opening.fingerprint = bus.checksum(opening.fingerprint, buffer, blocks);
+                opening.fingerprint = bus.digest(opening.fingerprint, buffer, blocks);
                 opening.samples += 1;
             }
             Ok(job.opening.fingerprint)
