@@ -5,7 +5,7 @@
 mod retention;
 
 use anyhow::{bail, Result};
-use jiff::{tz::TimeZone, Timestamp};
+use jiff::{Timestamp, Zoned};
 use serde::Serialize;
 use vpsnap_engine::engine::{versions::Kind, Command, Error};
 
@@ -62,7 +62,7 @@ impl Prune {
             let name = SnapshotName::of(&line.snapshot).to_string();
             line.snapshot.kind == Kind::Snapshot && name.starts_with(&self.prefix)
         });
-        let mut verdicts = self.rules.judge(lines, &TimeZone::system());
+        let mut verdicts = self.rules.judge(lines, &Zoned::now());
         if !self.dry_run {
             let mut doomed = verdicts
                 .iter_mut()

@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 
-use jiff::{civil::DateTime, tz::TimeZone};
+use jiff::{civil::DateTime, Zoned};
 use vpsnap_engine::{engine::versions::Made, protocol::ListingLine};
 
 use crate::output;
@@ -103,15 +103,20 @@ impl Rules {
     }
 
     /// Judges snapshots, and gives them oldest first.
-    pub fn judge(&self, mut lines: Vec<ListingLine>, zone: &TimeZone) -> Vec<Verdict> {
+    pub fn judge(&self, mut lines: Vec<ListingLine>, now: &Zoned) -> Vec<Verdict> {
         lines.sort_by_key(|line| Reverse((line.snapshot.created, line.snapshot.serial)));
         let mut rules = self.each();
         let mut verdicts = Vec::new();
         for line in lines {
             let mut reasons = Vec::new();
+            let created = output::timestamp(line.snapshot.created);
             // Only a readable picture of the origin may stand for its period.
-            if line.snapshot.leaf.is_ok() && !is_clone(&line) {
-                let time = zone.to_datetime(output::timestamp(line.snapshot.created));
+            let counts = line.snapshot.leaf.is_ok() && !is_clone(&line);
+            if counts && created > now.timestamp() {
+                // The clock was set back. These would use up the rules, and the latest would go.
+                reasons.push("future");
+            } else if counts {
+                let time = now.time_zone().to_datetime(created);
                 reasons.extend(
                     rules
                         .iter_mut()
@@ -145,7 +150,10 @@ pub fn protections(line: &ListingLine) -> impl Iterator<Item = &'static str> {
 
 #[cfg(test)]
 mod tests {
-    use jiff::{tz, Timestamp};
+    use jiff::{
+        tz::{self, TimeZone},
+        Timestamp,
+    };
     use vpsnap_engine::engine::versions::{HoldRule, LostReason};
 
     use super::*;
@@ -168,7 +176,8 @@ mod tests {
     }
 
     fn reasons(rules: Rules, lines: Vec<ListingLine>, zone: &TimeZone) -> Vec<String> {
-        let verdicts = rules.judge(lines, zone);
+        let now: Timestamp = "2026-01-01T00:00Z".parse().unwrap();
+        let verdicts = rules.judge(lines, &now.to_zoned(zone.clone()));
         verdicts
             .iter()
             .map(|verdict| verdict.reasons.join(" "))
@@ -218,6 +227,19 @@ mod tests {
         assert_eq!(
             reasons(rules, lines, &TimeZone::fixed(tz::offset(2))),
             ["daily", "daily"]
+        );
+    }
+
+    #[test]
+    fn the_latest_snapshot_stays_after_the_clock_was_set_back() {
+        let lines = snapshots(&["2030-01-01T00:00", "2025-03-01T21:00", "2025-03-01T22:00"]);
+        let rules = Rules {
+            keep_last: Some(1),
+            ..Rules::default()
+        };
+        assert_eq!(
+            reasons(rules, lines, &TimeZone::UTC),
+            ["", "last", "future"]
         );
     }
 
