@@ -11,13 +11,15 @@ timed_alone() {
 	timed "$@"
 }
 
-# incremental SIZE_OF_WRITES NAME BASE
+# incremental KIB_PER_WRITE NAME BASE: beside the send, the time that fio takes for as many reads.
 incremental() {
-	local time
-	io /dev/mapper/vol --rw=randwrite --bs="$1" --iodepth=32 --io_size=$((mib * 1024 / 100))k >/dev/null
+	local time reads pattern=(--bs="$1k" --io_size=$((mib * 1024 / 100))k)
+	io /dev/mapper/vol --rw=randwrite --iodepth=32 "${pattern[@]}" >/dev/null
 	vpsnap snapshot vol "$2"
 	time=$(timed_alone vpsnap send "vol@$2" --from "vol@$3")
-	row "send of a 1% change, in random $1 writes" "$((time / 1000)) ms, $(ratio $((time * 100)) "$full")% of the full send"
+	reads=$(io /dev/origin --rw=randread --iodepth=128 "${pattern[@]}" | jq '.jobs[0].read.runtime')
+	row "send of a 1% change, in random $1 KiB writes" "$((time / 1000)) ms," \
+		"$(ratio $((time * 100)) "$full")% of the full send; $reads ms to read as much from the raw disk"
 }
 
 disk origin "$mib"
@@ -33,5 +35,5 @@ read=$(timed_alone dd if=/dev/mapper/vol@a bs=4M iflag=direct status=none)
 full=$(timed_alone vpsnap send vol@a)
 row "direct read of $mib MiB" "$((read / 1000)) ms"
 row 'full send' "$((full / 1000)) ms, $(ratio "$read" "$full") x the speed of the read"
-incremental 64k b a
-incremental 4k c b
+incremental 64 b a
+incremental 4 c b

@@ -56,7 +56,12 @@ pub struct Queue<'a> {
 
 impl<'a> Queue<'a> {
     pub fn new(file: &'a File) -> Result<Self> {
-        Self::with_ring(file, IoUring::new(MAX_IOS as u32).ok())
+        // Completions are then handled in batches, when this thread waits for them.
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .build(MAX_IOS as u32);
+        Self::with_ring(file, ring.ok())
     }
 
     fn with_ring(file: &'a File, ring: Option<IoUring>) -> Result<Self> {
