@@ -78,6 +78,9 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// No store counts this far, so counting on from a lower serial cannot overflow.
+    pub const SERIAL_END: u64 = 1 << 62;
+
     /// Bytes in an encoded summary.
     pub const SIZE: usize = 68;
 
@@ -125,7 +128,7 @@ impl Summary {
             && pages <= layout.log_blocks() / 2
             && summary.high_water.0 <= MAX_CHUNKS
             && summary.used_chunks <= layout.data_chunks()
-            && summary.serial < 1 << 62
+            && summary.serial < Self::SERIAL_END
             && summary.revert_cursor <= Some(Chunk(MAX_CHUNKS))
             && summary.settings.is_sound();
         sound.then_some(summary)

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use vpsnap_engine::engine::{
-    format::Header,
+    format::{Header, Summary},
     versions::{decode_node, Kind, LostReason, Snapshot, LABELS_PER_LEAF, NODES, SNAPSHOTS},
     Label, PageNo, Tag,
 };
@@ -182,6 +182,10 @@ impl Table {
                 snapshot.leaf = Err(LostReason::Damaged);
                 self.casualties.push(snapshot);
             }
+        }
+        // Repair raises the store's counter to the highest serial, which must leave it room.
+        if snapshot.serial > store.summary.serial.max(Summary::SERIAL_END / 2) {
+            snapshot.serial = store.summary.serial + 1 + self.snapshots.len() as u64;
         }
         // A lost clone cannot stand in for the origin.
         if trusted || snapshot.kind != Kind::Revert {

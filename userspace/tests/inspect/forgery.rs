@@ -112,6 +112,15 @@ fn a_broken_version_tree_costs_the_snapshots_that_depend_on_it() {
 }
 
 #[test]
+fn an_impossible_serial_is_replaced_without_loss() {
+    let it = Fixture::worn();
+    let snapshots = it.pages_of(TreeId::Snapshots, 0)[0];
+    is_noticed(&it, "newer than the latest", || {
+        forge(&it, snapshots, |records| records[16..24].fill(0xff))
+    });
+}
+
+#[test]
 fn whatever_a_page_holds_repair_leaves_a_store_that_opens() {
     let mut it = Fixture::worn();
     let pages = it.pages();
