@@ -3,6 +3,8 @@
 # Runs in the guest of `run`: streams to and from the real `rbd`, and a volume on RBD images.
 # shellcheck source=tests/guest/lib.sh
 . /project/tests/guest/lib.sh
+# shellcheck source=tests/guest/cookbook.sh
+. /project/tests/guest/cookbook.sh
 export CEPH_CONF=$1
 ports=("${@:2}")
 
@@ -100,9 +102,18 @@ volume_runs_on_rbd_images() {
 	in_ceph origin model/vol@a
 }
 
+the_cookbook_backs_up_and_restores() {
+	adopt_by_the_cookbook
+	recipe 'Back up to Ceph'
+	vpsnap export data@from-ceph image
+	equal "$(debugfs -R 'cat report' image 2>/dev/null)" 'more work'
+	in_ceph backups/data@week2 image
+}
+
 PATH+=:/project/build
 reach_cluster
-for test in rbd_imports_and_merges_our_streams we_receive_the_streams_of_rbd volume_runs_on_rbd_images; do
+for test in rbd_imports_and_merges_our_streams we_receive_the_streams_of_rbd volume_runs_on_rbd_images \
+	the_cookbook_backs_up_and_restores; do
 	mkdir /tmp/$test
 	cd /tmp/$test || exit
 	$test

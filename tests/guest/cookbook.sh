@@ -12,15 +12,64 @@ recipe() {
 	bash -eu recipe >output
 }
 
-test_every_recipe_does_what_it_says() {
+# The machine as the cookbook's first lines describe it, after its first recipe.
+adopt_by_the_cookbook() {
 	mkdir -p /dev/vg /srv
-	ln -sf "$(new_disk 32M)" /dev/vg/data
+	ln -sf "$(new_disk 16M)" /dev/vg/data
 	ln -sf "$(new_disk 64M)" /dev/vg/spare
 	mkfs.ext4 -q /dev/vg/data
 	mount /dev/vg/data /srv
-
 	recipe 'Adopt a filesystem'
 	equal "$(findmnt -no SOURCE /srv)" /dev/mapper/data
+}
+
+# The machine `backup` is this one, with other names for its volume and disks. Like the real one, this
+# ssh gives its words to a shell. A file `cut` breaks the next stream after that many bytes.
+ssh() {
+	local command=${*:2}
+	command=${command//data/replica}
+	command=${command//spare/replica-spare}
+	if [ -e cut ] && [ "$command" = 'vpsnap receive replica' ]; then
+		head -c "$(<cut)" | sh -c "$command"
+	else
+		tee -a traffic | sh -c "$command"
+	fi
+}
+
+try_replication() {
+	local heading='Replicate every night over ssh'
+	export -f ssh
+	ln -sf "$(new_disk 16M)" /dev/vg/replica
+	ln -sf "$(new_disk 64M)" /dev/vg/replica-spare
+	recipe "$heading" 1
+	head -c 6M /dev/urandom >/srv/bulk
+	echo $((4 * M)) >cut
+	refused 'cut short' recipe "$heading" 2
+	rm cut
+	equal "$(names replica)" ''
+
+	echo 'the last night' >/srv/notes
+	recipe "$heading" 2
+	matches "$(names replica)" '^nightly-[^ ]* nightly-[^ ]*$'
+	# The rest of the first night, and the changes of the second.
+	between "$(stat -c %s traffic)" $((2 * M)) $((4 * M))
+}
+
+try_restoring() {
+	local heading='Restore from the replica'
+	cp /srv/bulk bulk
+	rm /srv/{notes,bulk}
+	recipe "$heading" 1
+	equal "$(</srv/notes)" 'the last night'
+	recipe "$heading" 2
+	cmp /srv/bulk bulk
+	ln -sf "$(new_disk 16M)" /dev/vg/new
+	recipe "$heading" 3
+	vpsnap export data@restored | cmp - /dev/vg/new
+}
+
+test_every_recipe_does_what_it_says() {
+	adopt_by_the_cookbook
 	recipe 'Get a file back'
 	equal "$(</srv/notes)" 'the only copy'
 	recipe 'Upgrade, and roll back'
@@ -33,10 +82,16 @@ test_every_recipe_does_what_it_says() {
 	cmp /dev/mapper/data@test1 /dev/mapper/data@test2
 	recipe 'See what uses the space'
 	matches "$(names data)" '^auto-[^ ]* before-upgrade golden test1 test2 test3$'
+	try_replication
+	try_restoring
+	# It needs a cluster: tests/ceph runs it.
+	echo 'Back up to Ceph' >>tried
+	recipe 'Check the store, and rescue a snapshot without the module'
+	equal "$(debugfs -R 'cat notes' golden.img 2>/dev/null)" 'the only copy'
 	recipe 'With dmsetup alone'
 	matches "$(names data)" '^#7000 auto-'
 	recipe 'Stop using it'
-	equal "$(</srv/notes)" 'the only copy'
+	equal "$(</srv/notes)" 'the last night'
 
 	umount /srv
 	rm -r /dev/vg
