@@ -14,3 +14,18 @@ dpkg -i /media/vpsnap-modules-*.deb >/dev/null
 systemctl start vpsnap@data srv-data.mount
 check "with the module back, the origin mounts" mounted_from /srv/data /dev/mapper/data
 check "the snapshot is intact" snapshot_is_intact
+
+# What build-by-hand made serves as well.
+systemctl stop srv-data.mount vpsnap@data vpsnap@vault vpsnap-monitor
+rmmod dm_vpsnap
+dpkg -r "vpsnap-modules-$(uname -r)" >/dev/null
+install -D -m 644 /media/dm-vpsnap.ko "/lib/modules/$(uname -r)/updates/dm-vpsnap.ko"
+depmod
+check "the module is signed" test "$(modinfo -F signer dm-vpsnap)" = modules
+check "a table loads it on demand" dmsetup create by-hand --table \
+	"0 $(blockdev --getsz "$RAW") vpsnap-origin $RAW /dev/pool/store /dev/pool/store"
+dmsetup remove --retry by-hand
+check "the vpsnap of cargo install opens the volume" /media/bin/vpsnap start data
+check "the snapshot is still intact" snapshot_is_intact
+check "a user who is not root is told so" \
+	grep -q root <(setpriv --reuid 65534 --regid 65534 --clear-groups vpsnap list 2>&1)
