@@ -205,6 +205,55 @@ test_damaged_stream_leaves_nothing_whole_and_resumes() {
 	verify rep rep@{a,c}
 }
 
+test_incremental_resumes_and_outlives_a_refused_restart() {
+	new_volume
+	new_replica
+	snap vol a
+	replicate a
+	fill vol $((4 * K)) $((3 * M))
+	scribble vol
+	snap vol b
+	vpsnap send vol@b --from vol@a >stream
+	head -c $((2 * M + 500 * K)) stream >short
+	refused 'cut short' receive_from short
+
+	# With its one table suspended, the revert cannot end.
+	vpsnap send vol@b >full
+	dmsetup suspend rep
+	dmsetup message rep 0 revert "$(listed rep@a tag)"
+	changes_nothing 'during a revert' full
+	dmsetup resume rep
+	vpsnap wait rep
+
+	vpsnap send vol@b --from vol@a --resume "$(vpsnap receive rep --token)" >rest
+	between "$(stat -c %s rest)" $((M / 2)) $((2 * M + K))
+	receive_from rest
+	cp model/vol@b model/rep@b
+	verify rep@b
+}
+
+test_receive_that_waits_for_another_spares_its_result() {
+	local first second
+	new_volume
+	new_replica
+	snap vol a
+	vpsnap send vol@a >stream
+	head -c 5000 stream >short
+	mkfifo feed
+	vpsnap receive rep <feed &
+	first=$!
+	exec 7>feed
+	cat stream >&7
+	refused 'exists|being received' receive_from short 7>&- &
+	second=$!
+	sleep 2
+	exec 7>&-
+	wait $first
+	wait $second
+	cp model/vol@a model/rep@a
+	verify rep@a
+}
+
 test_receive_resumes_after_a_power_cut() {
 	local receiver
 	new_cuttable_volume
@@ -232,6 +281,7 @@ test_receive_resumes_after_a_power_cut() {
 }
 
 test_full_store_fails_the_receive_and_harms_nothing() {
+	local token
 	new_volume 32M
 	new_replica 32M 24M
 	vpsnap set rep wait=0
@@ -241,6 +291,14 @@ test_full_store_fails_the_receive_and_harms_nothing() {
 	refused 'no space' receive_from stream
 	equal "$(names rep)" own
 	verify rep rep@own
+
+	resize_disk "$(status_of data_device rep)" 64M
+	vpsnap grow rep
+	# Progress is recorded every two seconds, so a quick transfer has none.
+	token=$(vpsnap receive rep --token 2>/dev/null) || token=
+	vpsnap send vol@a ${token:+--resume "$token"} | vpsnap receive rep
+	cp model/vol@a model/rep@a
+	verify rep@a
 }
 
 test_send_is_a_stable_view_and_leaves_nothing_when_killed() {
@@ -333,6 +391,16 @@ test_export_gives_a_sparse_image_live_and_closed() {
 	qemu-img compare -q -f raw -F raw rescue/a.img model/vol@a
 	vpsnap close vol
 	vpsnap export --origin "$ORIGIN" --store "$STORE" a | cmp - model/vol@a
+}
+
+test_export_takes_an_image_of_the_origin_beside_a_4k_store() {
+	ORIGIN=$(new_disk 1M 4096) STORE=$(new_disk 64M 4096)
+	adopt
+	snap vol a
+	fill vol 0 $((64 * K))
+	vpsnap close vol
+	cp "$(file_of "$ORIGIN")" origin.img
+	vpsnap export --origin origin.img --store "$STORE" a | cmp - model/vol@a
 }
 
 test_terminal_gets_a_progress_bar_but_no_stream() {

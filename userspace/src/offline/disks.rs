@@ -51,8 +51,17 @@ impl Disks {
             sector_size: metadata.sector_size.max(data.sector_size),
             ..DeviceInfo::default()
         };
+        let origin = match &self.origin {
+            None => absent_origin,
+            Some(disk) if disk.identity().number().is_some() => disk.info(),
+            // An image has no sector size of its own, so it goes with any store.
+            Some(image) => DeviceInfo {
+                sector_size: data.sector_size,
+                ..image.info()
+            },
+        };
         Devices {
-            origin: self.origin.as_ref().map_or(absent_origin, Disk::info),
+            origin,
             metadata,
             data,
             shared: layout.shared && self.data.is_none(),

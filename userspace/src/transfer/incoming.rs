@@ -9,7 +9,7 @@ use anyhow::{bail, ensure, Context, Result};
 use vpsnap_engine::{
     engine::{
         versions::{Kind, Name, Snapshot},
-        Command, Create, Id, Properties, Source, BLOCK_SIZE,
+        Command, Create, Id, Properties, Source, Status, BLOCK_SIZE,
     },
     protocol::ListingLine,
 };
@@ -44,16 +44,20 @@ pub fn lock(volume: &Volume) -> Lock {
 pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, Disk)> {
     let _lock = lock(volume);
     volume.clear_leftovers(&volume.lock_devices()?)?;
+    // The command that is waited for may complete the snapshot, so look only afterwards.
+    if volume
+        .look_up(SnapshotName::Name(name))?
+        .is_some_and(|line| line.snapshot.kind == Kind::Incoming)
+    {
+        wait_until_inactive(volume, name)?;
+    }
     let lines = volume.list()?;
     let leftover = match lines.iter().find(|line| line.snapshot.name == Some(name)) {
         Some(line) if line.snapshot.kind != Kind::Incoming => {
             bail!("{volume}@{name} exists; delete it, or receive under another name with --name")
         }
-        Some(line) if line.active && !wait_until_inactive(volume, name)? => {
-            bail!("{volume}@{name} is being received by another command")
-        }
-        Some(_) => Some(volume.find(SnapshotName::Name(name))?.snapshot),
-        None => None,
+        Some(line) if line.active => bail!("{volume}@{name} is being received by another command"),
+        line => line.map(|line| line.snapshot),
     };
     let base_id = header.base.and_then(|base| base.id);
     let stream = header
@@ -67,7 +71,13 @@ pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, D
                 .base
                 .map(|base| find_base(volume, &lines, base))
                 .transpose()?;
-            require_fit(volume, base.as_ref(), header.size)?;
+            let status = volume.status()?;
+            require_fit(volume, &status, base.as_ref(), header.size)?;
+            ensure!(
+                base.is_some() || status.revert.is_none(),
+                "{volume} cannot take a full stream during a revert; `vpsnap wait {volume}` returns \
+                 when that has ended"
+            );
             let make = || {
                 if let Some(leftover) = leftover {
                     volume.send(Command::Delete(leftover.tag))?;
@@ -113,18 +123,18 @@ pub fn record_progress(volume: &Volume, snapshot: &Snapshot, offset: u64) -> Res
     Ok(())
 }
 
-/// Waits a moment for a closed private device to go. False if the snapshot is still active.
-pub fn wait_until_inactive(volume: &Volume, name: Name) -> Result<bool> {
+/// Waits a moment for a closed private device to go.
+pub fn wait_until_inactive(volume: &Volume, name: Name) -> Result<()> {
     for _ in 0..REMOVAL_POLLS {
         if !volume
             .look_up(SnapshotName::Name(name))?
             .is_some_and(|line| line.active)
         {
-            return Ok(true);
+            break;
         }
         thread::sleep(REMOVAL_POLL);
     }
-    Ok(false)
+    Ok(())
 }
 
 fn find_base(volume: &Volume, lines: &[ListingLine], base: Base) -> Result<Snapshot> {
@@ -159,8 +169,13 @@ fn find_base(volume: &Volume, lines: &[ListingLine], base: Base) -> Result<Snaps
 }
 
 /// A snapshot has the size of what it is made from.
-fn require_fit(volume: &Volume, base: Option<&Snapshot>, needed: u64) -> Result<()> {
-    let origin = size::bytes(volume.status()?.origin_sectors);
+fn require_fit(
+    volume: &Volume,
+    status: &Status,
+    base: Option<&Snapshot>,
+    needed: u64,
+) -> Result<()> {
+    let origin = size::bytes(status.origin_sectors);
     ensure!(
         needed <= origin,
         "the stream's snapshot of {needed} bytes does not fit {volume}, of {origin} bytes; enlarge \
