@@ -1,12 +1,14 @@
 # shellcheck shell=bash
 # Runs the blocks of docs/cookbook.md as they stand, and checks what each recipe says it does.
 
-# recipe HEADING [BLOCK]: runs the blocks under a heading, or only one of them.
+NIGHTLY='Replicate every night over ssh'
+
+# recipe HEADING [BLOCKS]: runs the blocks under a heading, or those whose numbers match a regex.
 recipe() {
-	awk -v heading="## $1" -v wanted="${2:-0}" '
+	awk -v heading="## $1" -v wanted="${2:-.}" '
 		/^## / { here = $0 == heading }
 		/^```/ { inside = !inside; blocks += here && inside; next }
-		here && inside && (!wanted || blocks == wanted)' /project/docs/cookbook.md >recipe
+		here && inside && blocks ~ wanted' /project/docs/cookbook.md >recipe
 	[ -s recipe ] || fail "the cookbook has no recipe '$1'"
 	echo "$1" >>tried
 	bash -eu recipe >output
@@ -36,36 +38,51 @@ ssh() {
 	fi
 }
 
+# interrupted_night MIB: writes that much, of which half arrives.
+interrupted_night() {
+	dd if=/dev/urandom of=/srv/bulk bs=1M count="$1" conv=notrunc status=none
+	echo $(($1 * M / 2 + 64 * K)) >cut
+	refused 'cut short' recipe "$NIGHTLY" 2
+	rm cut
+}
+
+# whole_night NAMES_AFTERWARDS LEAST_MIB MOST_MIB: the sizes bound what it sends.
+whole_night() {
+	: >traffic
+	recipe "$NIGHTLY" 2
+	equal "$(names replica | wc -w) $(vpsnap list replica --all --json | jq length)" "$1 $1"
+	between "$(stat -c %s traffic)" $(($2 * M)) $(($3 * M))
+}
+
 try_replication() {
-	local heading='Replicate every night over ssh'
 	export -f ssh
 	ln -sf "$(new_disk 16M)" /dev/vg/replica
 	ln -sf "$(new_disk 64M)" /dev/vg/replica-spare
-	recipe "$heading" 1
-	head -c 6M /dev/urandom >/srv/bulk
-	echo $((4 * M)) >cut
-	refused 'cut short' recipe "$heading" 2
-	rm cut
-	equal "$(names replica)" ''
+	recipe "$NIGHTLY" 1
+	interrupted_night 6
+	whole_night 2 2 5
 
+	# What cannot be resumed is dropped.
+	interrupted_night 4
+	vpsnap delete "data@$(vpsnap list data --json | jq -r last.name)"
 	echo 'the last night' >/srv/notes
-	recipe "$heading" 2
-	matches "$(names replica)" '^nightly-[^ ]* nightly-[^ ]*$'
-	# The rest of the first night, and the changes of the second.
-	between "$(stat -c %s traffic)" $((2 * M)) $((4 * M))
+	whole_night 3 4 5
+	recipe "$NIGHTLY" 3
+	equal "$(names replica | wc -w)" 1
 }
 
 try_restoring() {
 	local heading='Restore from the replica'
+	vpsnap snapshot replica of-its-own
 	cp /srv/bulk bulk
 	rm /srv/{notes,bulk}
-	recipe "$heading" 1
-	equal "$(</srv/notes)" 'the last night'
-	recipe "$heading" 2
+	recipe "$heading" '[12]'
+	equal "$(</srv/notes.restored)" 'the last night'
+	recipe "$heading" '[13]'
 	cmp /srv/bulk bulk
 	ln -sf "$(new_disk 16M)" /dev/vg/new
-	recipe "$heading" 3
-	vpsnap export data@restored | cmp - /dev/vg/new
+	recipe "$heading" '[14]'
+	debugfs -R 'cat bulk' /dev/vg/new 2>/dev/null | cmp - bulk
 }
 
 test_every_recipe_does_what_it_says() {
