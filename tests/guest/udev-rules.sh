@@ -74,9 +74,26 @@ test_start_waits_for_its_disks_and_refuses_twins() {
 	refused 'several disks' vpsnap start twin
 	vpsnap start vol &
 	refused '/dev/gone has not appeared' vpsnap start gone
-	ln -s "$STORE" late
+	# Like a loop or nbd device that is not attached yet.
+	ln -s "$(new_disk 0)" late
+	sleep 1
+	ln -sf "$STORE" late
 	wait $!
 	equal "$(field state)" ok
+}
+
+test_tab_warns_where_a_rename_would_leave_the_raw_disk_to_fstab() {
+	trap 'rm /etc/vpsnaptab /etc/fstab' EXIT
+	ORIGIN=$(new_disk 8M)
+	mkfs.ext4 -q -U $UUID "$ORIGIN"
+	warning() {
+		echo "vol $1 /dev/store" >/etc/vpsnaptab
+		echo "$2 /srv ext4 defaults" >/etc/fstab
+		{ vpsnap tab >/dev/null; } 2>&1
+	}
+	matches "$(warning "$ORIGIN" UUID=$UUID)" 'will mount the raw disk'
+	equal "$(warning UUID=$UUID UUID=$UUID)" ''
+	equal "$(warning "$ORIGIN" /dev/mapper/vol)" ''
 }
 
 test_lvm_does_not_claim_a_snapshot() {

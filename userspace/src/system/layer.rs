@@ -37,6 +37,11 @@ impl Layer {
         Path::new("/dev").join(self.name().replace('!', "/"))
     }
 
+    /// A loop, nbd or md device has its node before it has any content.
+    pub fn is_empty(&self) -> bool {
+        fs::read_to_string(self.0.join("size")).is_ok_and(|size| size.trim_end() == "0")
+    }
+
     /// Which of our targets this is, if any.
     pub fn role(&self) -> Option<TargetKind> {
         let name = fs::read_to_string(self.0.join("dm/name")).ok()?;

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::{
     device_name::DeviceName,
+    fstab,
     layer::Layer,
     tab::{Entry, Tab},
 };
@@ -54,6 +55,7 @@ impl Show {
         } else {
             tab.entries.iter().try_for_each(print)?;
         }
+        fstab::warn_of_weak_guards(&tab);
         for bad in &tab.bad_lines {
             output::note(&bad.message);
         }
@@ -147,7 +149,8 @@ pub fn start(name: &VolumeName) -> Result<()> {
 
 fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
     if let DeviceName::Path(path) = device {
-        return Ok(path.exists().then(|| path.clone()));
+        let is_ready = Layer::at(path).is_some_and(|layer| !layer.is_empty());
+        return Ok(is_ready.then(|| path.clone()));
     }
     let token = device.to_string();
     let found = tool::run("blkid", ["-c", "/dev/null", "-o", "device", "-t", &token])?

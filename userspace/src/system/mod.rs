@@ -4,6 +4,7 @@
 //! The rules and units that call these commands are in `userspace/dist`.
 
 mod device_name;
+mod fstab;
 mod layer;
 mod links;
 mod listed;
