@@ -27,8 +27,9 @@ check "a table loads it on demand" dmsetup create by-hand --table \
 dmsetup remove --retry by-hand
 check "the vpsnap of cargo install opens the volume" /media/bin/vpsnap start data
 check "the snapshot is still intact" snapshot_is_intact
-check "the package stays while volumes are listed" refused dpkg -r vpsnap
+remove_package() { dpkg -r vpsnap >/dev/null; }
+check "the package stays while volumes are listed" refused remove_package
 check "a user who is not root is told so" \
 	grep -q root <(setpriv --reuid 65534 --regid 65534 --clear-groups vpsnap list 2>&1)
 : >/etc/vpsnaptab
-check "then it can be removed" dpkg -r vpsnap
+check "then it can be removed" remove_package
