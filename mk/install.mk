@@ -3,7 +3,7 @@
 PREFIX ?= /usr/local
 DEBS := build/deb
 
-.PHONY: install deb test-install
+.PHONY: install deb update-kernel test-install
 
 # As root, cargo is often not on the PATH: then install what `make` has built.
 install: ## Install vpsnap with its rules, units and manual (DESTDIR, PREFIX)
@@ -12,6 +12,9 @@ install: ## Install vpsnap with its rules, units and manual (DESTDIR, PREFIX)
 
 deb: ## Debian packages of vpsnap and of the module for KERNEL, in build/deb
 	userspace/dist/build-debs $(DEBS)
+
+update-kernel: ## Build for the latest point release of KERNEL from now on
+	@qemu/install-kernel --latest
 
 test-install: ## Install the packages on a fresh Debian guest, reboot it and cut its power
 	tests/install/run
