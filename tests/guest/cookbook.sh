@@ -26,13 +26,13 @@ adopt_by_the_cookbook() {
 }
 
 # The machine `backup` is this one, with other names for its volume and disks. Like the real one, this
-# ssh gives its words to a shell. A file `cut` breaks the next stream after that many bytes.
+# ssh gives its words to a shell. A file `break-after` breaks the next stream after that many bytes.
 ssh() {
 	local command=${*:2}
 	command=${command//data/replica}
 	command=${command//spare/replica-spare}
-	if [ -e cut ] && [ "$command" = 'vpsnap receive replica' ]; then
-		head -c "$(<cut)" | sh -c "$command"
+	if [ -e break-after ] && [ "$command" = 'vpsnap receive replica' ]; then
+		head -c "$(<break-after)" | sh -c "$command"
 	else
 		tee -a traffic | sh -c "$command"
 	fi
@@ -41,9 +41,9 @@ ssh() {
 # interrupted_night MIB: writes that much, of which half arrives.
 interrupted_night() {
 	dd if=/dev/urandom of=/srv/bulk bs=1M count="$1" conv=notrunc status=none
-	echo $(($1 * M / 2 + 64 * K)) >cut
+	echo $(($1 * M / 2 + 64 * K)) >break-after
 	refused 'cut short' recipe "$NIGHTLY" 2
-	rm cut
+	rm break-after
 }
 
 # whole_night NAMES_AFTERWARDS LEAST_MIB MOST_MIB: the sizes bound what it sends.
