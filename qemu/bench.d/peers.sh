@@ -70,9 +70,10 @@ measure() {
 			($requests * 100 / .total_ios | round / 100)] | join(" ")' result.json
 }
 
+# The clock leaps whenever the guest opens a file of the host, and this program is in memory.
 unpack() {
-	tar -C /mnt --numeric-owner -xf /tmp/headers.tar
-	sync -f /mnt
+	/boot/busybox tar -C /mnt -xof /tmp/headers.tar
+	/boot/busybox sync -f /mnt
 }
 
 # Prints runs per minute.
@@ -111,11 +112,7 @@ run_workload() {
 }
 
 mkdir -p /mnt
-if [[ $2 == *ext4* ]]; then
-	tar -C /usr/include -cf /tmp/headers.tar linux
-	# The clock leaps while the guest waits for the host's files, so fetch the programs first.
-	unpack
-fi
+[[ $2 != *ext4* ]] || tar -C /usr/include -cf /tmp/headers.tar linux
 for workload in $2; do
 	for system in $1; do
 		disk origin $MIB
