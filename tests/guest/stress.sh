@@ -35,7 +35,9 @@ test_commands_against_io_with_little_memory_and_a_slow_store() {
 		clone vol@kept busy
 		keep manage
 		keep fill vol@busy 0 "$M"
-		keep guest-io scribble /dev/mapper/vol --count 8
+		# By another device: the kernel fails fsync where direct writes meet dirty pages.
+		layer direct /dev/mapper/vol
+		keep guest-io scribble /dev/mapper/direct --count 8
 		# Through the page cache, so that writeback has to get through the store while memory is short.
 		dd if=/dev/zero of=/dev/mapper/vol bs=1M count="$(sized 96 900 32)" conv=fsync status=none &
 		flood=$!
@@ -45,6 +47,7 @@ test_commands_against_io_with_little_memory_and_a_slow_store() {
 		done
 		wait $flood
 		finish
+		dmsetup remove direct
 		equal "$(field memory)" "$memory"
 		guest-io compare /dev/mapper/vol@busy model/vol@busy --length $((4 * M))
 
