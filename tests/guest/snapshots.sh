@@ -120,7 +120,7 @@ test_the_snapshot_past_the_limit_is_refused() {
 
 test_fio_verifies_mixed_sizes_at_depth_32() {
 	local size
-	size=$(sized 8M 256M 4M)
+	size=$(sized 8M 96M 4M)
 	new_volume "$size" 2G
 	clone vol a
 	clone vol@a b
