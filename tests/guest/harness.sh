@@ -42,3 +42,29 @@ test_replay_gives_the_disk_as_it_was_at_each_flush() {
 		guest-io compare image "$mark"
 	done <points
 }
+
+# offer_kernel NUMBER PART...: adds packages of that release to the archive in this folder.
+offer_kernel() {
+	local part name
+	for part in "${@:2}"; do
+		name=linux-$part-$1+deb13-amd64
+		[ "$part" != source ] || name=linux-source-9.1
+		printf 'Package: %s\nVersion: %s-1\nArchitecture: amd64\nFilename: none\nSize: 1\n\n' "$name" "$1" >>Packages
+	done
+	apt-get update -qq 2>/dev/null
+}
+
+test_a_kernel_in_mid_upload_is_passed_over() {
+	mkdir -p state/lists/partial cache etc
+	touch status
+	echo "deb [trusted=yes] copy:$PWD ./" >etc/sources.list
+	export APT_CONFIG=$PWD/apt.conf
+	printf '%s "%s";\n' Dir::State "$PWD/state" Dir::State::status "$PWD/status" Dir::Cache "$PWD/cache" \
+		Dir::Etc "$PWD/etc" >apt.conf
+	offer_kernel 9.1.10 source headers modules base
+	refused "no complete release" /project/qemu/choose-kernel 9.1
+	offer_kernel 9.1.4 source headers modules base binary
+	matches "$(/project/qemu/choose-kernel 9.1)" '^9\.1\.4\+'
+	offer_kernel 9.1.10 binary
+	matches "$(/project/qemu/choose-kernel 9.1)" '^9\.1\.10\+'
+}
