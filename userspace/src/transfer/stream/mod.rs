@@ -5,7 +5,6 @@
 //! A stream is untrusted. [`Reader`] holds two records in memory at most, and gives out only
 //! ranges that lie inside the size that the header declares.
 
-mod checksum;
 mod input;
 pub mod native;
 pub mod rbd;

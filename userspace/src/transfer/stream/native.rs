@@ -6,15 +6,18 @@
 use std::io::{Read, Write};
 
 use anyhow::{bail, ensure, Context, Result};
-use vpsnap_engine::engine::{versions::Name, Id};
+use vpsnap_engine::{
+    engine::{versions::Name, Id},
+    host::crc32c,
+};
 use zstd::{
     bulk::{Compressor, Decompressor},
     zstd_safe,
 };
 
 use super::{
-    check_range, checksum::crc32c, input::Input, parse_name, Base, Change, Header, Identity, Sink,
-    BANNER_SIZE, MAX_DATA,
+    check_range, input::Input, parse_name, Base, Change, Header, Identity, Sink, BANNER_SIZE,
+    MAX_DATA,
 };
 
 pub(super) const MAGIC: &[u8; 8] = b"\x89vpsnap\n";
