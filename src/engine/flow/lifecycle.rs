@@ -5,7 +5,7 @@
 use super::{revert::Revert, task::error_of, Engine, Job};
 use crate::engine::{
     bus::Buffer,
-    format::{BlockType, Header, Superblock, SUPERBLOCK_AT},
+    format::{Header, Superblock, SUPERBLOCK_AT},
     journal::{Need, Replay, MIN_BUFFER_BLOCKS},
     stall::{Stall, Step},
     versions::{Kind, LostReason},
@@ -146,9 +146,8 @@ impl Engine {
             return Ok(());
         }
         let label = self.read_header(job, Device::Data, Sector(0))?;
-        let ours = (BlockType::DataLabel, self.journal.disk.store);
         Ok(label
-            .filter(|label| (label.kind, label.store) == ours)
+            .filter(|label| label.is_label_of(self.journal.disk.store))
             .map(drop)
             .ok_or(Error::WrongData)?)
     }

@@ -2,9 +2,9 @@
 
 //! The header that makes every block describe itself.
 
-use super::{Reader, Writer};
+use super::{Limits, Reader, Writer};
 use crate::{
-    engine::{Block, Id, BLOCK_SIZE},
+    engine::{Block, Id, PageNo, BLOCK_SIZE},
     host::crc32c,
 };
 
@@ -112,5 +112,17 @@ impl Header {
     /// The header of a sound block of this type and store that belongs at `address`.
     pub fn expect(block: &Block, kind: BlockType, store: Id, address: u64) -> Option<Self> {
         Self::verify(block).filter(|it| (it.kind, it.store, it.address) == (kind, store, address))
+    }
+
+    /// It is the header of this store's data label.
+    pub fn is_label_of(&self, store: Id) -> bool {
+        (self.kind, self.store) == (BlockType::DataLabel, store)
+    }
+
+    /// The sound block that has this header is the version of `page` with this checksum.
+    pub fn is_version(&self, block: &Block, page: PageNo, checksum: u32, limits: &Limits) -> bool {
+        self.number == page.0
+            && Self::checksum(block) == checksum
+            && Self::body(block).len() <= limits.page_bytes.into()
     }
 }

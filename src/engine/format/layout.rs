@@ -160,12 +160,15 @@ impl Layout {
         if devices.shared != self.shared {
             return Err(Error::WrongData);
         }
-        if devices.metadata.sectors / BLOCK_SECTORS < self.metadata_end()
-            || Self::end_of_data(devices, self.chunk_size) < self.data_end
-        {
-            return Err(Error::StoreShrunk);
-        }
+        self.check_sizes(devices.metadata.sectors, devices.data.sectors)?;
         Self::check_sector_sizes(devices)
+    }
+
+    /// Checks that devices of these sizes hold the store.
+    pub fn check_sizes(&self, metadata_sectors: u64, data_sectors: u64) -> Result {
+        let fits = metadata_sectors / BLOCK_SECTORS >= self.metadata_end()
+            && data_sectors / self.chunk_size.sectors() >= self.data_end.0;
+        fits.then_some(()).ok_or(Error::StoreShrunk)
     }
 
     fn extents(&self) -> &[Extent] {

@@ -18,6 +18,12 @@ impl Position {
         (u64::from(self.lap) << 32) | u64::from(self.slot)
     }
 
+    /// The start of its group, where the map block is.
+    pub fn group(self, layout: &Layout) -> Self {
+        let slot = self.slot - self.slot % layout.limits.group_blocks;
+        Self { slot, ..self }
+    }
+
     /// The position that an address stands for.
     pub fn from_address(address: u64) -> Self {
         Self {
@@ -43,6 +49,11 @@ impl Ring {
     pub fn position_of(&self, slot: u32) -> Position {
         let lap = self.head.lap.wrapping_sub((slot >= self.head.slot).into());
         Position { lap, slot }
+    }
+
+    /// The position is in use, and is not that of a map block.
+    pub fn has_page_at(&self, position: Position, layout: &Layout) -> bool {
+        (self.tail..self.head).contains(&position) && position.group(layout) != position
     }
 
     /// The group after the one at `group`, which lies behind the head.

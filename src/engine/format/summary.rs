@@ -89,6 +89,12 @@ impl Summary {
         self.pages - self.free_pages
     }
 
+    /// This page number has been given out.
+    #[inline]
+    pub fn has_page(&self, page: PageNo) -> bool {
+        page.0.wrapping_sub(1) < self.pages
+    }
+
     pub(crate) fn encode(&self, out: &mut Writer<'_>) {
         out.u32(self.pages).u32(self.free_pages);
         for page in [self.first_free].iter().chain(&self.roots) {

@@ -227,12 +227,10 @@ impl Journal {
         let header = |kind| Header::expect(block, kind, self.disk.store, wanted.position.address());
         match wanted.key {
             Key::Map(_) => header(BlockType::Map).map(drop).ok_or(Error::DamagedMap),
-            Key::Page(page) => {
-                let sound = header(BlockType::Page).is_some_and(|header| header.number == page.0)
-                    && Header::checksum(block) == wanted.checksum
-                    && Header::body(block).len() <= self.page_bytes();
-                sound.then_some(()).ok_or(Error::DamagedPage)
-            }
+            Key::Page(page) => header(BlockType::Page)
+                .filter(|it| it.is_version(block, page, wanted.checksum, &self.layout().limits))
+                .map(drop)
+                .ok_or(Error::DamagedPage),
         }
     }
 

@@ -113,14 +113,11 @@ impl Journal {
         if let Some(at) = self.nodes.index.find(position.address()) {
             return Ok(&self.nodes.nodes[at]);
         }
-        let index = slot % self.layout().limits.group_blocks;
-        if index == 0 || !(self.ring.tail..self.ring.head).contains(&position) {
+        if !self.ring.has_page_at(position, self.layout()) {
             return Err(Error::DamagedMap.into());
         }
-        let group = Position {
-            slot: slot - index,
-            ..position
-        };
+        let group = position.group(self.layout());
+        let index = slot - group.slot;
         let node = MapNode::decode(self.map_block(group)?, index as usize - 1);
         let at = self.nodes.insert(position, &node.ok_or(Error::DamagedMap)?);
         Ok(&self.nodes.nodes[at])

@@ -190,6 +190,9 @@ impl Journal {
             match record {
                 Record::Summary(summary) => self.summary = summary,
                 Record::Copy(..) => {}
+                Record::Fresh(page) if self.summary.has_page(page) => {
+                    return Err(Error::DamagedJournal.into())
+                }
                 Record::Fresh(page) => {
                     self.fresh_frame_for(page, limit)?
                         .ok_or(Error::DamagedJournal)?;

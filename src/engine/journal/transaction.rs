@@ -111,7 +111,7 @@ impl Journal {
     /// Where a page is cached, until the next page is asked for.
     #[inline]
     pub(crate) fn cached(&mut self, page: PageNo) -> Step<usize> {
-        if page.0.wrapping_sub(1) >= self.summary.pages {
+        if !self.summary.has_page(page) {
             return Err(Error::DamagedPage.into());
         }
         self.frame_of(page)
