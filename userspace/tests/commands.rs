@@ -344,7 +344,7 @@ fn sizes_are_read_in_every_spelling_and_written_briefly() {
     for text in ["4096", "4096B", "4K", "4k", "4KiB", "4kib", "4KB"] {
         assert_eq!(size::parse(text).unwrap(), 4096, "{text}");
     }
-    for text in ["", "K", "4iB", "-4K", "4.5K", "4 K", "4KK", "16E"] {
+    for text in ["", "K", "4iB", "-4K", "4.5", "4.K", "4KK", "16E"] {
         assert!(size::parse(text).is_err(), "{text}");
     }
     let sizes = [0, 1023, 4096, 3 * MIB / 2, 118 * MIB + 1, u64::MAX].map(size::human);

@@ -63,10 +63,19 @@ impl Set {
         }
     }
 
-    /// Reads the changes as the module will. A key may be spelled like an option, with `-`.
+    /// Reads the changes as the module will. A key may be spelled like an option, with `-`, and a
+    /// value may have the unit that `status` prints.
     fn parse(&self, head: &str) -> Result<Message<'static>, ParseError> {
         let respell = |change: &String| match change.split_once('=') {
-            Some((key, value)) => format!("{}={value}", key.replace('-', "_")),
+            Some((key, value)) => {
+                let key = key.replace('-', "_");
+                let number = match key.as_str() {
+                    "low_water" => value.strip_suffix('%'),
+                    "wait" => value.strip_suffix('s'),
+                    _ => None,
+                };
+                format!("{key}={}", number.map_or(value, str::trim_end))
+            }
             None => change.clone(),
         };
         let changes: Vec<_> = self.changes.iter().map(respell).collect();
