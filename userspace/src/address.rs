@@ -4,7 +4,7 @@
 
 use std::{fmt, str::FromStr};
 
-use anyhow::{bail, Context, Error, Result};
+use anyhow::{anyhow, bail, Context, Error, Result};
 use vpsnap_engine::engine::{
     versions::{Name, Snapshot},
     Tag,
@@ -12,7 +12,17 @@ use vpsnap_engine::engine::{
 
 /// Checks a name that a snapshot or a volume is to have.
 pub fn parse_name(text: &str) -> Result<Name> {
-    Ok(Name::new(text)?)
+    Name::new(text).map_err(|rule| match text.rsplit_once(['@', '/']) {
+        Some((_, name)) if Name::new(name).is_ok() => {
+            anyhow!("give the name alone, as in {name}; {rule}")
+        }
+        _ => rule.into(),
+    })
+}
+
+/// Takes the folder off a device's path.
+fn without_folder(text: &str) -> &str {
+    text.strip_prefix("/dev/mapper/").unwrap_or(text)
 }
 
 /// `VOL`: the name of an origin's dm device. Its path in `/dev/mapper` is accepted too.
@@ -34,7 +44,13 @@ impl FromStr for VolumeName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let name = parse_name(text.strip_prefix("/dev/mapper/").unwrap_or(text))?;
+        let name =
+            Name::new(without_folder(text)).map_err(|rule| {
+                match SnapshotAddress::meant_by(text) {
+                    Some(meant) => anyhow!("give the volume alone, as in {}; {rule}", meant.volume),
+                    None => rule.into(),
+                }
+            })?;
         if name.as_str() == "control" {
             bail!("device-mapper keeps the name control for itself");
         }
@@ -103,7 +119,14 @@ impl FromStr for Address {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        let text = without_folder(text);
+        let is_misspelled = text.contains('/') || text.matches('@').count() != 1;
+        if let Some(meant) = SnapshotAddress::meant_by(text).filter(|_| is_misspelled) {
+            bail!("a snapshot is written VOL@SNAP, as in {meant}");
+        }
         let (volume, snapshot) = match text.split_once('@') {
+            Some(("", _)) => bail!("put the volume's name first, as in VOL{text}"),
+            Some((volume, "")) => bail!("put a snapshot's name last, as in {volume}@SNAP"),
             Some((volume, snapshot)) => (volume, Some(snapshot.parse()?)),
             None => (text, None),
         };
@@ -126,12 +149,31 @@ pub struct SnapshotAddress {
     pub snapshot: SnapshotName,
 }
 
+impl SnapshotAddress {
+    /// The snapshot that `text` names, in our spelling or in another tool's: `VOL/SNAP`
+    /// or `VOL#TAG`. It serves to word a refusal, never to choose a snapshot.
+    pub fn meant_by(text: &str) -> Option<Self> {
+        let text = without_folder(text);
+        let (volume, rest) = text.split_at(text.find(['@', '/', '#'])?);
+        Some(Self {
+            volume: VolumeName(Name::new(volume).ok()?.to_string()),
+            snapshot: rest.trim_start_matches(['@', '/']).parse().ok()?,
+        })
+    }
+}
+
 impl FromStr for SnapshotAddress {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
         let Address { volume, snapshot } = text.parse()?;
-        let snapshot = snapshot.context("name a snapshot, as in VOL@SNAP")?;
+        let snapshot = snapshot.with_context(|| {
+            let guess = match volume.as_str().split_once(':') {
+                Some((volume, snapshot)) => format!("{volume}@{snapshot}"),
+                None => format!("{volume}@SNAP or VOL@{volume}"),
+            };
+            format!("name a snapshot, as in VOL@SNAP; here that would be {guess}")
+        })?;
         Ok(Self { volume, snapshot })
     }
 }

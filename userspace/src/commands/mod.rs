@@ -42,7 +42,7 @@ pub enum Command {
     /// Close a volume and its active snapshots, unless one is in use
     Close {
         /// The volume to close
-        #[arg(value_name = "VOL")]
+        #[arg(value_name = "VOL", value_parser = parse_volume_to_close)]
         volume: VolumeName,
     },
     /// Take a snapshot of a volume or a snapshot, or of several at one instant
@@ -115,8 +115,8 @@ pub enum Command {
     /// Delete the snapshots that no retention rule keeps
     ///
     /// Each rule keeps the newest snapshot of each of the last N periods that have one, in local
-    /// time. Held and active snapshots and clones are always kept. A clone is a snapshot that was
-    /// written to, reset, or made from another snapshot.
+    /// time. Held and active snapshots, clones and whatever a transfer is using are always kept. A
+    /// clone is a snapshot that was written to, reset, or made from another snapshot.
     Prune(prune::Prune),
     /// Wait until a revert has ended and the space of deleted snapshots is back
     Wait {
@@ -124,6 +124,17 @@ pub enum Command {
         #[arg(value_name = "VOL")]
         volume: VolumeName,
     },
+}
+
+fn parse_volume_to_close(text: &str) -> Result<VolumeName> {
+    match SnapshotAddress::meant_by(text) {
+        Some(meant) => anyhow::bail!(
+            "this names a snapshot; run `vpsnap deactivate {meant}` to remove its device, or \
+             `vpsnap close {}` to close the whole volume",
+            meant.volume
+        ),
+        None => text.parse(),
+    }
 }
 
 impl Command {

@@ -2,7 +2,7 @@
 
 //! `vpsnap snapshot`.
 
-use anyhow::{bail, Context, Error, Result};
+use anyhow::{anyhow, bail, Context, Error, Result};
 use jiff::Timestamp;
 use vpsnap_engine::{
     engine::{self, versions::Name, Create, Source},
@@ -10,7 +10,7 @@ use vpsnap_engine::{
 };
 
 use crate::{
-    address::{parse_name, Address, SnapshotName},
+    address::{parse_name, Address, SnapshotAddress, SnapshotName},
     cli::Usage,
     disk::Identity,
     output,
@@ -35,6 +35,13 @@ pub struct Snapshot {
 struct Sources(Vec<Address>);
 
 fn parse_sources(text: &str) -> Result<Sources> {
+    if let Some(meant) = SnapshotAddress::meant_by(text).filter(|_| !text.contains('@')) {
+        let SnapshotAddress { volume, snapshot } = &meant;
+        bail!(
+            "to take a snapshot named {snapshot}, run `vpsnap snapshot {volume} {snapshot}`; one \
+             that exists is written {meant}"
+        );
+    }
     let sources = text
         .split(',')
         .map(str::parse)
@@ -60,7 +67,12 @@ impl Snapshot {
     pub fn run(self) -> Result<()> {
         let now = Timestamp::now();
         let mut name = self.name.map_or_else(|| self.name_for(now, 1), Ok)?;
-        let group = Group::open(&self.sources.0)?;
+        let group = Group::open(&self.sources.0).map_err(|error| match self.zfs_spelling() {
+            Some(command) => {
+                anyhow!("{error:#}\nTo take a snapshot of that name, run `{command}`.")
+            }
+            None => error,
+        })?;
         for attempt in 2.. {
             match group.take(name) {
                 Ok(()) => break,
@@ -71,6 +83,20 @@ impl Snapshot {
             }
         }
         self.name.map_or_else(|| output::line(name), |_| Ok(()))
+    }
+
+    /// The command that is meant if the sources are spelled as ZFS spells the snapshots to be made.
+    fn zfs_spelling(&self) -> Option<String> {
+        let sources = &self.sources.0;
+        let name = sources.iter().find_map(|source| source.snapshot)?;
+        let lacks_it = |source: &Address| {
+            let found = Volume::open(&source.volume).and_then(|volume| volume.look_up(name));
+            matches!(found, Ok(None)) && source.snapshot.is_none_or(|own| own == name)
+        };
+        let is_new = matches!(name, SnapshotName::Name(_)) && sources.iter().all(lacks_it);
+        let volumes: Vec<_> = sources.iter().map(|it| it.volume.as_str()).collect();
+        (is_new && self.name.is_none())
+            .then(|| format!("vpsnap snapshot {} {name}", volumes.join(",")))
     }
 
     /// Several snapshots in one second get `.2`, `.3` and so on.
