@@ -7,7 +7,10 @@ use std::collections::BTreeMap;
 use anyhow::{bail, Result};
 use serde_json::json;
 use vpsnap_engine::{
-    engine::{Command, Tag},
+    engine::{
+        versions::{HoldRule, Snapshot},
+        Command, Tag,
+    },
     protocol::ListingLine,
 };
 
@@ -50,7 +53,17 @@ impl Delete {
             return self.predict(&volumes);
         }
         volumes.iter().for_each(|(volume, _)| volume.tidy());
-        delete(&volumes)?;
+        let mut deleted = Vec::new();
+        let outcome = delete(&volumes, |address, snapshot| {
+            if snapshot.hold == HoldRule::Yes {
+                output::note(format_args!("deleted {address}, although it had hold=yes"));
+            }
+            deleted.push(address.to_string());
+        });
+        if outcome.is_err() && !deleted.is_empty() {
+            output::note(format_args!("deleted only {}", deleted.join(", ")));
+        }
+        outcome?;
         if self.wait {
             volumes
                 .iter()
@@ -62,7 +75,17 @@ impl Delete {
     fn predict(&self, volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
         let (mut snapshots, mut freed) = (0, 0);
         for (volume, names) in volumes {
-            let tags: Vec<_> = resolve(volume, names)?.into_keys().collect();
+            let lines = resolve(volume, names)?;
+            for line in lines
+                .values()
+                .filter(|it| it.snapshot.hold == HoldRule::Yes)
+            {
+                let address = volume.address(&line.snapshot);
+                output::note(format_args!(
+                    "{address} has hold=yes, which will not stop `delete`"
+                ));
+            }
+            let tags: Vec<_> = lines.into_keys().collect();
             snapshots += tags.len() as u64;
             freed += size::bytes(volume.predict(&tags)?);
         }
@@ -83,7 +106,11 @@ pub(super) fn lock_deletion(volume: &Volume) -> Lock {
     Lock::wait(&format!("delete-{}", volume.name.as_str()))
 }
 
-fn delete(volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
+/// Tells `on_deleted` of each snapshot once it is gone.
+fn delete(
+    volumes: &[(Volume, Vec<SnapshotName>)],
+    mut on_deleted: impl FnMut(SnapshotAddress, &Snapshot),
+) -> Result<()> {
     let _locks: Vec<_> = volumes
         .iter()
         .map(|(volume, _)| lock_deletion(volume))
@@ -95,9 +122,11 @@ fn delete(volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
             doomed.push((volume, line.snapshot));
         }
     }
-    doomed.iter().try_for_each(|(volume, snapshot)| {
-        volume.change(volume.address(snapshot), Command::Delete(snapshot.tag))
-    })
+    for (volume, snapshot) in &doomed {
+        volume.change(volume.address(snapshot), Command::Delete(snapshot.tag))?;
+        on_deleted(volume.address(snapshot), snapshot);
+    }
+    Ok(())
 }
 
 /// The named snapshots, each once.

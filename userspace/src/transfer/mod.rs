@@ -12,6 +12,7 @@ mod patch;
 mod pipe;
 mod queue;
 mod receive;
+mod room;
 mod send;
 mod sparse;
 pub mod stream;
@@ -23,6 +24,8 @@ use vpsnap_engine::{
     engine::versions::{Kind, Snapshot},
     protocol::Text,
 };
+
+use crate::{lock::Lock, volume::Volume};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -39,6 +42,12 @@ impl Command {
             Self::Export(export) => export.run(),
         }
     }
+}
+
+/// Held by `prune` throughout, and by `send` until its views show what it is using. It is taken
+/// before any other lock.
+pub fn lock_pruning(volume: &Volume) -> Lock {
+    Lock::wait(&format!("prune-{}", volume.table.metadata))
 }
 
 /// Fails unless the snapshot holds all that it should.

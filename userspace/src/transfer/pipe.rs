@@ -4,7 +4,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufWriter, ErrorKind, IsTerminal, Write},
+    io::{self, BufWriter, ErrorKind, IsTerminal, Seek, Write},
     os::fd::AsFd,
 };
 
@@ -23,6 +23,12 @@ pub fn input() -> Result<File> {
         io::stdin(),
         "standard input is a terminal; pipe a stream into this command",
     )
+}
+
+/// How many bytes are left to read, if the input is a file.
+pub fn length_of(mut input: &File) -> Option<u64> {
+    let metadata = input.metadata().ok().filter(|it| it.is_file())?;
+    metadata.len().checked_sub(input.stream_position().ok()?)
 }
 
 /// Standard output, whose errors say what it is.

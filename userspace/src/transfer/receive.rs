@@ -23,11 +23,11 @@ use vpsnap_engine::{
 use super::{
     incoming::{self, token_of},
     patch::Patcher,
-    pipe,
-    stream::{Change, Reader},
+    pipe, room,
+    stream::{Change, Names, Reader},
 };
 use crate::{
-    address::{parse_name, SnapshotName, VolumeName},
+    address::{parse_name, SnapshotAddress, SnapshotName, VolumeName},
     disk::Disk,
     output, progress,
     volume::Volume,
@@ -44,14 +44,26 @@ const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 pub struct Receive {
     /// The volume that gets the snapshot
-    #[arg(value_name = "VOL")]
+    #[arg(value_name = "VOL", value_parser = parse_volume)]
     volume: VolumeName,
     /// Name the snapshot this, whatever the stream says
     #[arg(long, value_parser = parse_name)]
     name: Option<Name>,
+    /// The snapshot here that an rbd increment starts from, if the stream calls it otherwise
+    #[arg(long, value_name = "NAME", value_parser = parse_name, conflicts_with = "token")]
+    base: Option<Name>,
     /// Read no stream, but print the resume token of the latest interrupted transfer, or of --name
     #[arg(long)]
     token: bool,
+}
+
+fn parse_volume(text: &str) -> Result<VolumeName> {
+    match SnapshotAddress::meant_by(text) {
+        Some(SnapshotAddress { volume, snapshot }) => {
+            bail!("to name the new snapshot, run `vpsnap receive {volume} --name {snapshot}`")
+        }
+        None => text.parse(),
+    }
 }
 
 impl Receive {
@@ -61,13 +73,21 @@ impl Receive {
         }
         let input = pipe::input()?;
         let volume = Volume::open(&self.volume)?;
-        let mut reader = Reader::new(input).with_context(|| volume.to_string())?;
+        let length = pipe::length_of(&input);
+        let names = Names {
+            snapshot: self.name,
+            base: self.base,
+        };
+        let mut reader = Reader::with_names(input, names).with_context(|| volume.to_string())?;
         let header = reader.header();
-        let Some(name) = self.name.or(header.name) else {
+        let Some(name) = header.name else {
             bail!("{volume}: the stream's snapshot has no name; give it one with --name");
         };
-        let (snapshot, disk) = incoming::open(&volume, &header, name)?;
-        let outcome = fill(&volume, &snapshot, &disk, &mut reader).and_then(|()| {
+        let (snapshot, disk) = incoming::open(&volume, &header, name, length)?;
+        let filled = room::watch(&self.volume, output::note, || {
+            fill(&volume, &snapshot, &disk, &mut reader)
+        });
+        let outcome = filled.and_then(|()| {
             volume.send(Command::Publish {
                 tag: snapshot.tag,
                 id: header.identity.map(|identity| identity.id),
@@ -77,9 +97,10 @@ impl Receive {
         let room = disk.bytes();
         drop(disk);
         // Only for the sake of the next command, which may want to delete the snapshot.
-        let _ = incoming::wait_until_inactive(&volume, name);
+        let _ = incoming::wait_until_inactive(&volume, SnapshotName::Name(name));
 
         if let Err(error) = outcome {
+            let error = room::explain(&volume, error);
             let state =
                 settle(&volume, name, snapshot.serial).unwrap_or_else(|error| format!("{error:#}"));
             return Err(anyhow!("{volume}@{name}: {error:#}\n{state}"));

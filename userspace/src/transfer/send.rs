@@ -5,8 +5,9 @@
 use anyhow::{bail, ensure, Result};
 
 use super::{
+    lock_pruning,
     pipe::Output,
-    stream::{native, rbd, Base, Header, Identity},
+    stream::{native, rbd, Base, Header, Identity, Sink},
     token::{stream_id, Token},
     view::View,
 };
@@ -52,7 +53,9 @@ impl Send {
     pub fn run(self) -> Result<()> {
         self.check_usage()?;
         let output = Output::open()?;
-        let (volume, line) = Volume::open_snapshot(&self.snapshot)?;
+        let volume = Volume::open(&self.snapshot.volume)?;
+        let lock = lock_pruning(&volume);
+        let line = volume.find_whole(self.snapshot.snapshot)?;
         let base = self
             .from
             .as_ref()
@@ -64,6 +67,7 @@ impl Send {
         let base_view = base
             .map(|base| View::of(&volume, Some(&base)))
             .transpose()?;
+        drop(lock);
         let (id, base_id) = (
             view.snapshot.id,
             base_view.as_ref().map(|view| view.snapshot.id),
@@ -88,15 +92,14 @@ impl Send {
                 start,
             }),
         };
-        let base_view = base_view.as_ref();
-        match self.format {
-            Format::Native => view.copy(
-                base_view,
-                start,
-                &mut native::Writer::new(output, &header, self.compress)?,
-            ),
-            Format::Rbd => view.copy(base_view, start, &mut rbd::Writer::new(output, &header)?),
-        }
+        let mut sink: Box<dyn Sink> = match self.format {
+            Format::Native => Box::new(native::Writer::new(output, &header, self.compress)?),
+            Format::Rbd => Box::new(rbd::Writer::new(output, &header)?),
+        };
+        let outcome = view.copy(base_view.as_ref(), start, &mut *sink);
+        drop(sink);
+        base_view.into_iter().chain([view]).for_each(View::close);
+        outcome
     }
 
     fn check_usage(&self) -> Result<()> {

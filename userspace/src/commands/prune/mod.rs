@@ -2,21 +2,21 @@
 
 //! `vpsnap prune`.
 
+mod deletion;
 mod retention;
 
 use anyhow::{bail, Result};
-use jiff::{Timestamp, Zoned};
+use jiff::Timestamp;
 use serde::Serialize;
-use vpsnap_engine::engine::{versions::Kind, Command, Error};
 
-use super::{delete::lock_deletion, wait};
+use super::wait;
 use crate::{
     address::{SnapshotName, VolumeName},
     cli::Usage,
     output::{self, Table},
-    volume::{engine_error, Volume},
+    volume::Volume,
 };
-use retention::{protections, Rules, Verdict};
+use retention::{Rules, Verdict};
 
 #[derive(clap::Args)]
 pub struct Prune {
@@ -55,23 +55,13 @@ impl Prune {
             ));
         }
         let volume = Volume::open(&self.volume)?;
-        volume.tidy();
-        let lock = (!self.dry_run).then(|| lock_deletion(&volume));
-        let mut lines = volume.list()?;
-        lines.retain(|line| {
-            let name = SnapshotName::of(&line.snapshot).to_string();
-            line.snapshot.kind == Kind::Snapshot && name.starts_with(&self.prefix)
-        });
-        let mut verdicts = self.rules.judge(lines, &Zoned::now());
-        if !self.dry_run {
-            let mut doomed = verdicts
-                .iter_mut()
-                .filter(|verdict| verdict.reasons.is_empty());
-            doomed.try_for_each(|verdict| delete_unless_wanted(&volume, verdict))?;
+        if self.dry_run {
+            return self.print(&deletion::plan(&volume, &self.rules, &self.prefix)?);
         }
-        drop(lock);
-        self.print(&verdicts)?;
-        if self.wait && !self.dry_run {
+        let pruned = deletion::prune(&volume, &self.rules, &self.prefix)?;
+        let printed = self.print(&pruned.verdicts);
+        pruned.outcome.and(printed)?;
+        if self.wait {
             wait::for_sweep(&volume)?;
         }
         Ok(())
@@ -104,24 +94,4 @@ impl Prune {
         }
         table.print()
     }
-}
-
-/// A long prune gives others time to hold, rename or activate a snapshot, so it looks again.
-fn delete_unless_wanted(volume: &Volume, verdict: &mut Verdict) -> Result<()> {
-    let snapshot = &verdict.line.snapshot;
-    match volume.look_up(SnapshotName::of(snapshot))? {
-        Some(now) if now.snapshot.serial == snapshot.serial => {
-            verdict.reasons.extend(protections(&now))
-        }
-        _ => verdict.reasons.push("changed meanwhile"),
-    }
-    if verdict.reasons.is_empty() {
-        match volume.change(volume.address(snapshot), Command::Delete(snapshot.tag)) {
-            Err(error) if engine_error(&error) == Some(Error::Active) => {
-                verdict.reasons.push("active")
-            }
-            outcome => outcome?,
-        }
-    }
-    Ok(())
 }

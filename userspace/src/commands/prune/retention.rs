@@ -1,13 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which snapshots `prune` keeps, and why.
+//! Which snapshots `prune` keeps, and why. `docs/retention.md` gives the rules.
+//!
+//! A snapshot's serial tells when it was made here, and its date what some clock said. The two
+//! orders differ after a wrong clock, and when an old snapshot is received late. Nothing tells
+//! which is right, so a rule that looks at dates keeps what it would keep in either order.
 
-use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 
-use jiff::{civil::DateTime, Zoned};
-use vpsnap_engine::{engine::versions::Made, protocol::ListingLine};
+use jiff::{tz::TimeZone, Zoned};
+use vpsnap_engine::{
+    engine::versions::{Kind, Made, Snapshot},
+    protocol::ListingLine,
+};
 
-use crate::output;
+use crate::{address::SnapshotName, output};
 
 #[derive(clap::Args, Clone, Copy, Default, PartialEq, Eq)]
 #[group(required = true, multiple = true)]
@@ -32,26 +39,47 @@ pub struct Rules {
     keep_yearly: Option<u32>,
 }
 
-/// Tells a period from the others of its length: the year, and a number within it.
-type Period = fn(DateTime) -> (i16, i16);
-
-struct Rule {
-    name: &'static str,
-    /// How many more it keeps.
-    left: u32,
-    /// None makes each snapshot a period of its own.
-    period: Option<Period>,
-    latest: Option<(i16, i16)>,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rule {
+    Last,
+    Hourly,
+    Daily,
+    Weekly,
+    Monthly,
+    Yearly,
 }
 
 impl Rule {
-    /// Whether it keeps the next older snapshot, which was made at `time`.
-    fn keeps(&mut self, time: DateTime) -> bool {
-        let period = self.period.map(|period| period(time));
-        let keeps = self.left > 0 && (period.is_none() || period != self.latest);
-        self.left -= u32::from(keeps);
-        self.latest = period;
-        keeps
+    /// Tells a snapshot's period from all others of this rule.
+    fn period(self, snapshot: &Snapshot, zone: &TimeZone) -> i64 {
+        let time = output::timestamp(snapshot.created).to_zoned(zone.clone());
+        let of_year = |year: i16, number: i16| i64::from(year) * 1000 + i64::from(number);
+        match self {
+            Self::Last => snapshot.serial as i64,
+            // The instant at which it began: an hour's name comes twice when the clocks go back.
+            Self::Hourly => {
+                time.timestamp().as_second()
+                    - i64::from(time.minute()) * 60
+                    - i64::from(time.second())
+            }
+            Self::Daily => of_year(time.year(), time.day_of_year()),
+            Self::Weekly => {
+                let date = time.iso_week_date();
+                of_year(date.year(), date.week().into())
+            }
+            Self::Monthly => of_year(time.year(), time.month().into()),
+            Self::Yearly => time.year().into(),
+        }
+    }
+
+    /// The serials of the last snapshot in each of the last `count` periods of `oldest_first`.
+    fn keeps(self, count: u32, oldest_first: &[&Snapshot], zone: &TimeZone) -> Vec<u64> {
+        let mut seen = HashSet::new();
+        (oldest_first.iter().rev())
+            .filter(|snapshot| seen.insert(self.period(snapshot, zone)))
+            .take(count as usize)
+            .map(|snapshot| snapshot.serial)
+            .collect()
     }
 }
 
@@ -64,71 +92,86 @@ pub struct Verdict {
 impl Rules {
     /// Some rule keeps something.
     pub fn keep_any(&self) -> bool {
-        self.each().iter().any(|rule| rule.left > 0)
+        self.each().next().is_some()
     }
 
-    fn each(&self) -> [Rule; 6] {
-        let rule = |name, count: Option<u32>, period| Rule {
-            name,
-            left: count.unwrap_or(0),
-            period,
-            latest: None,
-        };
-        let week = |time: DateTime| {
-            let date = time.iso_week_date();
-            (date.year(), date.week().into())
-        };
-        let hour = |time: DateTime| {
-            (
-                time.year(),
-                time.day_of_year() * 24 + i16::from(time.hour()),
-            )
-        };
-        [
-            rule("last", self.keep_last, None),
-            rule("hourly", self.keep_hourly, Some(hour)),
-            rule(
-                "daily",
-                self.keep_daily,
-                Some(|time| (time.year(), time.day_of_year())),
-            ),
-            rule("weekly", self.keep_weekly, Some(week)),
-            rule(
-                "monthly",
-                self.keep_monthly,
-                Some(|time| (time.year(), time.month().into())),
-            ),
-            rule("yearly", self.keep_yearly, Some(|time| (time.year(), 0))),
-        ]
+    /// The rules that keep something, each with its name and its count.
+    fn each(&self) -> impl Iterator<Item = (Rule, &'static str, u32)> {
+        let rules = [
+            (Rule::Last, "last", self.keep_last),
+            (Rule::Hourly, "hourly", self.keep_hourly),
+            (Rule::Daily, "daily", self.keep_daily),
+            (Rule::Weekly, "weekly", self.keep_weekly),
+            (Rule::Monthly, "monthly", self.keep_monthly),
+            (Rule::Yearly, "yearly", self.keep_yearly),
+        ];
+        (rules.into_iter())
+            .filter_map(|(rule, name, count)| Some((rule, name, count.filter(|&it| it > 0)?)))
     }
 
-    /// Judges snapshots, and gives them oldest first.
-    pub fn judge(&self, mut lines: Vec<ListingLine>, now: &Zoned) -> Vec<Verdict> {
-        lines.sort_by_key(|line| Reverse((line.snapshot.created, line.snapshot.serial)));
-        let mut rules = self.each();
-        let mut verdicts = Vec::new();
-        for line in lines {
-            let mut reasons = Vec::new();
-            let created = output::timestamp(line.snapshot.created);
-            // Only a readable picture of the origin may stand for its period.
-            let counts = line.snapshot.leaf.is_ok() && !is_clone(&line);
-            if counts && created > now.timestamp() {
-                // The clock was set back. These would use up the rules, and the latest would go.
-                reasons.push("future");
-            } else if counts {
-                let time = now.time_zone().to_datetime(created);
-                reasons.extend(
-                    rules
-                        .iter_mut()
-                        .filter_map(|rule| rule.keeps(time).then_some(rule.name)),
-                );
-            }
+    /// Judges the snapshots whose names start with `prefix`. `lines` is a volume's whole listing
+    /// in the order of making, and the verdicts keep that order.
+    pub fn judge(&self, lines: &[ListingLine], prefix: &str, now: &Zoned) -> Vec<Verdict> {
+        let judged = lines.iter().filter(|ListingLine { snapshot, .. }| {
+            let name = SnapshotName::of(snapshot).to_string();
+            snapshot.kind == Kind::Snapshot && name.starts_with(prefix)
+        });
+        // Only a readable picture of the origin may stand for its period. One from the future
+        // would use up the rules until its day has come.
+        let (future, counted): (Vec<_>, Vec<_>) = (judged.clone())
+            .filter(|line| line.snapshot.leaf.is_ok() && !is_clone(line))
+            .map(|line| &line.snapshot)
+            .partition(|snapshot| output::timestamp(snapshot.created) > now.timestamp());
+
+        let mut kept = self.apply(&counted, now.time_zone());
+        kept.extend(future.iter().map(|it| (it.serial, vec!["future"])));
+        let in_transfer: HashSet<_> = lines.iter().filter_map(transfer_from).collect();
+        let verdict = |&line: &ListingLine| {
+            let serial = line.snapshot.serial;
+            let mut reasons = kept.remove(&serial).unwrap_or_default();
             reasons.extend(protections(&line));
-            verdicts.push(Verdict { line, reasons });
-        }
-        verdicts.reverse();
-        verdicts
+            let transfers = [SENT, RECEIVED_ONTO].into_iter();
+            reasons.extend(transfers.filter(|&reason| in_transfer.contains(&(serial, reason))));
+            Verdict { line, reasons }
+        };
+        judged.map(verdict).collect()
     }
+
+    /// The names of the rules that keep each snapshot, under its serial.
+    fn apply(&self, by_making: &[&Snapshot], zone: &TimeZone) -> HashMap<u64, Vec<&'static str>> {
+        let mut by_date = by_making.to_vec();
+        by_date.sort_by_key(|snapshot| snapshot.created);
+        // Of snapshots that were all taken here, the last are known without any clock.
+        let any_received = by_making.iter().any(|it| it.made == Made::Received);
+        let mut kept = HashMap::<_, Vec<_>>::new();
+        for (rule, name, count) in self.each() {
+            let mut serials = HashSet::<u64>::from_iter(rule.keeps(count, by_making, zone));
+            if rule != Rule::Last || any_received {
+                serials.extend(rule.keeps(count, &by_date, zone));
+            }
+            for serial in serials {
+                kept.entry(serial).or_default().push(name);
+            }
+        }
+        kept
+    }
+}
+
+const SENT: &str = "being sent";
+const RECEIVED_ONTO: &str = "base of a receive";
+
+/// If this is a transfer's own snapshot: the serial of the one that it needs, and what for. A
+/// `send` has a view of its snapshot and one of its base.
+fn transfer_from(line: &ListingLine) -> Option<(u64, &'static str)> {
+    let reason = match line.snapshot.kind {
+        Kind::View if line.active => SENT,
+        Kind::Incoming => RECEIVED_ONTO,
+        _ => return None,
+    };
+    line.snapshot
+        .leaf
+        .is_ok()
+        .then_some((line.snapshot.source, reason))
 }
 
 fn is_clone(line: &ListingLine) -> bool {
@@ -150,10 +193,7 @@ pub fn protections(line: &ListingLine) -> impl Iterator<Item = &'static str> {
 
 #[cfg(test)]
 mod tests {
-    use jiff::{
-        tz::{self, TimeZone},
-        Timestamp,
-    };
+    use jiff::{tz, Timestamp};
     use vpsnap_engine::engine::versions::{HoldRule, LostReason};
 
     use super::*;
@@ -177,7 +217,7 @@ mod tests {
 
     fn reasons(rules: Rules, lines: Vec<ListingLine>, zone: &TimeZone) -> Vec<String> {
         let now: Timestamp = "2026-01-01T00:00Z".parse().unwrap();
-        let verdicts = rules.judge(lines, &now.to_zoned(zone.clone()));
+        let verdicts = rules.judge(&lines, "", &now.to_zoned(zone.clone()));
         verdicts
             .iter()
             .map(|verdict| verdict.reasons.join(" "))
@@ -239,8 +279,64 @@ mod tests {
         };
         assert_eq!(
             reasons(rules, lines, &TimeZone::UTC),
-            ["", "last", "future"]
+            ["future", "", "last"]
         );
+    }
+
+    fn keep(last: u32, hourly: u32, daily: u32) -> Rules {
+        Rules {
+            keep_last: Some(last),
+            keep_hourly: Some(hourly),
+            keep_daily: Some(daily),
+            ..Rules::default()
+        }
+    }
+
+    #[test]
+    fn a_snapshot_made_under_a_slow_clock_is_still_the_last() {
+        let lines = snapshots(&["2025-03-01T12:00", "2025-03-02T12:00", "2006-01-01T00:00"]);
+        let judge = |rules| reasons(rules, lines.clone(), &TimeZone::UTC);
+        assert_eq!(judge(keep(2, 0, 0)), ["", "last", "last"]);
+        // Its date costs no true day its place.
+        assert_eq!(judge(keep(0, 0, 2)), ["daily"; 3]);
+    }
+
+    #[test]
+    fn a_snapshot_made_under_a_fast_clock_does_not_outrank_later_ones() {
+        let lines = snapshots(&["2025-09-01T12:00", "2025-03-01T12:00", "2025-03-02T12:00"]);
+        let judge = |rules| reasons(rules, lines.clone(), &TimeZone::UTC);
+        assert_eq!(judge(keep(1, 0, 0)), ["", "", "last"]);
+        assert_eq!(judge(keep(0, 0, 1)), ["daily", "", "daily"]);
+    }
+
+    #[test]
+    fn a_snapshot_received_late_stays_and_pushes_out_no_newer_one() {
+        let mut lines = snapshots(&["2025-03-02T12:00", "2025-03-03T12:00", "2025-03-01T12:00"]);
+        lines[2].snapshot.made = Made::Received;
+        let judged = reasons(keep(1, 0, 0), lines, &TimeZone::UTC);
+        assert_eq!(judged, ["", "last", "last"]);
+    }
+
+    #[test]
+    fn an_hour_that_comes_twice_is_two_periods() {
+        let rome = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+        let times = ["2025-10-26T00:05", "2025-10-26T01:05", "2025-10-26T01:55"];
+        let judged = reasons(keep(0, 24, 0), snapshots(&times), &rome);
+        assert_eq!(judged, ["hourly", "", "hourly"]);
+    }
+
+    #[test]
+    fn a_day_that_the_clocks_go_back_into_is_one_period() {
+        // As in Newfoundland until 2011, from 00:01 to 23:01.
+        let zone = TimeZone::posix("NST3:30NDT,M3.2.0/0:01,M11.1.0/0:01").unwrap();
+        let times = [
+            "2010-11-05T12:00",
+            "2010-11-06T12:00",
+            "2010-11-07T02:30:30",
+            "2010-11-07T03:00",
+        ];
+        let judged = reasons(keep(0, 0, 3), snapshots(&times), &zone);
+        assert_eq!(judged, ["daily", "", "daily", "daily"]);
     }
 
     #[test]

@@ -83,6 +83,15 @@ pub struct Header {
     pub identity: Option<Identity>,
 }
 
+/// Names to go by in place of those in a stream, which then need not obey our rule for names.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Names {
+    /// For the snapshot.
+    pub snapshot: Option<Name>,
+    /// For its base, if it has one.
+    pub base: Option<Name>,
+}
+
 enum Decoder {
     Native(native::Decoder),
     Rbd(rbd::Decoder),
@@ -98,6 +107,11 @@ pub struct Reader<R> {
 impl<R: Read> Reader<R> {
     /// Recognises the format and reads the header.
     pub fn new(source: R) -> Result<Self> {
+        Self::with_names(source, Names::default())
+    }
+
+    /// The same, with other names in the header.
+    pub fn with_names(source: R, names: Names) -> Result<Self> {
         let mut input = Input::new(source);
         ensure!(
             !input.is_at_end()?,
@@ -105,10 +119,10 @@ impl<R: Read> Reader<R> {
         );
         let banner: [u8; BANNER_SIZE] = input.array_or_less()?;
         let (decoder, header) = if banner.starts_with(native::MAGIC) {
-            let (decoder, header) = native::Decoder::new(&banner, &mut input)?;
+            let (decoder, header) = native::Decoder::new(&banner, &mut input, names)?;
             (Decoder::Native(decoder), header)
         } else if banner == *rbd::BANNER {
-            let (decoder, header) = rbd::Decoder::new(&mut input)?;
+            let (decoder, header) = rbd::Decoder::new(&mut input, names)?;
             (Decoder::Rbd(decoder), header)
         } else if banner.starts_with(b"rbd ") {
             bail!("the stream is in an rbd format other than `rbd diff v1`; use `rbd export-diff`");
@@ -158,11 +172,24 @@ fn check_range(offset: u64, length: u64, size: u64) -> Result<()> {
     Ok(())
 }
 
-fn parse_name(bytes: &[u8]) -> Result<Name> {
+impl Names {
+    fn of_snapshot(self, in_stream: &[u8]) -> Result<Name> {
+        let advice = "give it another with --name";
+        self.snapshot
+            .map_or_else(|| parse_name(in_stream, advice), Ok)
+    }
+
+    fn of_base(self, in_stream: &[u8]) -> Result<Name> {
+        let advice = "it is the base, so give the name that it has here with --base";
+        self.base.map_or_else(|| parse_name(in_stream, advice), Ok)
+    }
+}
+
+fn parse_name(bytes: &[u8], advice: &str) -> Result<Name> {
     match Name::new(&String::from_utf8_lossy(bytes)) {
         Ok(name) => Ok(name),
         Err(rule) => bail!(
-            "the stream names a snapshot \"{}\", but {rule}; rename it on the sender",
+            "the stream names a snapshot \"{}\", but {rule}; {advice}",
             bytes.escape_ascii()
         ),
     }

@@ -16,8 +16,7 @@ use zstd::{
 };
 
 use super::{
-    check_range, input::Input, parse_name, Base, Change, Header, Identity, Sink, BANNER_SIZE,
-    MAX_DATA,
+    check_range, input::Input, Base, Change, Header, Identity, Names, Sink, BANNER_SIZE, MAX_DATA,
 };
 
 pub(super) const MAGIC: &[u8; 8] = b"\x89vpsnap\n";
@@ -164,6 +163,7 @@ impl Decoder {
     pub(super) fn new(
         banner: &[u8; BANNER_SIZE],
         input: &mut Input<impl Read>,
+        names: Names,
     ) -> Result<(Self, Header)> {
         let [.., a, b, c, d] = *banner;
         let version = u32::from_le_bytes([a, b, c, d]);
@@ -186,7 +186,7 @@ impl Decoder {
         );
         check_range(head.offset, 0, head.length)?;
         decoder.reached = head.offset;
-        let header = parse_header(head, &decoder.payload[..head.payload_size as usize])?;
+        let header = parse_header(head, &decoder.payload[..head.payload_size as usize], names)?;
         Ok((decoder, header))
     }
 
@@ -255,20 +255,21 @@ impl Decoder {
     }
 }
 
-fn parse_header(head: Head, mut payload: &[u8]) -> Result<Header> {
+fn parse_header(head: Head, mut payload: &[u8], names: Names) -> Result<Header> {
     const MALFORMED: &str = "the stream's header is malformed";
     let mut take = |count| payload.split_off(..count).context(MALFORMED);
     let id = Id(take(16)?.try_into()?);
     let base_id = Id(take(16)?.try_into()?);
     let created = u64::from_le_bytes(take(8)?.try_into()?);
     let mut take_name = || match take(1)? {
-        &[length] if length > 0 => parse_name(take(length.into())?).map(Some),
+        &[length] if length > 0 => take(length.into()).map(Some),
         _ => Ok(None),
     };
-    let (name, base_name) = (take_name()?, take_name()?);
+    let name = take_name()?.map(|it| names.of_snapshot(it)).transpose()?;
+    let base_name = take_name()?.map(|it| names.of_base(it)).transpose()?;
     ensure!(id != Id::default() && created <= MAX_CREATED, MALFORMED);
     Ok(Header {
-        name,
+        name: name.or(names.snapshot),
         size: head.length,
         base: (base_id != Id::default()).then_some(Base {
             name: base_name,

@@ -5,15 +5,12 @@
 use std::io::{Read, Write};
 
 use anyhow::{bail, ensure, Context, Result};
-use vpsnap_engine::engine::versions::Name;
 
-use super::{
-    check_range, input::Input, parse_name, Base, Change, Header, Sink, BANNER_SIZE, MAX_DATA,
-};
+use super::{check_range, input::Input, Base, Change, Header, Names, Sink, BANNER_SIZE, MAX_DATA};
 
 pub(super) const BANNER: &[u8; BANNER_SIZE] = b"rbd diff v1\n";
 /// Longer names are refused unread; shorter ones get to hear the rule that they break.
-const MAX_NAME: usize = 256;
+const MAX_NAME: usize = 4096;
 /// `rbd import-diff` makes one request of each record, with a part for each object in its range.
 const MAX_ZEROS: u64 = 1 << 30;
 
@@ -85,20 +82,20 @@ pub(super) struct Decoder {
 }
 
 impl Decoder {
-    pub(super) fn new(input: &mut Input<impl Read>) -> Result<(Self, Header)> {
+    pub(super) fn new(input: &mut Input<impl Read>, names: Names) -> Result<(Self, Header)> {
         let (mut from, mut name, mut size) = (None, None, None);
         let first_tag = loop {
             let [tag] = input.array()?;
             match tag {
-                FROM if from.is_none() => from = Some(read_name(input)?),
-                TO if name.is_none() => name = Some(read_name(input)?),
+                FROM if from.is_none() => from = Some(names.of_base(&read_name(input)?)?),
+                TO if name.is_none() => name = Some(names.of_snapshot(&read_name(input)?)?),
                 SIZE if size.is_none() => size = Some(input.u64()?),
                 DATA | ZEROS | END => break tag,
                 _ => return unexpected(tag, input),
             }
         };
         let header = Header {
-            name,
+            name: name.or(names.snapshot),
             size: size.context("the rbd stream does not give the image's size")?,
             base: from.map(|name| Base {
                 name: Some(name),
@@ -146,7 +143,7 @@ impl Decoder {
     }
 }
 
-fn read_name(input: &mut Input<impl Read>) -> Result<Name> {
+fn read_name(input: &mut Input<impl Read>) -> Result<Vec<u8>> {
     let length = input.u32()? as usize;
     ensure!(
         length <= MAX_NAME,
@@ -154,7 +151,7 @@ fn read_name(input: &mut Input<impl Read>) -> Result<Name> {
     );
     let mut bytes = vec![0; length];
     input.fill(&mut bytes)?;
-    parse_name(&bytes)
+    Ok(bytes)
 }
 
 fn unexpected<T>(tag: u8, input: &Input<impl Read>) -> Result<T> {

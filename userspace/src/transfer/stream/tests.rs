@@ -220,6 +220,22 @@ fn long_rbd_records_come_in_parts() {
 }
 
 #[test]
+fn a_name_that_is_replaced_need_not_obey_the_rule() {
+    let records = b"f\x03\0\0\0a bt\x0e\0\0\0before upgrades\x09\0\0\0\0\0\0\0e";
+    let stream = [&rbd::BANNER[..], records].concat();
+    let [snapshot, base] = ["ok", "base"].map(|name| Name::new(name).ok());
+    let read = |snapshot, base| Reader::with_names(&stream[..], Names { snapshot, base });
+    let header = read(snapshot, base).unwrap().header();
+    assert_eq!((header.name, header.base.unwrap().name), (snapshot, base));
+    for (refused, option) in [
+        (read(None, base), "--name"),
+        (read(snapshot, None), "--base"),
+    ] {
+        assert!(refused.err().unwrap().to_string().ends_with(option));
+    }
+}
+
+#[test]
 fn bad_rbd_records_are_refused() {
     for (records, reason) in [
         (&b"e"[..], "does not give the image's size"),

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A stream that the store has no room for.
+
+use std::{
+    io,
+    sync::mpsc::{self, RecvTimeoutError},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{ensure, Error, Result};
+use vpsnap_engine::engine::{self, State, Status};
+
+use crate::{
+    address::VolumeName,
+    disk::path_of,
+    size,
+    volume::{engine_error, Volume},
+};
+
+const WATCH_PERIOD: Duration = Duration::from_secs(1);
+
+/// Refuses a stream of this `length` if it cannot fit. `replaces` says that a snapshot is about to
+/// be deleted for it.
+pub fn require(
+    volume: &Volume,
+    status: &Status,
+    length: Option<u64>,
+    replaces: bool,
+) -> Result<()> {
+    // Each chunk of data comes with the heads of a few records at most, which take no room.
+    let needed = length.map_or(0, |length| length - length / 16);
+    // How much is still to come back is not known.
+    let taken = match status.sweeping || replaces {
+        true => 0,
+        false => status.data_used_sectors,
+    };
+    let free = size::bytes(status.data_sectors.saturating_sub(taken));
+    ensure!(
+        needed <= free,
+        "{volume}: the store {} has no space for a stream of {}, with {} free; {}",
+        path_of(volume.table.data).display(),
+        size::human(length.unwrap_or_default()),
+        size::human(free),
+        advice(volume)
+    );
+    Ok(())
+}
+
+/// Runs `work`. If meanwhile writes begin to wait for space, `tell` hears of it at once.
+pub fn watch<T>(
+    name: &VolumeName,
+    tell: impl FnOnce(String) + Send,
+    work: impl FnOnce() -> T,
+) -> T {
+    let (working, ended) = mpsc::channel::<()>();
+    let watcher = move || {
+        while ended.recv_timeout(WATCH_PERIOD) == Err(RecvTimeoutError::Timeout) {
+            let volume = Volume::open(name)?;
+            let status = volume.status()?;
+            if status.state == State::Full {
+                let (full, wait) = (fullness(&volume, &status), status.settings.wait_seconds);
+                tell(format!("{volume}: waiting up to {wait} s, since {full}"));
+                break;
+            }
+        }
+        anyhow::Ok(())
+    };
+    thread::scope(|scope| {
+        // The work does not depend on the watcher.
+        let _ = thread::Builder::new().spawn_scoped(scope, watcher);
+        let _working = working;
+        work()
+    })
+}
+
+/// Adds the store and the next step to a failure for lack of space.
+pub fn explain(volume: &Volume, error: Error) -> Error {
+    use engine::Error::{DataFull, MetadataFull};
+    let kind = error.downcast_ref().map(io::Error::kind);
+    let lacks_space = kind == Some(io::ErrorKind::StorageFull)
+        || matches!(engine_error(&error), Some(DataFull | MetadataFull));
+    match lacks_space.then(|| volume.status()) {
+        Some(Ok(status)) => anyhow::anyhow!("{error:#}; {}", fullness(volume, &status)),
+        _ => error,
+    }
+}
+
+/// Names the fuller of the store's two parts.
+fn fullness(volume: &Volume, status: &Status) -> String {
+    let share = |used: u64, all: u64| used as f64 / all as f64;
+    let device = match share(status.metadata_used_sectors, status.metadata_sectors)
+        > share(status.data_used_sectors, status.data_sectors)
+    {
+        true => volume.table.metadata,
+        false => volume.table.data,
+    };
+    let device = path_of(device);
+    format!("the store {} is full; {}", device.display(), advice(volume))
+}
+
+fn advice(volume: &Volume) -> String {
+    format!("delete snapshots, or enlarge that device and run `vpsnap grow {volume}`")
+}
