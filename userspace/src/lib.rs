@@ -11,6 +11,7 @@ pub mod commands;
 pub mod disk;
 pub mod dm;
 pub mod inspect;
+mod locate;
 pub mod lock;
 pub mod offline;
 pub mod output;

@@ -26,7 +26,7 @@ impl fmt::Display for NoRoom {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(
             "the log has too little free room for new metadata; enlarge the device, or copy it to \
-             a larger one, and repair that",
+             a larger one, and try that",
         )
     }
 }

@@ -4,6 +4,9 @@
 //!
 //! A census covers a window of the data area. When its memory runs out the window gets shorter,
 //! and the rest is left to another pass over the entries.
+//!
+//! It shares no arithmetic with the engine's `space`, on purpose: a mistake made there would
+//! otherwise be made here too, and the two would agree.
 
 use std::{collections::BTreeMap, ops::Range};
 

@@ -1,15 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `vpsnap check`, `vpsnap dump` and `vpsnap repair`.
+//! `vpsnap check`, `vpsnap dump`, `vpsnap repair` and `vpsnap new-id`.
 
 use anyhow::{bail, ensure, Result};
+use vpsnap_engine::protocol::Text;
 
 use super::{
-    subject::{Look, Subject},
+    subject::{look, with_closed, Look, Subject},
     Report, Writable,
 };
 use crate::{
     disk::Access,
+    locate::StorePaths,
+    offline::Disks,
     output::{self, Stream},
 };
 
@@ -30,14 +33,14 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        let store = self.subject.store.display();
-        let Look::Taken(report) = self.subject.look(|store| store.check())? else {
+        let (store, paths) = (self.subject.store.display(), self.subject.find()?);
+        let Look::Taken(report) = look(&paths, |store| store.check())? else {
             bail!("{store}: {OVERTAKEN}");
         };
         print(&report, self.json)?;
         ensure!(
             report.is_sound(),
-            "{store} is damaged; with the volume closed, run `vpsnap repair {store}`"
+            "{store} is damaged; with the volume closed, run `vpsnap repair {paths}`"
         );
         Ok(())
     }
@@ -56,13 +59,14 @@ pub struct Dump {
 impl Dump {
     pub fn run(self) -> Result<()> {
         let (store, mut out) = (self.subject.store.display(), Stream::default());
-        let look = self.subject.look(|store| store.dump(&mut out))?;
+        let paths = self.subject.find()?;
+        let look = look(&paths, |store| store.dump(&mut out))?;
         out.finish()?;
         match look {
             Look::Taken(true) => Ok(()),
             Look::Taken(false) => {
                 bail!(
-                    "{store} is damaged, so the dump may lack records; run `vpsnap check {store}`"
+                    "{store} is damaged, so the dump may lack records; run `vpsnap check {paths}`"
                 )
             }
             Look::Overtaken => bail!("{store}: the dump is not whole: {OVERTAKEN}"),
@@ -91,9 +95,12 @@ impl Repair {
             true => Access::ReadExclusive,
             false => Access::WriteExclusive,
         };
-        let report = self.subject.with_closed(access, |disks| {
-            let data = disks.data.as_ref().map(|data| data as &dyn Writable);
-            super::repair(&disks.metadata, data, self.options, |report| {
+        let verb = match self.options.dry_run {
+            true => "repair --dry-run",
+            false => "repair",
+        };
+        let report = with_closed(&find_closed(&self.subject, verb)?, access, |disks| {
+            super::repair(&disks.metadata, data_of(disks), self.options, |report| {
                 print(report, self.json)
             })
         })?;
@@ -103,6 +110,54 @@ impl Repair {
             (false, false) => output::line("repaired"),
         }
     }
+}
+
+/// Give a closed copy of a store an id of its own, so that it opens beside the original
+///
+/// Every snapshot is kept. Neither the origin nor any data is written. It can be interrupted and
+/// run again. If the store has a data device, name the copy's, never the original's.
+#[derive(clap::Args)]
+pub struct NewId {
+    #[command(flatten)]
+    subject: Subject,
+    /// Accept a store that is marked open; if it is in use anywhere, this destroys it
+    #[arg(long)]
+    take_over: bool,
+}
+
+impl NewId {
+    pub fn run(self) -> Result<()> {
+        let paths = find_closed(&self.subject, "new-id")?;
+        let id = with_closed(&paths, Access::WriteExclusive, |disks| {
+            super::new_id(&disks.metadata, data_of(disks), self.take_over)
+        })?;
+        output::hint(format_args!(
+            "{} now has the id {}",
+            paths.store.display(),
+            Text(id)
+        ));
+        Ok(())
+    }
+}
+
+/// The advice gives the devices, since a volume that vpsnaptab does not list has its name only
+/// while it is open.
+fn find_closed(subject: &Subject, verb: &str) -> Result<StorePaths> {
+    let paths = subject.find()?;
+    // Without root this cannot be asked, and claiming the disks tells.
+    if let Ok(Some(volume)) = paths.volume() {
+        let paths = StorePaths::of(&volume);
+        bail!(
+            "{} is in use by the open volume {volume}; run `vpsnap close {volume}`, then \
+             `vpsnap {verb} {paths}`",
+            paths.store.display()
+        );
+    }
+    Ok(paths)
+}
+
+fn data_of(disks: &Disks) -> Option<&dyn Writable> {
+    disks.data.as_ref().map(|data| data as &dyn Writable)
 }
 
 fn print(report: &Report, json: bool) -> Result<()> {

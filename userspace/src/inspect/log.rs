@@ -26,8 +26,8 @@ impl Group {
         self.map.is_some()
     }
 
-    pub fn node(&self, slot: u32) -> Option<MapNode> {
-        let index = slot.checked_sub(self.position.slot + 1)?;
+    pub fn node(&self, at: Position) -> Option<MapNode> {
+        let index = at.slot.checked_sub(self.position.slot + 1)?;
         MapNode::decode(Header::body(self.map.as_ref()?), index as usize)
     }
 
@@ -52,24 +52,25 @@ impl Log<'_> {
         self.superblock.layout.limits.group_blocks
     }
 
-    /// The block of the metadata device at a slot.
-    pub fn block_number(&self, slot: u32) -> Option<u64> {
-        Some(self.superblock.layout.log_sector(slot)?.0 / BLOCK_SECTORS)
+    /// The block of the metadata device at a position.
+    pub fn block_number(&self, at: Position) -> Option<u64> {
+        Some(self.superblock.layout.log_sector(at.slot)?.0 / BLOCK_SECTORS)
     }
 
-    pub fn map_slot(&self, slot: u32) -> u32 {
-        slot - slot % self.group_blocks()
+    pub fn group_of(&self, at: Position) -> Position {
+        at.group(&self.superblock.layout)
     }
 
-    /// A page can be at this position.
-    pub fn has_page_at(&self, position: Position) -> bool {
-        let ring = &self.superblock.checkpoint.ring;
-        (ring.tail..ring.head).contains(&position) && self.map_slot(position.slot) != position.slot
+    pub fn has_page_at(&self, at: Position) -> bool {
+        let Superblock {
+            checkpoint, layout, ..
+        } = &self.superblock;
+        checkpoint.ring.has_page_at(at, layout)
     }
 
     /// A sound block that belongs where it is, and to no checkpoint after the superblock's.
     pub fn read(&self, position: Position, kind: BlockType) -> Option<(Header, Block)> {
-        let block = self.medium.block(self.block_number(position.slot)?)?;
+        let block = self.medium.block(self.block_number(position)?)?;
         let header = Header::expect(&block, kind, self.superblock.store, position.address())?;
         (header.sequence <= self.superblock.checkpoint.generation).then_some((header, block))
     }
@@ -79,7 +80,7 @@ impl Log<'_> {
         let (layout, checkpoint) = (&self.superblock.layout, &self.superblock.checkpoint);
         let mut ring = checkpoint.ring;
         let generations = (0..layout.log_blocks() / self.group_blocks()).map_while(|_| {
-            let block = self.medium.block(self.block_number(ring.head.slot)?)?;
+            let block = self.medium.block(self.block_number(ring.head)?)?;
             ring.advance_head(layout);
             let header = Header::verify(&block).filter(|it| it.store == self.superblock.store)?;
             Some(header.sequence).filter(|&generation| generation > checkpoint.generation)
@@ -89,10 +90,7 @@ impl Log<'_> {
 
     /// The group that holds `position`. `recent` saves reading it again.
     pub fn group<'g>(&self, position: Position, recent: &'g mut Option<Group>) -> &'g Group {
-        let position = Position {
-            slot: self.map_slot(position.slot),
-            ..position
-        };
+        let position = self.group_of(position);
         recent.take_if(|group| group.position != position);
         // More nodes than pages would lead into the next group, and a search back round in circles.
         let most = (self.group_blocks() as usize - 1) * MapNode::SIZE;
@@ -119,7 +117,7 @@ impl Log<'_> {
     /// The version at a position that was once current. Its node tells, or else its own header.
     pub fn version(&self, at: Position, recent: &mut Option<Group>) -> Option<Version> {
         let group = self.group(at, recent);
-        if let Some(node) = group.node(at.slot) {
+        if let Some(node) = group.node(at) {
             // Going by the pointers passes over holes, and over what a crashed checkpoint left.
             let earlier = node.alt.into_iter().filter_map(|slot| {
                 let lap = at.lap.checked_sub((slot >= at.slot).into())?;

@@ -3,7 +3,10 @@
 //! What a store is read from: a disk, an image file, or memory.
 
 use anyhow::Result;
-use vpsnap_engine::engine::{Block, BLOCK_SIZE};
+use vpsnap_engine::engine::{
+    format::{Superblock, SUPERBLOCK_AT},
+    Block, BLOCK_SIZE,
+};
 
 use crate::disk::Disk;
 
@@ -18,6 +21,11 @@ pub trait Medium {
         let mut block = [0; BLOCK_SIZE];
         self.read(&mut block, number * BLOCK_SIZE as u64).ok()?;
         Some(block)
+    }
+
+    /// One copy of the superblock, if it is sound.
+    fn superblock_copy(&self, copy: usize) -> Option<Superblock> {
+        Superblock::decode(copy, &self.block(SUPERBLOCK_AT[copy])?).ok()
     }
 }
 

@@ -2,11 +2,14 @@
 
 //! Looking into stores, and mending them.
 //!
-//! A [`Store`] is read with the module's own decoders, but goes on where the module would stop.
+//! Every byte is decoded by the engine's code, and every block is accepted by the engine's rules.
+//! What is written a second time here is the way through the blocks: the engine looks up one key
+//! and stops at damage, and a check must visit everything, go on, and not trust that lookup.
+//!
 //! Each layer hands up what survives and notes its faults: `log` and `page_map` find the pages,
 //! `replay` brings them up to date, `walk` gives the trees' records, and `table` and `lists` keep
-//! what can be trusted. `check` compares those with the record of space, and `repair` writes
-//! them out afresh through `build`.
+//! what can be trusted. `check` compares those with the record of space. `repair` and `new_id`
+//! write them out afresh through `build`.
 
 mod build;
 mod census;
@@ -17,6 +20,7 @@ mod fault;
 mod lists;
 mod log;
 mod medium;
+mod new_id;
 mod page_map;
 mod repair;
 mod replay;
@@ -29,6 +33,8 @@ mod walk;
 
 pub use fault::{Fault, Part};
 pub use medium::{Media, Medium, Writable};
+pub(crate) use new_id::awaits_new_id;
+pub use new_id::new_id;
 pub use repair::{repair, RepairOptions};
 pub use report::{ByteRange, Losses, Report};
 pub use store::Store;
@@ -38,6 +44,7 @@ pub enum Command {
     Check(commands::Check),
     Dump(commands::Dump),
     Repair(commands::Repair),
+    NewId(commands::NewId),
 }
 
 impl Command {
@@ -46,6 +53,7 @@ impl Command {
             Self::Check(check) => check.run(),
             Self::Dump(dump) => dump.run(),
             Self::Repair(repair) => repair.run(),
+            Self::NewId(new_id) => new_id.run(),
         }
     }
 }

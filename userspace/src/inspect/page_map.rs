@@ -6,6 +6,8 @@
 //! damaged map block are looked for by going back through the log, one version after the other:
 //! the first met is the current one. Where a version cannot be identified it might be any page's,
 //! so the search ends, and the pages that it has not met stay unknown.
+//!
+//! The engine's lookup is not used, since it follows one path and has no way round damage.
 
 use std::collections::{BTreeSet, BinaryHeap};
 
@@ -45,13 +47,13 @@ pub fn locate_pages(log: &Log, faults: &Faults) -> Vec<Location> {
     let (mut broken, mut recent) = (Vec::new(), None);
 
     while let Some(next) = pending.pop() {
-        let slot = next.position.slot;
-        let fault = |text| faults.add_at(Part::Map, log.block_number(log.map_slot(slot)), text);
-        if !log.has_page_at(next.position) {
+        let at = next.position;
+        let fault = |text| faults.add_at(Part::Map, log.block_number(log.group_of(at)), text);
+        if !log.has_page_at(at) {
             faults.add(Part::Map, "the page map points outside the log");
             continue;
         }
-        let Some(node) = log.group(next.position, &mut recent).node(slot) else {
+        let Some(node) = log.group(at, &mut recent).node(at) else {
             fault("a block of the page map is damaged");
             broken.push(next);
             continue;
@@ -62,7 +64,7 @@ pub fn locate_pages(log: &Log, faults: &Faults) -> Vec<Location> {
             fault("a node of the page map is out of place");
             continue;
         };
-        (location.slot, location.checksum) = (slot, node.checksum);
+        (location.slot, location.checksum) = (at.slot, node.checksum);
         for (bits, &alt) in (0..next.bits).zip(node.alt.iter().rev()) {
             if alt != 0 {
                 pending.push(pointer(alt, ((page >> bits) ^ 1) << bits, bits));

@@ -2,9 +2,10 @@
 
 //! Replaces a damaged store's metadata with what a check found trustworthy.
 //!
-//! The new pages go into the free part of the log, are flushed, and are checked like any others.
-//! Only then are the superblocks written, the one that was relied on last. A power cut before the
-//! first leaves the old state untouched; after it, the new one has the higher generation.
+//! First both superblocks are made to hold the old state. The new pages go into the free part of
+//! its log, are flushed, and are checked like any others. Only then are the superblocks written
+//! again. A power cut before the first leaves the old state untouched; after it, the new one has
+//! the higher generation.
 
 use std::cell::RefCell;
 
@@ -72,30 +73,37 @@ pub fn repair(
     let mut superblock = *store.superblock();
     options.require_consent(&superblock, unlabelled.map(|data| data as &dyn Medium))?;
 
+    let writer = (!options.dry_run).then_some(metadata);
+    writer.map_or(Ok(()), |writer| level_superblocks(writer, &superblock))?;
     if has_inner_faults(&report) {
-        superblock = rebuild(&store, &survey, (!options.dry_run).then_some(metadata))?;
+        superblock = rebuild(&store, &survey, superblock.store, writer)?;
     }
     if options.dry_run {
         return Ok(report);
     }
     metadata.flush()?;
     if has_inner_faults(&report) {
-        let again = Store::pinned(media, superblock)?.check()?;
-        ensure!(
-            !has_inner_faults(&again),
-            "the new metadata does not read back sound, so the old is kept; copy the store to \
-             a good disk and repair that\n{again}"
-        );
+        Store::require_sound(media, superblock)?;
     }
-    if let Some(data) = unlabelled {
-        let mut label = [0; BLOCK_SIZE];
-        superblock.encode_data_label(&mut label);
-        data.write(&label, 0)?;
-    }
+    write_label(unlabelled, &superblock)?;
     // The replay may have accepted copies that only the disk's cache holds.
     data.map_or(Ok(()), Writable::flush)?;
-    write_superblocks(metadata, store.superblock(), &superblock)?;
+    write_superblock(metadata, 1, &superblock)?;
+    write_superblock(metadata, 0, &superblock)?;
     Ok(report)
+}
+
+impl Store<'_> {
+    /// Reads back the metadata that was written for a superblock.
+    pub(super) fn require_sound(media: Media, new: Superblock) -> Result<()> {
+        let report = Store::pinned(media, new)?.check()?;
+        ensure!(
+            !has_inner_faults(&report),
+            "the new metadata does not read back sound, so the old is kept; copy the store to \
+             a good disk and try that\n{report}"
+        );
+        Ok(())
+    }
 }
 
 impl RepairOptions {
@@ -132,26 +140,42 @@ fn has_inner_faults(report: &Report) -> bool {
     !report.faults.iter().all(|fault| is_outer(fault.part))
 }
 
-fn write_superblocks(medium: &dyn Writable, old: &Superblock, new: &Superblock) -> Result<()> {
-    let holds = |copy: usize, wanted: &Superblock| {
-        let block = medium.block(SUPERBLOCK_AT[copy]);
-        let found = block.and_then(|block| Superblock::decode(copy, &block).ok());
-        found.is_some_and(|found| found.to_bytes() == wanted.to_bytes())
-    };
-    for copy in if holds(0, old) { [1, 0] } else { [0, 1] } {
-        if !holds(copy, new) {
-            let mut block = [0; BLOCK_SIZE];
-            new.encode(copy, &mut block);
-            medium.write(&block, SUPERBLOCK_AT[copy] * BLOCK_SIZE as u64)?;
-            medium.flush()?;
-        }
-    }
-    Ok(())
+/// Makes both copies hold the superblock that counts. A power cut between their writes leaves one
+/// behind, and that one names blocks which the other takes for free.
+pub(super) fn level_superblocks(medium: &dyn Writable, chosen: &Superblock) -> Result<()> {
+    // The one that counts may be only in a cache yet.
+    medium.flush()?;
+    (0..SUPERBLOCK_AT.len()).try_for_each(|copy| write_superblock(medium, copy, chosen))
 }
 
-/// Writes new pages, and gives the superblock for them. A log that is too short is made to take up
-/// what its device has gained.
-fn rebuild(store: &Store, survey: &Survey, medium: Option<&dyn Writable>) -> Result<Superblock> {
+/// Makes one copy hold a superblock, durably.
+pub(super) fn write_superblock(medium: &dyn Writable, copy: usize, new: &Superblock) -> Result<()> {
+    if medium.superblock_copy(copy).map(|found| found.to_bytes()) == Some(new.to_bytes()) {
+        return Ok(());
+    }
+    let mut block = [0; BLOCK_SIZE];
+    new.encode(copy, &mut block);
+    medium.write(&block, SUPERBLOCK_AT[copy] * BLOCK_SIZE as u64)?;
+    medium.flush()
+}
+
+/// Labels a data device, durably.
+pub(super) fn write_label(data: Option<&dyn Writable>, superblock: &Superblock) -> Result<()> {
+    let Some(data) = data else { return Ok(()) };
+    let mut label = [0; BLOCK_SIZE];
+    superblock.encode_data_label(&mut label);
+    data.write(&label, 0)?;
+    data.flush()
+}
+
+/// Writes new pages for the store `id`, and gives the superblock for them. A log that is too short
+/// is made to take up what its device has gained.
+pub(super) fn rebuild(
+    store: &Store,
+    survey: &Survey,
+    id: Id,
+    medium: Option<&dyn Writable>,
+) -> Result<Superblock> {
     let layout = store.superblock().layout;
     let devices = Devices {
         metadata: DeviceInfo {
@@ -161,7 +185,8 @@ fn rebuild(store: &Store, survey: &Survey, medium: Option<&dyn Writable>) -> Res
         ..Devices::default()
     };
     let attempt = |layout| {
-        let (superblock, room) = empty_checkpoint(store, survey, layout);
+        let (mut superblock, room) = empty_checkpoint(store, survey, layout);
+        superblock.store = id;
         let mut log = LogWriter::new(medium, superblock, room);
         write_table(survey, &mut log)?;
         write_lists_and_space(store, survey, &mut log)?;

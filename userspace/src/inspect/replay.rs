@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Replays the commits of a store that was not closed, in memory and as opening it would.
+//!
+//! Which commits count, and what a record does to a page, are the engine's own code. Only the loop
+//! is ours: the engine's ends at a damaged page, and this one must go on with the others.
 
 use anyhow::{Context, Result};
 use vpsnap_engine::engine::{
@@ -86,6 +89,9 @@ impl Store<'_> {
                 Record::Summary(summary) => self.summary = summary,
                 Record::Copy(..) => {}
                 Record::Fresh(page) => {
+                    if self.summary.has_page(page) || self.replayed.contains_key(&page) {
+                        return None;
+                    }
                     self.replayed.insert(page, Some(Box::new([0; BLOCK_SIZE])));
                 }
                 Record::Splice(splice, bytes) => {

@@ -7,7 +7,7 @@ use std::{cell::OnceCell, collections::BTreeMap, ops::Range};
 use anyhow::{bail, ensure, Result};
 use vpsnap_engine::engine::{
     format::{BlockType, Header, Position, Summary, Superblock, SUPERBLOCK_AT},
-    Block, Error, PageNo, Sector, BLOCK_SIZE,
+    Block, Error, PageNo, Sector, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use super::{
@@ -49,6 +49,10 @@ impl<'a> Store<'a> {
             }
             other => other?,
         };
+        ensure!(
+            awaited_superblock(media).is_none(),
+            "`vpsnap new-id` was interrupted, and nothing is lost; run it again to finish"
+        );
         let store = Self::load(media, superblock, 1)?;
         ensure!(
             !store.log.has_gone_on(),
@@ -71,12 +75,8 @@ impl<'a> Store<'a> {
             false => media.data,
         };
         ensure!(!layout.shared || media.data.is_none(), Error::WrongData);
-        let data_end = layout.data_runs().last().map_or(0, |run| run.end().0);
-        ensure!(
-            media.metadata.bytes() / BLOCK_SIZE as u64 >= layout.metadata_end()
-                && data.is_none_or(|data| data.bytes() / layout.chunk_size.bytes() >= data_end),
-            Error::StoreShrunk
-        );
+        let sectors = |medium: &dyn Medium| medium.bytes() / SECTOR_SIZE;
+        layout.check_sizes(sectors(media.metadata), data.map_or(u64::MAX, sectors))?;
 
         let faults = Faults::default();
         check_superblocks(media.metadata, &superblock, reads, &faults);
@@ -135,9 +135,9 @@ impl<'a> Store<'a> {
 
     /// The blocks of the metadata device that hold the checkpoint's version of a page, and its node.
     pub fn blocks_of(&self, page: PageNo) -> Option<(u64, u64)> {
-        let (log, slot) = (&self.log, self.location(page)?.0.slot);
-        log.block_number(slot)
-            .zip(log.block_number(log.map_slot(slot)))
+        let (log, position) = (&self.log, self.location(page)?.0);
+        log.block_number(position)
+            .zip(log.block_number(log.group_of(position)))
     }
 
     /// The current version of a page, unless it is damaged or cannot be found.
@@ -147,8 +147,10 @@ impl<'a> Store<'a> {
         }
         let (position, checksum) = self.location(page)?;
         let (header, block) = self.log.read(position, BlockType::Page)?;
-        let fits = Header::body(&block).len() <= self.superblock().layout.limits.page_bytes.into();
-        (header.number == page.0 && Header::checksum(&block) == checksum && fits).then_some(block)
+        let limits = &self.superblock().layout.limits;
+        header
+            .is_version(&block, page, checksum, limits)
+            .then_some(block)
     }
 
     /// The versions of a page that the log still has, newest first. None may pass for current.
@@ -158,7 +160,7 @@ impl<'a> Store<'a> {
         std::iter::successors(newest, |&group| log.group_before(group)).filter_map(move |at| {
             let mut recent = None;
             let group = log.group(at, &mut recent);
-            let has_it = |at: &Position| group.node(at.slot).is_some_and(|node| node.page == page);
+            let has_it = |at: &Position| group.node(*at).is_some_and(|node| node.page == page);
             Some(
                 log.read(group.positions().find(has_it)?, BlockType::Page)?
                     .1,
@@ -181,7 +183,7 @@ impl<'a> Store<'a> {
 
 fn check_superblocks(medium: &dyn Medium, chosen: &Superblock, reads: usize, faults: &Faults) {
     for (copy, number) in SUPERBLOCK_AT.into_iter().enumerate() {
-        let read = |_| Superblock::decode(copy, &medium.block(number)?).ok();
+        let read = |_| medium.superblock_copy(copy);
         let what = match (0..reads).find_map(read) {
             None => "is damaged",
             Some(found) if found.store != chosen.store => "is another store's",
@@ -196,10 +198,18 @@ fn check_superblocks(medium: &dyn Medium, chosen: &Superblock, reads: usize, fau
     }
 }
 
+/// The superblock that an interrupted `new-id` has yet to write to the first copy, if the data
+/// device already has its label.
+pub(super) fn awaited_superblock(media: Media) -> Option<Superblock> {
+    let [old, new] = [0, 1].map(|copy| media.metadata.superblock_copy(copy));
+    let (old, new, label) = (old?, new?, Header::verify(&media.data?.block(0)?)?);
+    let follows = new.checkpoint.generation == old.checkpoint.generation + 1;
+    (follows && new.store != old.store && label.is_label_of(new.store)).then_some(new)
+}
+
 fn check_data_label(data: &dyn Medium, superblock: &Superblock, faults: &Faults) -> Result<()> {
     match data.block(0).and_then(|block| Header::verify(&block)) {
-        Some(header) if (header.kind, header.store) == (BlockType::DataLabel, superblock.store) => {
-        }
+        Some(header) if header.is_label_of(superblock.store) => {}
         Some(_) => bail!(Error::WrongData),
         None => faults.add(
             Part::DataLabel,

@@ -7,20 +7,21 @@ use std::path::PathBuf;
 use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
     engine::{format::Superblock, Command, Error, State},
-    protocol::{DeviceNumber, Message, PinLine},
+    protocol::{Message, PinLine},
 };
 
 use super::{Media, Medium, Store};
 use crate::{
-    disk::{path_of, Access, Disk, Identity},
+    disk::{Access, Identity},
+    locate::StorePaths,
     offline::Disks,
-    output, stack,
+    output,
     volume::{engine_error, Volume},
 };
 
 #[derive(clap::Args)]
 pub struct Subject {
-    /// The store's device or image file
+    /// The store's device or image file, or the name of its volume
     pub store: PathBuf,
     /// The data device of a closed store, if it has a separate one
     #[arg(long, value_name = "DEV")]
@@ -35,54 +36,42 @@ pub enum Look<T> {
 }
 
 impl Subject {
-    /// The block devices that the store is, or that are attached to its image.
-    fn devices(&self) -> Result<Vec<DeviceNumber>> {
-        Ok(match Identity::of(&self.store)? {
-            Identity::Device(number) => vec![number],
-            image => stack::loops_over(image),
-        })
+    pub fn find(&self) -> Result<StorePaths> {
+        StorePaths::find(&self.store, self.data.as_deref())
     }
+}
 
-    fn volume(&self) -> Result<Option<Volume>> {
-        let mut volumes = self.devices()?.into_iter().map(Volume::on_store);
-        volumes.find_map(Result::transpose).transpose()
-    }
+/// Works on the disks of a closed store, which cannot be opened meanwhile.
+pub fn with_closed<T>(
+    paths: &StorePaths,
+    access: Access,
+    work: impl FnOnce(&Disks) -> Result<T>,
+) -> Result<T> {
+    let disks = Disks::open(None, &paths.store, paths.data.as_deref(), access)?;
+    let _claims = disks.claim_loops()?;
+    work(&disks).with_context(|| disks.metadata.to_string())
+}
 
-    /// Works on the disks of a closed store, which cannot be opened meanwhile.
-    pub fn with_closed<T>(
-        &self,
-        access: Access,
-        work: impl FnOnce(&Disks) -> Result<T>,
-    ) -> Result<T> {
-        let disks = Disks::open(None, &self.store, self.data.as_deref(), access)?;
-        // An exclusive open means nothing for a file.
-        let loops = stack::loops_over(disks.metadata.identity()).into_iter();
-        let claim = |device| Disk::open(&path_of(device), Access::ReadExclusive);
-        let _claims = loops.map(claim).collect::<Result<Vec<_>>>()?;
-        work(&disks).with_context(|| disks.metadata.to_string())
-    }
-
-    /// Gives `look` the store as it is now.
-    pub fn look<T>(&self, look: impl FnOnce(&Store) -> Result<T>) -> Result<Look<T>> {
-        let Some(volume) = self.volume()? else {
-            return self.with_closed(Access::ReadExclusive, |disks| {
-                let store = Store::open(media(disks))?;
-                warn_of_limits(&store, disks);
-                look(&store).map(Look::Taken)
-            });
-        };
-        let [metadata, data] = [volume.table.metadata, volume.table.data].map(path_of);
-        if let Some(given) = &self.data {
-            if Identity::of(given)?
-                .number()
-                .is_some_and(|given| given != volume.table.data)
-            {
-                bail!("{}: {}", given.display(), Error::WrongData);
-            }
+/// Gives `look` the store as it is now.
+pub fn look<T>(paths: &StorePaths, look: impl FnOnce(&Store) -> Result<T>) -> Result<Look<T>> {
+    let Some(volume) = paths.volume()? else {
+        return with_closed(paths, Access::ReadExclusive, |disks| {
+            let store = Store::open(media(disks))?;
+            warn_of_limits(&store, disks);
+            look(&store).map(Look::Taken)
+        });
+    };
+    if let Some(given) = &paths.data {
+        if Identity::of(given)?
+            .number()
+            .is_some_and(|given| given != volume.table.data)
+        {
+            bail!("{}: {}", given.display(), Error::WrongData);
         }
-        let disks = Disks::open(None, &metadata, Some(&data), Access::Read)?;
-        look_live(&volume, media(&disks), look).with_context(|| disks.metadata.to_string())
     }
+    let StorePaths { store, data } = StorePaths::of(&volume);
+    let disks = Disks::open(None, &store, data.as_deref(), Access::Read)?;
+    look_live(&volume, media(&disks), look).with_context(|| disks.metadata.to_string())
 }
 
 fn media(disks: &Disks) -> Media<'_> {

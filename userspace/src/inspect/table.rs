@@ -3,7 +3,8 @@
 //! The snapshots and their version tree, cut down to what can be trusted.
 //!
 //! A snapshot reads through every node between its leaf and the root, so it survives only if all
-//! of those are known.
+//! of those are known. The engine's `VersionTree` is not used: it accepts a tree whole or not at
+//! all, and this must tell which snapshots a flaw costs.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -2,6 +2,9 @@
 
 //! The walk over a B-tree that check, dump and repair share. It gives every record that survives,
 //! in order, and the ranges of keys where some may be missing.
+//!
+//! It does not use the engine's descent, which takes the order of keys on trust and so could not
+//! notice a record that no lookup reaches.
 
 use anyhow::Result;
 use vpsnap_engine::engine::{
@@ -80,7 +83,7 @@ impl<const N: usize> Walk<'_, N> {
         let node = block
             .as_ref()
             .and_then(|block| self.tree.decode(Header::body(block)).ok())
-            .filter(|node| page.0 <= self.store.summary.pages && fits(node, level, keys));
+            .filter(|node| self.store.summary.has_page(page) && fits(node, level, keys));
         let Some(node) = node else {
             self.pages = None;
             self.store.page_fault(page, &self.role(keys));

@@ -4,10 +4,13 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use vpsnap_engine::engine::{format::Superblock, DeviceInfo, Devices, MAX_CHUNKS};
 
-use crate::disk::{Access, Disk, Identity};
+use crate::{
+    disk::{path_of, Access, Disk, Identity},
+    stack,
+};
 
 /// The disks of a store. Questions about the metadata need only that one.
 pub struct Disks {
@@ -33,6 +36,23 @@ impl Disks {
             data: data.filter(is_separate).map(open).transpose()?,
             metadata,
         })
+    }
+
+    /// Each disk that was given.
+    pub fn each(&self) -> impl Iterator<Item = &Disk> {
+        self.origin.iter().chain([&self.metadata]).chain(&self.data)
+    }
+
+    /// Claims the loop devices over the images, since an exclusive open means nothing for a file.
+    pub fn claim_loops(&self) -> Result<Vec<Disk>> {
+        let mut claims = Vec::new();
+        for disk in self.each() {
+            for device in stack::loops_over(disk.identity()) {
+                let claim = Disk::open(&path_of(device), Access::ReadExclusive);
+                claims.push(claim.with_context(|| disk.to_string())?);
+            }
+        }
+        Ok(claims)
     }
 
     /// What the engine is told. A disk that was not given is said to fit the store.

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::address::VolumeName;
-use tab::Tab;
+pub(crate) use tab::Tab;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -22,9 +22,10 @@ use super::{
 use crate::{
     address::{Address, SnapshotName},
     cli::Usage,
-    disk::{path_of, Access, Buffer, Disk, Identity},
+    disk::{Access, Buffer, Identity},
+    locate::{argument, StorePaths},
     offline::{Disks, Offline},
-    output, progress, size, stack,
+    output, progress, size,
     volume::{is_visible, Volume},
 };
 
@@ -48,7 +49,7 @@ pub struct Export {
     /// The origin of a closed store
     #[arg(long, value_name = "DEV", requires = "store")]
     origin: Option<PathBuf>,
-    /// A closed store
+    /// A closed store, or the name that it has in vpsnaptab
     #[arg(long, requires = "origin")]
     store: Option<PathBuf>,
     /// The data device of a closed store, if it has a separate one
@@ -75,13 +76,35 @@ impl Export {
             .map(|name| volume.find_whole(name))
             .transpose()?;
         let view = View::of(&volume, source.as_ref().map(|line| &line.snapshot))?;
-        view.copy(None, 0, &mut *self.open_image(view.size())?)
+        let outcome = view.copy(None, 0, &mut *self.open_image(view.size())?);
+        view.close();
+        outcome
     }
 
-    fn export_closed(&self, path: &Path) -> Result<()> {
+    fn export_closed(&self, given: &Path) -> Result<()> {
         let name: SnapshotName = self.parse_snapshot()?;
+        let paths = StorePaths::find(given, self.data.as_deref())?;
+        let path = &paths.store;
+        // Without root this cannot be asked, and opening the disks tells.
+        if let Ok(Some(volume)) = paths.volume() {
+            bail!(
+                "{} is in use by the open volume {volume}; run `vpsnap export {volume}@{name} {}`",
+                path.display(),
+                if self.image == Path::new("-") {
+                    "-".to_owned()
+                } else {
+                    argument(&self.image)
+                }
+            );
+        }
         let shown = format!("{}: {name}", path.display());
-        let (disks, _claims) = self.open_disks(path)?;
+        let (origin, data) = (self.origin.as_deref(), paths.data.as_deref());
+        let disks = Disks::open(origin, path, data, Access::ReadExclusive)?;
+        let image = Identity::of(&self.image).ok();
+        if let Some(disk) = disks.each().find(|disk| Some(disk.identity()) == image) {
+            bail!("{disk} is being exported from; choose another name for the image");
+        }
+        let _claims = disks.claim_loops()?;
         let mut store = load(disks)?;
         let snapshot = find(&mut store, name).with_context(|| path.display().to_string())?;
         require_whole(&snapshot, &shown)?;
@@ -101,29 +124,6 @@ impl Export {
             bar.set_position(offset);
         }
         sink.finish()
-    }
-
-    /// An exclusive open means nothing for a file, so the loop devices over it are claimed too.
-    fn open_disks(&self, store: &Path) -> Result<(Disks, Vec<Disk>)> {
-        let access = Access::ReadExclusive;
-        let disks = Disks::open(self.origin.as_deref(), store, self.data.as_deref(), access)?;
-        let image = Identity::of(&self.image).ok();
-        let mut claims = Vec::new();
-        for disk in disks
-            .origin
-            .iter()
-            .chain(&disks.data)
-            .chain([&disks.metadata])
-        {
-            if Some(disk.identity()) == image {
-                bail!("{disk} is being exported from; choose another name for the image");
-            }
-            for device in stack::loops_over(disk.identity()) {
-                claims
-                    .push(Disk::open(&path_of(device), access).with_context(|| disk.to_string())?);
-            }
-        }
-        Ok((disks, claims))
     }
 
     fn parse_snapshot<T: FromStr<Err: Display>>(&self) -> Result<T> {

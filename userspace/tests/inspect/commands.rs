@@ -27,7 +27,7 @@ fn run(it: &Fixture, line: &str, status: i32) -> [String; 2] {
 }
 
 #[track_caller]
-fn says(it: &Fixture, line: &str, status: i32, words: &str) {
+pub fn says(it: &Fixture, line: &str, status: i32, words: &str) {
     let said = run(it, line, status).concat();
     assert!(said.contains(words), "{line}: {said}");
 }

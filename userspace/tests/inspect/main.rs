@@ -6,3 +6,5 @@ mod commands;
 mod damage;
 mod fixture;
 mod forgery;
+mod journal;
+mod new_id;

@@ -137,7 +137,7 @@ impl Open {
             } else if on_store.is_some() {
                 serves_snapshots = true;
             } else if has_id(&other) {
-                bail!("{store} is a copy of the store of {name}, or another path to it; close that first");
+                bail!(refusal::same_id(self, superblock, name));
             } else if has_name(&other) {
                 bail!("/dev/mapper/{volume} exists already; choose another name");
             }

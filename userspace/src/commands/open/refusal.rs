@@ -7,6 +7,8 @@ use vpsnap_engine::engine::{format::Superblock, Error, Options};
 
 use super::Open;
 use crate::{
+    inspect::{awaits_new_id, Media, Medium},
+    locate::StorePaths,
     offline::{Disks, Offline},
     size,
     volume::engine_error,
@@ -34,6 +36,29 @@ pub fn checked_superblock(store: &Disks) -> Result<Superblock> {
     }
 }
 
+/// The store has the id of one that the device `other` is using, which has marked it open.
+pub fn same_id(open: &Open, superblock: &Superblock, other: &str) -> String {
+    let (store, paths) = (open.store.display(), paths_of(open));
+    match superblock.open_on {
+        None => format!(
+            "{store} is a copy of the store of {other}; close that first, or to open both run \
+             `vpsnap new-id {paths}`"
+        ),
+        Some(_) => format!(
+            "{store} is a copy of the store of {other}, or another path to it; close that first. \
+             If it is a copy, `vpsnap new-id {paths} --take-over` lets both be open; on another \
+             path, that destroys the store"
+        ),
+    }
+}
+
+fn paths_of(open: &Open) -> StorePaths {
+    StorePaths {
+        store: open.store.clone(),
+        data: open.data.clone(),
+    }
+}
+
 /// The kernel gives only an errno, but the same engine refuses for the same reason here.
 pub fn find_cause(open: &Open, disks: Disks, superblock: &Superblock) -> Option<anyhow::Error> {
     let options = Options {
@@ -42,6 +67,16 @@ pub fn find_cause(open: &Open, disks: Disks, superblock: &Superblock) -> Option<
         origin_changed: open.origin_changed,
         ..Offline::options().ok()?
     };
+    let media = Media {
+        metadata: &disks.metadata,
+        data: disks.data.as_ref().map(|data| data as &dyn Medium),
+    };
+    if awaits_new_id(media) {
+        let paths = paths_of(open);
+        return Some(anyhow!(
+            "the store was being given a new id; run `vpsnap new-id {paths}` to finish"
+        ));
+    }
     let origin_bytes = disks.origin.as_ref()?.bytes();
     let error = Offline::load(disks, superblock, &options).err()?;
     let cause = engine_error(&error)?;
