@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::{
     address::VolumeName,
     disk,
-    dm::{self, Dm, Mapping},
+    dm::{Dm, Mapping},
     lock::Lock,
     output,
     volume::{name_lock, Volume},
@@ -15,9 +15,9 @@ use crate::{
 
 /// Removes a volume's devices, or none of them if one is in use.
 pub fn close(name: &VolumeName) -> Result<()> {
-    dm::require_root()?;
+    let dm = Dm::if_loaded()?;
     let _name_lock = Lock::wait(&name_lock(name));
-    if let Some(dm) = Dm::if_loaded()? {
+    if let Some(dm) = dm {
         if let Some(half_open) = dm.by_name(name.as_str())?.filter(Mapping::is_leftover) {
             return dm.remove(&half_open);
         }

@@ -4,6 +4,7 @@
 
 use std::fs;
 
+use procfs_core::process::MountInfo;
 use vpsnap_engine::protocol::DeviceNumber;
 
 use super::{sysfs, Identity};
@@ -11,18 +12,35 @@ use crate::dm::UUID_PREFIX;
 
 /// Where a block device is mounted, if this process can see it.
 pub fn mount_point(number: DeviceNumber) -> Option<String> {
+    // btrfs shows a number of its own, so its source has to be looked up.
+    let is_source = |source: &str| {
+        source.starts_with("/dev/")
+            && Identity::of(unescape(source).as_ref()).ok() == Some(Identity::Device(number))
+    };
+    let is_ours = |mount: &MountInfo| {
+        mount.majmin == number.to_string() || mount.mount_source.as_deref().is_some_and(is_source)
+    };
+    // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
     let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let (mount, filesystem) = line.split_once(" - ")?;
-        let mount: Vec<_> = mount.split(' ').collect();
-        // btrfs shows a number of its own, so its source has to be looked up.
-        let is_source = |source: &str| {
-            source.starts_with("/dev/")
-                && Identity::of(source.as_ref()).ok() == Some(Identity::Device(number))
-        };
-        let found =
-            *mount.get(2)? == number.to_string() || is_source(filesystem.split(' ').nth(1)?);
-        Some(mount.get(4).filter(|_| found)?.replace("\\040", " "))
+    let mounts = String::from_utf8_lossy(&mounts);
+    let mount = mounts
+        .lines()
+        .flat_map(MountInfo::from_line)
+        .find(is_ours)?;
+    Some(unescape(&mount.mount_point.to_string_lossy()))
+}
+
+/// The kernel writes these four in octal, and the crate leaves them so.
+fn unescape(path: &str) -> String {
+    [
+        ("\\040", " "),
+        ("\\011", "\t"),
+        ("\\012", "\n"),
+        ("\\134", "\\"),
+    ]
+    .iter()
+    .fold(path.to_owned(), |path, (code, plain)| {
+        path.replace(code, plain)
     })
 }
 

@@ -8,11 +8,16 @@
 use std::{fmt, thread, time::Duration};
 
 use anyhow::{bail, Context, Result};
-use devicemapper::{DevId, DmFlags, DmName, DmOptions, DmUdevFlags, DmUuid};
-use rustix::io::Errno;
-use vpsnap_engine::protocol::{DeviceNumber, Table, TargetKind};
+use rustix::io::{self, Errno};
+use vpsnap_engine::protocol::{DeviceNumber, Table};
 
-use super::{errno, explain, nodes, path, Dm, Mapping};
+use super::{
+    explain,
+    ioctl::{flag, Command, Device, Request},
+    nodes, path,
+    udev::Listener,
+    Dm, Mapping, Segment,
+};
 use crate::disk;
 
 /// udev opens a device for a moment after each change. Whoever outlasts these polls is a user.
@@ -47,22 +52,35 @@ impl std::error::Error for TableRefused {}
 impl Dm {
     /// Makes a device. Until the last step it is only a leftover.
     pub fn create(&self, new: &NewDevice<'_>) -> Result<Mapping> {
-        let (name, uuid) = (DmName::new(new.name)?, DmUuid::new(new.uuid)?);
-        let info = self.0.device_create(name, Some(uuid), DmOptions::default());
-        let info = info.map_err(explain).context("cannot make its device")?;
-        let mut mapping = Mapping::new(&info, Vec::new());
-        mapping.read_only = new.read_only;
+        let line = line_of(new.sectors, &new.table);
+        self.create_with(new.name, new.uuid, line, new.read_only)
+    }
+
+    /// The same, for a table of any one line.
+    pub(crate) fn create_with(
+        &self,
+        name: &str,
+        uuid: &str,
+        line: Segment,
+        read_only: bool,
+    ) -> Result<Mapping> {
+        let made = self.call(&Request::new(Command::Create, Device::New { name, uuid }));
+        let mapping = Mapping {
+            read_only,
+            ..Mapping::new(&made.context("cannot make its device")?, vec![line.clone()])
+        };
         // The node precedes the resume, so that a kill cannot leave a live device without one.
         let outcome = self
-            .load(&mapping, new.sectors, &new.table)
+            .load(&mapping, &line)
             .and_then(|()| nodes::make(&mapping))
-            .and_then(|()| self.resume(&mapping, new.table.kind()));
+            .and_then(|()| self.resume(&mapping))
+            .and_then(|()| nodes::ensure(&mapping));
         if let Err(error) = outcome {
             // If this fails too, the next command clears the leftover.
             let _ = self.remove(&mapping);
             return Err(error);
         }
-        self.by_uuid(new.uuid)?
+        self.by_uuid(uuid)?
             .context("its device was removed at once")
     }
 
@@ -73,34 +91,35 @@ impl Dm {
         sectors: u64,
         table: &Table<DeviceNumber>,
     ) -> Result<()> {
-        self.load(mapping, sectors, table)?;
-        self.resume(mapping, table.kind())
+        self.load(mapping, &line_of(sectors, table))?;
+        self.resume(mapping)
     }
 
-    fn load(&self, mapping: &Mapping, sectors: u64, table: &Table<DeviceNumber>) -> Result<()> {
-        let id = mapping.id()?;
-        let line = (
-            0,
-            sectors,
-            table.kind().name().to_owned(),
-            table.to_string(),
-        );
-        let mut mode = DmFlags::empty();
-        mode.set(DmFlags::DM_READONLY, mapping.read_only);
-        self.0
-            .table_load(&id, &[line], DmOptions::default().set_flags(mode))
-            .map_err(|error| {
-                errno(&error).map_or_else(|| explain(error), |errno| TableRefused(errno).into())
-            })?;
+    fn load(&self, mapping: &Mapping, line: &Segment) -> Result<()> {
+        let mode = if mapping.read_only {
+            flag::READ_ONLY
+        } else {
+            0
+        };
+        let request = Request::load(mapping.id(), line)?.flags(mode);
+        request.send(&self.0).map_err(TableRefused)?;
         Ok(())
     }
 
-    fn resume(&self, mapping: &Mapping, kind: TargetKind) -> Result<()> {
-        let options = udev_options(mapping, kind).set_flags(DmFlags::DM_SKIP_LOCKFS);
-        self.0
-            .device_suspend(&mapping.id()?, options)
+    fn resume(&self, mapping: &Mapping) -> Result<()> {
+        let request = Request::new(Command::Resume, mapping.id()).flags(flag::SKIP_LOCKFS);
+        self.call_with_udev(mapping, request)
             .map_err(explain)
-            .context("cannot start its device")?;
+            .context("cannot start its device")
+    }
+
+    /// Makes a call that raises an event for a device, and gives udev time to act on it.
+    fn call_with_udev(&self, mapping: &Mapping, request: Request<'_>) -> io::Result<()> {
+        let listener = Listener::new();
+        let reply = request.cookie(mapping.exposure().cookie()).send(&self.0)?;
+        if let Some(listener) = listener.filter(|_| reply.has(flag::UEVENT_GENERATED)) {
+            listener.wait_for(mapping.number);
+        }
         Ok(())
     }
 
@@ -117,9 +136,7 @@ impl Dm {
                 break;
             }
             thread::sleep(UDEV_POLL_PERIOD);
-            open_count = self
-                .look_up(&mapping.id()?)?
-                .map_or(0, |now| now.open_count);
+            open_count = self.look_up(mapping.id())?.map_or(0, |now| now.open_count);
         }
         if open_count == 0 {
             return Ok(());
@@ -142,54 +159,53 @@ impl Dm {
         self.require_unused(mapping)?;
         // The node goes first: left behind, it would lead to the next device with its number.
         nodes::remove(mapping)?;
-        match self.0.device_remove(&mapping.id()?, DmOptions::default()) {
-            Err(error) if errno(&error) != Some(Errno::NXIO) => {
-                nodes::make(mapping)?;
-                Err(explain(error).context(format!("cannot remove {}", mapping.name)))
+        let attempt = || self.call_with_udev(mapping, Request::new(Command::Remove, mapping.id()));
+        let mut outcome = attempt();
+        for _ in 0..UDEV_POLLS {
+            if outcome != Err(Errno::BUSY) {
+                break;
             }
-            _ => Ok(()),
+            thread::sleep(UDEV_POLL_PERIOD);
+            outcome = attempt();
+        }
+        match outcome {
+            // udev may have been given up on, and its link is then ours to remove.
+            Ok(()) => nodes::remove(mapping),
+            Err(Errno::NXIO) => Ok(()),
+            Err(errno) => {
+                nodes::make(mapping)?;
+                Err(explain(errno).context(format!("cannot remove {}", mapping.name)))
+            }
         }
     }
 
     /// Has the kernel remove a private device when it is last closed.
     pub fn remove_when_closed(&self, mapping: &Mapping) -> Result<()> {
-        let options = DmOptions::default().set_flags(DmFlags::DM_DEFERRED_REMOVE);
-        self.0
-            .device_remove(&mapping.id()?, options)
-            .map_err(explain)?;
-        Ok(())
+        let request = Request::new(Command::Remove, mapping.id()).flags(flag::DEFERRED_REMOVE);
+        self.call_with_udev(mapping, request).map_err(explain)
     }
 
     /// Renames a vpsnap device, in use or not.
     pub fn rename(&self, mapping: &Mapping, name: &str) -> Result<()> {
+        let old = &mapping.name;
         nodes::remove(mapping)?;
-        let (old, new) = (DmName::new(&mapping.name)?, DevId::Name(DmName::new(name)?));
-        if let Err(error) = self.0.device_rename(old, &new) {
+        if let Err(errno) = self.call_with_udev(mapping, Request::rename(old, name)) {
             nodes::make(mapping)?;
-            return Err(explain(error).context(format!("cannot rename {old} to {name}")));
+            return Err(explain(errno).context(format!("cannot rename {old} to {name}")));
         }
-        let renamed = Mapping {
+        nodes::remove(mapping)?;
+        nodes::ensure(&Mapping {
             name: name.to_owned(),
             ..mapping.clone()
-        };
-        match renamed.table() {
-            // The rename's event carries no flags for udev; a resume's does.
-            Some(table) if nodes::udev_is_running() => {
-                self.reload(&renamed, renamed.sectors(), &table)
-            }
-            _ => nodes::make(&renamed),
-        }
+        })
     }
 }
 
-/// A snapshot carries its origin's labels and UUIDs, so udev must not link or scan it.
-fn udev_options(mapping: &Mapping, kind: TargetKind) -> DmOptions {
-    let hidden = DmOptions::private();
-    match kind {
-        TargetKind::Origin => DmOptions::default(),
-        TargetKind::Snapshot if !mapping.is_private() => hidden,
-        TargetKind::Snapshot => {
-            hidden.set_udev_flags(hidden.udev_flags() | DmUdevFlags::DM_UDEV_DISABLE_DM_RULES_FLAG)
-        }
+fn line_of(sectors: u64, table: &Table<DeviceNumber>) -> Segment {
+    Segment {
+        start: 0,
+        sectors,
+        target: table.kind().name().to_owned(),
+        arguments: table.to_string(),
     }
 }

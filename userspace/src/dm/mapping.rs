@@ -2,16 +2,21 @@
 
 //! A dm device as the kernel describes it, and what its UUID says of who made it.
 
-use anyhow::Result;
-use devicemapper::{DevId, DeviceInfo, DmFlags, DmName, DmUuid};
 use vpsnap_engine::{
     engine::{Id, Tag},
     protocol::{DeviceNumber, Table, TargetKind, Text, Value},
 };
 
+use super::{
+    ioctl::{flag, Device, Reply},
+    udev::Exposure,
+};
+
 /// How the UUID of every device that this command makes begins.
 pub const UUID_PREFIX: &str = "VPSNAP-";
 const PRIVATE_MARK: &str = "-private-";
+/// How the UUID of a guard begins: a device that only keeps a disk from being mounted.
+pub const GUARD_PREFIX: &str = "VPSNAP-guard-";
 
 /// The UUID of a store's origin device, or of the device of one of its snapshots.
 pub fn uuid(store: Id, tag: Option<Tag>) -> String {
@@ -30,6 +35,7 @@ pub struct Segment {
     pub start: u64,
     pub sectors: u64,
     pub target: String,
+    /// Empty for the targets of others, whose arguments may hold keys.
     pub arguments: String,
 }
 
@@ -42,7 +48,7 @@ pub struct Mapping {
     pub number: DeviceNumber,
     pub open_count: u32,
     pub read_only: bool,
-    /// Its live table; empty if it has none.
+    /// Its live table; empty if it has none, or if [`Dm::all`](super::Dm::all) passed it over.
     pub segments: Vec<Segment>,
 }
 
@@ -81,25 +87,36 @@ impl Mapping {
         abandoned || (self.store_id().is_some() && self.segments.is_empty())
     }
 
-    pub(super) fn new(info: &DeviceInfo, segments: Vec<Segment>) -> Self {
+    /// It has no name in `/dev/mapper`.
+    pub(super) fn is_hidden(&self) -> bool {
+        self.is_private() || self.uuid.starts_with(GUARD_PREFIX)
+    }
+
+    /// A snapshot carries its origin's labels and UUIDs, so udev must not link or scan it.
+    pub(super) fn exposure(&self) -> Exposure {
+        match self.table() {
+            _ if self.is_hidden() => Exposure::Hidden,
+            Some(table) if table.tag.is_none() => Exposure::Full,
+            _ => Exposure::NameOnly,
+        }
+    }
+
+    pub(super) fn new(reply: &Reply, segments: Vec<Segment>) -> Self {
         Self {
-            name: info.name().map(ToString::to_string).unwrap_or_default(),
-            uuid: info.uuid().map(ToString::to_string).unwrap_or_default(),
-            number: DeviceNumber {
-                major: info.device().major,
-                minor: info.device().minor,
-            },
-            open_count: info.open_count().try_into().unwrap_or(0),
-            read_only: info.flags().contains(DmFlags::DM_READONLY),
+            name: reply.name(),
+            uuid: reply.uuid(),
+            number: reply.number(),
+            open_count: reply.open_count(),
+            read_only: reply.has(flag::READ_ONLY),
             segments,
         }
     }
 
     /// The UUID comes first, since it stays with the device through a rename.
-    pub(super) fn id(&self) -> Result<DevId<'_>> {
-        Ok(match self.uuid.as_str() {
-            "" => DevId::Name(DmName::new(&self.name)?),
-            uuid => DevId::Uuid(DmUuid::new(uuid)?),
-        })
+    pub(super) fn id(&self) -> Device<'_> {
+        match self.uuid.as_str() {
+            "" => Device::Name(&self.name),
+            uuid => Device::Uuid(uuid),
+        }
     }
 }

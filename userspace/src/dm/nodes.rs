@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The nodes in `/dev/mapper`, which are this command's job where udev is not running.
+//! The nodes in `/dev/mapper`, which are this command's job where udev does not make them.
 
 use std::{fs, io::ErrorKind, path::Path};
 
@@ -11,15 +11,10 @@ use rustix::{
 };
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
-use super::{path, Mapping};
+use super::{path, udev, Mapping};
 use crate::disk::Identity;
 
 pub const DIRECTORY: &str = "/dev/mapper";
-
-/// The same test as the `devicemapper` crate's, which then waits for udev.
-pub fn udev_is_running() -> bool {
-    Path::new("/run/udev/control").exists()
-}
 
 /// Makes the control node if it is missing. False means that device-mapper is not loaded.
 pub fn ensure_control() -> Result<bool> {
@@ -35,19 +30,33 @@ pub fn ensure_control() -> Result<bool> {
     })
 }
 
+/// Makes a device's node, unless that is udev's job.
 pub fn make(mapping: &Mapping) -> Result<()> {
+    if udev::is_in_charge() {
+        return Ok(());
+    }
+    ensure(mapping)
+}
+
+/// Makes a device's node if nobody has.
+pub fn ensure(mapping: &Mapping) -> Result<()> {
     let node = path(&mapping.name);
-    if udev_is_running() || mapping.is_private() || leads_to(&node, mapping) {
+    if mapping.is_hidden() || leads_to(&node, mapping) {
         return Ok(());
     }
     unlink(&node)?;
-    make_node(&node, FileType::BlockDevice, mapping.number)
+    match make_node(&node, FileType::BlockDevice, mapping.number) {
+        // A udev that we do not wait for was quicker.
+        Err(_) if leads_to(&node, mapping) => Ok(()),
+        outcome => outcome,
+    }
 }
 
+/// Removes a device's node, unless that is udev's job.
 pub fn remove(mapping: &Mapping) -> Result<()> {
     let node = path(&mapping.name);
     // udev removes its links, but not a node that was made before it started.
-    if udev_is_running() && node.is_symlink() {
+    if node.is_symlink() && udev::is_in_charge() {
         return Ok(());
     }
     unlink(&node)

@@ -8,9 +8,9 @@ mod write_log;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser};
-use devicemapper::{DevId, DmName, DM};
 use disk::{Buffer, Disk, BLOCK};
 use std::path::{Path, PathBuf};
+use vpsnap::dm::Dm;
 use vpsnap_engine::engine::format::{Header, HEADER_SIZE};
 use workload::Writer;
 use write_log::WriteLog;
@@ -92,10 +92,11 @@ impl Range {
 }
 
 fn send_messages(device: &str) -> Result<()> {
-    let (dm, device) = (DM::new()?, DevId::Name(DmName::new(device)?));
+    let dm = Dm::if_loaded()?.context("device-mapper is not loaded")?;
+    let device = dm.by_name(device)?.context("there is no such device")?;
     for message in std::io::stdin().lines() {
         let message = message?;
-        dm.target_msg(&device, Some(0), &message).context(message)?;
+        dm.message(&device, &message).context(message)?;
     }
     Ok(())
 }

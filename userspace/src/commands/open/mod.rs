@@ -66,15 +66,14 @@ impl Open {
     pub fn run(self) -> Result<()> {
         dm::require_root()?;
         let table = self.table()?;
-        let _name_lock = Lock::wait(&name_lock(&self.volume));
-        let _devices_lock = Lock::wait(&devices_lock(table.metadata));
-
         let origin = Disk::open(&self.origin, Access::Read)?;
         let store = Disks::open(None, &self.store, self.data.as_deref(), Access::Read)?;
         stack::require_store_apart(&origin, &store)?;
         let superblock = refusal::checked_superblock(&store)?;
 
         let dm = Dm::with_module()?;
+        let _name_lock = Lock::wait(&name_lock(&self.volume));
+        let _devices_lock = Lock::wait(&devices_lock(table.metadata));
         let uuid = dm::uuid(superblock.store, None);
         self.make_way(&dm, &superblock, &table)?;
         let device = NewDevice {
