@@ -4,7 +4,10 @@
 
 use std::{fmt, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{
+    error::{ContextKind, ErrorKind},
+    Parser, Subcommand,
+};
 
 use crate::{commands, inspect, output, share, system, transfer};
 
@@ -22,11 +25,14 @@ pub struct Cli {
 
 const AFTER_HELP: &str = "\
 Example:
-  vpsnap format --origin /dev/sdb1 /dev/sdc
+  vpsnap format --origin /dev/sdb1 --store /dev/sdc
   vpsnap open home --origin /dev/sdb1 --store /dev/sdc
   mount /dev/mapper/home /home
   vpsnap snapshot home monday
   vpsnap activate home@monday
+
+Before the next boot, list the volume in /etc/vpsnaptab and name /dev/mapper/home
+in /etc/fstab. A mount of the raw disk costs every snapshot.
 
 Exit status: 0 done; 1 failed, or `check` found damage; 2 wrong usage.";
 
@@ -56,9 +62,29 @@ impl fmt::Display for Usage {
 
 impl std::error::Error for Usage {}
 
+/// The options that can cost data. The user must come to them by reading, not by a slip.
+const DESTRUCTIVE: [&str; 4] = ["--force", "--origin-changed", "--take-over", "--relabel"];
+
+/// Drops the parser's guess at a mistyped option, if it has guessed one of those.
+fn without_destructive_tips(mut error: clap::Error) -> clap::Error {
+    let tips = [ContextKind::SuggestedArg, ContextKind::Suggested];
+    let is_destructive = |tip: String| DESTRUCTIVE.iter().any(|option| tip.contains(option));
+    let mut given = tips.iter().filter_map(|&kind| error.get(kind));
+    if error.kind() == ErrorKind::UnknownArgument
+        && given.any(|tip| is_destructive(tip.to_string()))
+    {
+        // The line of usage has the guess too.
+        for kind in tips.into_iter().chain([ContextKind::Usage]) {
+            error.remove(kind);
+        }
+    }
+    error
+}
+
 /// Runs the command that the program's arguments name.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let cli = Cli::try_parse().unwrap_or_else(|error| without_destructive_tips(error).exit());
+    let outcome = match cli.command {
         Command::Everyday(command) => command.run(),
         Command::Transfer(command) => command.run(),
         Command::Share(command) => command.run(),

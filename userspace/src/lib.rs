@@ -17,6 +17,7 @@ pub mod offline;
 pub mod output;
 pub mod progress;
 pub mod share;
+pub mod shell;
 pub mod size;
 pub mod stack;
 pub mod system;

@@ -13,7 +13,9 @@ use vpsnap_engine::engine::format::{is_vpsnap_block, SUPERBLOCK_AT};
 use crate::{
     address::{Address, VolumeName},
     disk::{path_of, Access, Disk, Identity},
-    dm, stack,
+    dm,
+    shell::argument,
+    stack,
     system::Tab,
     volume::Volume,
 };
@@ -97,13 +99,6 @@ impl fmt::Display for StorePaths {
         let data = self.data.as_deref();
         data.map_or(Ok(()), |data| write!(f, " --data {}", argument(data)))
     }
-}
-
-/// A path as one word of a command to paste.
-pub fn argument(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    let text = format!("{}{text}", if text.starts_with('-') { "./" } else { "" });
-    shlex::try_quote(&text).map_or(text.clone(), Into::into)
 }
 
 fn holds_store(path: &Path) -> bool {

@@ -12,15 +12,15 @@ use vpsnap_engine::{
     protocol::{ListingLine, Text},
 };
 
-use super::report_on;
+use super::name_the_troubled;
 use crate::{
     address::{SnapshotName, VolumeName},
     output::{self, Table},
     size,
-    volume::{is_visible, Volume},
+    volume::{is_visible, Survey, Volume},
 };
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct List {
     /// By default, every open volume
     #[arg(value_name = "VOL")]
@@ -164,40 +164,57 @@ impl List {
                 print(&items)
             };
         }
-        let volumes = report_on(None, |volume| {
-            let status = volume.status()?;
-            Ok(VolumeItem {
-                volume: volume.to_string(),
-                state: Text(status.state).to_string(),
-                size_bytes: size::bytes(status.origin_sectors),
-                data_bytes: size::bytes(status.data_sectors),
-                data_used_bytes: size::bytes(status.data_used_sectors),
-                snapshots: self.items(volume)?,
-            })
-        })?;
-        if self.json {
-            return output::json(&volumes);
-        }
-        if volumes.is_empty() {
+        let json = self.json;
+        let survey = Survey::of_all(move |volume| self.volume_item(volume))?;
+        if json {
+            output::json(&survey.answers)?;
+        } else if survey.answers.is_empty() && survey.troubled.is_empty() {
             output::hint("no volume is open");
+        } else {
+            print_volumes(&survey.answers)?;
         }
-        for (index, volume) in volumes.iter().enumerate() {
-            output::line(format_args!(
-                "{}{}: {}, {}, {}, {} of {} of the store used",
-                if index > 0 { "\n" } else { "" },
-                volume.volume,
-                volume.state,
-                size::human(volume.size_bytes),
-                output::count(volume.snapshots.len() as u64, "snapshot"),
-                size::human(volume.data_used_bytes),
-                size::human(volume.data_bytes),
-            ))?;
-            if !volume.snapshots.is_empty() {
-                print(&volume.snapshots)?;
-            }
-        }
-        Ok(())
+        name_the_troubled(&survey.troubled)
     }
+
+    fn volume_item(&self, volume: &Volume) -> Result<VolumeItem> {
+        let status = volume.status()?;
+        Ok(VolumeItem {
+            volume: volume.to_string(),
+            state: Text(status.state).to_string(),
+            size_bytes: size::bytes(status.origin_sectors),
+            data_bytes: size::bytes(status.data_sectors),
+            data_used_bytes: size::bytes(status.data_used_sectors),
+            snapshots: self.items(volume)?,
+        })
+    }
+}
+
+fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
+    for (index, volume) in volumes.iter().enumerate() {
+        let snapshots = &volume.snapshots;
+        let lost = match snapshots
+            .iter()
+            .filter(|item| item.lost_reason.is_some())
+            .count()
+        {
+            0 => String::new(),
+            lost => format!(" ({lost} lost)"),
+        };
+        output::line(format_args!(
+            "{}{}: {}, {}, {}{lost}, {} of {} of the store used",
+            if index > 0 { "\n" } else { "" },
+            volume.volume,
+            volume.state,
+            size::human(volume.size_bytes),
+            output::count(snapshots.len() as u64, "snapshot"),
+            size::human(volume.data_used_bytes),
+            size::human(volume.data_bytes),
+        ))?;
+        if !snapshots.is_empty() {
+            print(snapshots)?;
+        }
+    }
+    Ok(())
 }
 
 /// The source is a note: as a column, one long name would push every row past 80 characters.

@@ -37,13 +37,20 @@ pub enum Command {
     /// Put an origin under its store, as /dev/mapper/VOL
     ///
     /// From then on write to the origin only through /dev/mapper/VOL: any other write spoils its
-    /// snapshots.
+    /// snapshots. So that the next boot does not mount the raw disk, list the volume in
+    /// /etc/vpsnaptab and name /dev/mapper/VOL in /etc/fstab.
     Open(open::Open),
     /// Close a volume and its active snapshots, unless one is in use
+    ///
+    /// In mid-revert the raw origin is not whole. It is then kept busy until the volume is next
+    /// opened, so that it cannot be mounted.
     Close {
         /// The volume to close
         #[arg(value_name = "VOL", value_parser = parse_volume_to_close)]
         volume: VolumeName,
+        /// First let a revert end, so that the raw origin is whole
+        #[arg(long)]
+        wait: bool,
     },
     /// Take a snapshot of a volume or a snapshot, or of several at one instant
     ///
@@ -142,7 +149,10 @@ impl Command {
         match self {
             Self::Format(command) => command.run(),
             Self::Open(command) => command.run(),
-            Self::Close { volume } => close::close(&volume),
+            Self::Close { volume, wait } => match wait {
+                true => close::close_when_whole(&volume),
+                false => close::close(&volume),
+            },
             Self::Snapshot(command) => command.run(),
             Self::Activate { address, writable } => {
                 let device = Volume::open(&address.volume)?.activate(address.snapshot, writable)?;
@@ -175,20 +185,16 @@ impl Command {
     }
 }
 
-/// Reports on the named volume, or else on each open one. One that closes meanwhile is left out.
-fn report_on<T>(
-    name: Option<&VolumeName>,
-    report: impl Fn(&Volume) -> Result<T>,
-) -> Result<Vec<T>> {
-    if let Some(name) = name {
-        return Ok(vec![report(&Volume::open(name)?)?]);
+/// Ends a report on several volumes: names those that it lacks, and fails if there are any.
+fn name_the_troubled(troubled: &[(VolumeName, anyhow::Error)]) -> Result<()> {
+    for (_, error) in troubled {
+        output::note(format_args!("{error:#}"));
     }
-    let mut reports = Vec::new();
-    for name in Volume::names()? {
-        match Volume::if_open(&name)?.as_ref().map(&report) {
-            Some(Err(_)) if Volume::if_open(&name)?.is_none() => {}
-            outcome => reports.extend(outcome.transpose()?),
-        }
-    }
-    Ok(reports)
+    let names: Vec<_> = troubled.iter().map(|(name, _)| name.as_str()).collect();
+    anyhow::ensure!(
+        names.is_empty(),
+        "the report leaves out {}",
+        names.join(", ")
+    );
+    Ok(())
 }

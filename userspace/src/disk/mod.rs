@@ -52,11 +52,19 @@ impl Disk {
         let flags = match (identity, access) {
             (Identity::File { .. }, _) => OFlags::empty(),
             (_, Access::Read | Access::Write) => OFlags::DIRECT,
+            // The guard keeps others out just as well.
+            (Identity::Device(number), Access::ReadExclusive) if users::is_only_guarded(number) => {
+                OFlags::DIRECT
+            }
             _ => OFlags::DIRECT | OFlags::EXCL,
         };
+        let writes = matches!(access, Access::Write | Access::WriteExclusive);
+        if writes {
+            require_writable(path)?;
+        }
         let mut file = File::options()
             .read(true)
-            .write(matches!(access, Access::Write | Access::WriteExclusive))
+            .write(writes)
             .custom_flags(flags.bits() as i32)
             .open(path)
             .map_err(|error| explain_open(path, identity, error))?;
@@ -165,6 +173,15 @@ impl fmt::Display for Disk {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.path.display().fmt(f)
     }
+}
+
+/// Fails if `path` is a read-only block device. Linux would open that for writing, and fail later.
+pub fn require_writable(path: &Path) -> Result<()> {
+    let number = Identity::of(path)?.number();
+    if number.and_then(|number| attribute(number, "ro")).as_deref() == Some("1") {
+        bail!("{} is read-only; make it writable first", path.display());
+    }
+    Ok(())
 }
 
 fn explain_open(path: &Path, identity: Identity, error: io::Error) -> anyhow::Error {

@@ -8,7 +8,7 @@ use procfs_core::process::MountInfo;
 use vpsnap_engine::protocol::DeviceNumber;
 
 use super::{sysfs, Identity};
-use crate::dm::UUID_PREFIX;
+use crate::dm::{GUARD_PREFIX, UUID_PREFIX};
 
 /// Where a block device is mounted, if this process can see it.
 pub fn mount_point(number: DeviceNumber) -> Option<String> {
@@ -44,23 +44,66 @@ fn unescape(path: &str) -> String {
     })
 }
 
+/// A device that has claimed another.
+struct Holder {
+    kernel_name: String,
+    /// Both are empty unless it is a dm device.
+    dm_name: String,
+    dm_uuid: String,
+}
+
+impl Holder {
+    fn all_of(number: DeviceNumber) -> Vec<Self> {
+        let entries = fs::read_dir(sysfs(number).join("holders"));
+        let holder = |entry: fs::DirEntry| {
+            let read = |name| fs::read_to_string(entry.path().join(name)).unwrap_or_default();
+            Self {
+                kernel_name: entry.file_name().to_string_lossy().into_owned(),
+                dm_name: read("dm/name").trim_end().to_owned(),
+                dm_uuid: read("dm/uuid"),
+            }
+        };
+        entries
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(holder)
+            .collect()
+    }
+
+    fn is_guard(&self) -> bool {
+        self.dm_uuid.starts_with(GUARD_PREFIX)
+    }
+}
+
+/// The device is claimed, but only to keep it from being mounted in mid-revert.
+pub fn is_only_guarded(number: DeviceNumber) -> bool {
+    matches!(&Holder::all_of(number)[..], [holder] if holder.is_guard())
+}
+
 /// Says what keeps a block device busy, in words that follow "is".
 pub fn use_of(number: DeviceNumber) -> String {
     if let Some(place) = mount_point(number) {
         return format!("mounted on {place}; unmount it first");
     }
-    let holders = fs::read_dir(sysfs(number).join("holders"));
-    let Some(holder) = holders.into_iter().flatten().flatten().next() else {
+    let Some(holder) = Holder::all_of(number)
+        .into_iter()
+        .min_by_key(Holder::is_guard)
+    else {
         return "in use by a program, as swap, or through a partition".to_owned();
     };
-    let name = fs::read_to_string(holder.path().join("dm/name"));
-    let uuid = fs::read_to_string(holder.path().join("dm/uuid")).unwrap_or_default();
-    match name.as_deref().map(str::trim_end) {
-        Ok(name) if uuid.starts_with(UUID_PREFIX) => {
-            let volume = name.split('@').next().unwrap_or(name);
-            format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")
-        }
-        Ok(name) => format!("in use by /dev/mapper/{name}"),
-        Err(_) => format!("in use by /dev/{}", holder.file_name().display()),
+    let name = &holder.dm_name;
+    if holder.is_guard() {
+        format!(
+            "an origin in mid-revert; open its volume to finish that, or give up its content with \
+             `dmsetup remove {name}`"
+        )
+    } else if holder.dm_uuid.starts_with(UUID_PREFIX) {
+        let volume = name.split('@').next().unwrap_or(name);
+        format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")
+    } else if name.is_empty() {
+        format!("in use by /dev/{}", holder.kernel_name)
+    } else {
+        format!("in use by /dev/mapper/{name}")
     }
 }

@@ -24,6 +24,7 @@ use vpsnap_engine::protocol::TargetKind;
 use ioctl::{Command, Device, Reply, Request};
 pub use lifecycle::{NewDevice, TableRefused};
 pub use mapping::{private_uuid, uuid, Mapping, Segment, GUARD_PREFIX, UUID_PREFIX};
+pub(crate) use udev::is_in_charge as udev_is_in_charge;
 
 const NOT_ROOT: &str = "device-mapper is only for root; run this as root, as with sudo";
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{bail, ensure, Result};
 
 /// A property of a filesystem, which every copy of it shares.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Mark {
     Uuid,
     Label,
@@ -38,7 +38,7 @@ impl Mark {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum DeviceName {
     Path(PathBuf),
     /// The raw disk that carries this filesystem. Never resolved through `/dev/disk`, where the
@@ -72,6 +72,27 @@ impl DeviceName {
         };
         ensure!(!value.is_empty(), "`{word}` has no value");
         Ok(name)
+    }
+
+    /// The same name in one spelling, for comparing: the case of a UUID means nothing.
+    pub fn folded(&self) -> Self {
+        match self {
+            Self::Filesystem(Mark::Uuid, uuid) => {
+                Self::Filesystem(Mark::Uuid, uuid.to_ascii_lowercase())
+            }
+            other => other.clone(),
+        }
+    }
+
+    /// The ways in which blkid may spell it: ext4's UUIDs are in lower case, and FAT's in upper.
+    pub fn spellings(&self) -> Vec<Self> {
+        let mut spellings = vec![self.clone()];
+        if let Self::Filesystem(Mark::Uuid, uuid) = self {
+            let others = [uuid.to_ascii_lowercase(), uuid.to_ascii_uppercase()];
+            let others = others.into_iter().filter(|other| other != uuid);
+            spellings.extend(others.map(|other| Self::Filesystem(Mark::Uuid, other)));
+        }
+        spellings
     }
 }
 

@@ -13,13 +13,16 @@ use serde_json::json;
 
 use super::{
     device_name::DeviceName,
-    fstab,
+    fitness, fstab,
     layer::Layer,
-    tab::{Entry, Tab},
+    tab::{Entry, Tab, PATH},
 };
 use crate::{
     address::VolumeName,
-    commands::{close::close, open::Open},
+    commands::{
+        close::{close_with, HalfReverted},
+        open::Open,
+    },
     disk::Identity,
     dm::{self, Dm},
     output, tool,
@@ -30,6 +33,9 @@ const RETRY: Duration = Duration::from_millis(500);
 
 /// At shutdown, systemd unmounts snapshots while it stops their volume.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Less than `vpsnaptab.service` has, so that the cause is logged.
+const UDEV_PATIENCE_SECONDS: &str = "80";
 
 #[derive(clap::Args)]
 pub struct Show {
@@ -46,16 +52,17 @@ pub struct Show {
 
 impl Show {
     pub fn run(self) -> Result<()> {
-        let tab = Tab::read_or_installed(self.file.as_deref())?;
+        let mut tab = Tab::read_or_installed(self.file.as_deref())?;
         if self.apply {
             refresh_udev()?;
         }
+        tab.reject(fitness::check);
         if self.json {
             output::json(&tab.entries.iter().map(to_json).collect::<Vec<_>>())?;
         } else {
             tab.entries.iter().try_for_each(print)?;
         }
-        fstab::warn_of_weak_guards(&tab);
+        fstab::weak_guards(&tab).into_iter().for_each(output::note);
         for bad in &tab.bad_lines {
             output::note(&bad.message);
         }
@@ -91,11 +98,22 @@ fn to_json(entry: &Entry) -> serde_json::Value {
 
 fn refresh_udev() -> Result<()> {
     dm::require_root()?;
+    if !dm::udev_is_in_charge() {
+        output::note("udev is not running here, or is bypassed; nothing guards the listed disks");
+        return Ok(());
+    }
+    // udevadm's own wait has no limit.
+    let trigger = ["udevadm", "trigger", "--settle", "--subsystem-match=block"];
     let done = tool::run(
-        "udevadm",
-        ["trigger", "--settle", "--subsystem-match=block"],
+        "timeout",
+        &[&[UDEV_PATIENCE_SECONDS], &trigger[..]].concat(),
     )?
-    .context("there is no udevadm; without udev, nothing guards the listed disks")?;
+    .context("there is no timeout program; install coreutils")?;
+    ensure!(
+        done.status.code() != Some(124),
+        "udev has not looked at every disk within {UDEV_PATIENCE_SECONDS} seconds, so a listed \
+         one may not be guarded yet"
+    );
     let complaint = String::from_utf8_lossy(&done.stderr);
     ensure!(
         done.status.success(),
@@ -117,6 +135,7 @@ pub fn start(name: &VolumeName) -> Result<()> {
         );
         return Ok(());
     }
+    fitness::check(entry).with_context(|| format!("{PATH}, line {}", entry.line))?;
     let started = Instant::now();
     let wait_for = |device: &DeviceName| loop {
         match (find(device)?, entry.timeout) {
@@ -152,10 +171,17 @@ fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
         let is_ready = Layer::at(path).is_some_and(|layer| !layer.is_empty());
         return Ok(is_ready.then(|| path.clone()));
     }
-    let token = device.to_string();
-    let found = tool::run("blkid", ["-c", "/dev/null", "-o", "device", "-t", &token])?
-        .with_context(|| format!("there is no blkid to find {device} with; install util-linux"))?;
-    let found = String::from_utf8_lossy(&found.stdout);
+    let mut found = String::new();
+    for token in device.spellings().iter().map(ToString::to_string) {
+        let output = tool::run("blkid", ["-c", "/dev/null", "-o", "device", "-t", &token])?
+            .with_context(|| {
+                format!("there is no blkid to find {device} with; install util-linux")
+            })?;
+        found = String::from_utf8_lossy(&output.stdout).into_owned();
+        if !found.is_empty() {
+            break;
+        }
+    }
     let is_raw =
         |path: &&str| Layer::at(Path::new(path)).is_some_and(|layer| layer.rests_on().is_none());
     match found.lines().filter(is_raw).collect::<Vec<_>>()[..] {
@@ -172,7 +198,7 @@ fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
 pub fn stop(name: &VolumeName) -> Result<()> {
     let started = Instant::now();
     while Volume::if_open(name)?.is_some() {
-        match close(name) {
+        match close_with(name, HalfReverted::Release) {
             Err(_) if started.elapsed() < STOP_PATIENCE => thread::sleep(RETRY),
             outcome => return outcome,
         }

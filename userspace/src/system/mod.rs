@@ -4,6 +4,8 @@
 //! The rules and units that call these commands are in `userspace/dist`.
 
 mod device_name;
+mod fields;
+mod fitness;
 mod fstab;
 mod layer;
 mod links;
@@ -19,6 +21,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::address::VolumeName;
+pub(crate) use fstab::boot_hazard;
 pub(crate) use tab::Tab;
 
 #[derive(clap::Subcommand)]

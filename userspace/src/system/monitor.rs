@@ -7,6 +7,8 @@ use std::{
     env,
     io::{self, Write},
     process::{Command, Stdio},
+    sync::mpsc::{self, Receiver, TryRecvError},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -28,6 +30,9 @@ use crate::{
 /// another turn.
 const REPEAT: Duration = Duration::from_secs(60);
 
+/// How long one volume, with its commands, may keep the others waiting.
+const TURN: Duration = Duration::from_secs(30);
+
 /// As syslog numbers them.
 #[derive(Clone, Copy)]
 enum Priority {
@@ -44,33 +49,67 @@ struct Reported {
     lost: HashSet<u64>,
 }
 
-struct Monitor<'a> {
-    command: Option<&'a str>,
+/// Where a volume stands between two looks.
+enum Watch {
+    Idle(Reported),
+    /// The last look has outlasted its turn, as when the store is stalled.
+    Late(Receiver<Reported>),
+}
+
+#[derive(Clone)]
+struct Monitor {
+    command: Option<String>,
 }
 
 pub fn run(command: Option<&str>) -> Result<()> {
     let monitor = Monitor {
-        command: command.filter(|command| !command.is_empty()),
+        command: command
+            .filter(|command| !command.is_empty())
+            .map(str::to_owned),
     };
-    let mut volumes = HashMap::<VolumeName, Reported>::new();
+    let mut volumes = HashMap::<VolumeName, Watch>::new();
     Dm::with_module()?.watch(REPEAT / 4, || {
         let names = Volume::names()?;
         volumes.retain(|name, _| names.contains(name));
         for name in names {
-            if let Err(error) = monitor.look_at(&name, volumes.entry(name.clone()).or_default()) {
-                log(Priority::Warning, &format!("{error:#}"));
-            }
+            let watch = match volumes.remove(&name) {
+                None => monitor.give_turn(&name, Reported::default())?,
+                Some(Watch::Idle(reported)) => monitor.give_turn(&name, reported)?,
+                Some(Watch::Late(look)) => match look.try_recv() {
+                    Err(TryRecvError::Empty) => Watch::Late(look),
+                    reported => monitor.give_turn(&name, reported.unwrap_or_default())?,
+                },
+            };
+            volumes.insert(name, watch);
         }
         Ok(None)
     })
 }
 
-impl Monitor<'_> {
+impl Monitor {
+    /// Looks at a volume in a thread of its own, and waits for that for one [`TURN`].
+    fn give_turn(&self, name: &VolumeName, mut reported: Reported) -> Result<Watch> {
+        let (sender, look) = mpsc::channel();
+        let (monitor, volume) = (self.clone(), name.clone());
+        thread::Builder::new().spawn(move || {
+            if let Err(error) = monitor.look_at(&volume, &mut reported) {
+                log(Priority::Warning, &format!("{error:#}"));
+            }
+            // Nobody listens if the volume has closed.
+            let _ = sender.send(reported);
+        })?;
+        if let Ok(reported) = look.recv_timeout(TURN) {
+            return Ok(Watch::Idle(reported));
+        }
+        let news = "its store or its command is taking long; going on with the other volumes";
+        log(Priority::Warning, &format!("{name}: {news}"));
+        Ok(Watch::Late(look))
+    }
+
     fn look_at(&self, name: &VolumeName, reported: &mut Reported) -> Result<()> {
         let Some(volume) = Volume::if_open(name)? else {
             return Ok(());
         };
-        volume.tidy();
         let status = volume.status()?;
         let due = match reported.trouble {
             Some((state, since)) => state != status.state || since.elapsed() >= REPEAT,
@@ -85,6 +124,8 @@ impl Monitor<'_> {
         if status.lost > 0 {
             self.report_lost(&volume, &mut reported.lost)?;
         }
+        // Last, since only this needs the store's disk.
+        volume.tidy();
         Ok(())
     }
 
@@ -109,7 +150,7 @@ impl Monitor<'_> {
     }
 
     fn run_command(&self, volume: &Volume, event: &str, snapshot: Option<SnapshotName>) {
-        let Some(command) = self.command else { return };
+        let Some(command) = &self.command else { return };
         let outcome = Command::new("/bin/sh")
             .args(["-c", command])
             .env("VPSNAP_EVENT", event)

@@ -3,28 +3,37 @@
 //! Reads `/etc/vpsnaptab`. A bad line spoils no other, and the disks that it names still count as
 //! listed: a slip in an option must not offer a raw disk for mounting.
 
-use std::fs;
-use std::io::ErrorKind;
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{bail, ensure, Context, Result};
 
-use super::device_name::DeviceName;
-use crate::{address::VolumeName, commands::open::parse_cache_size};
+use super::{device_name::DeviceName, fields};
+use crate::{address::VolumeName, commands::open::parse_cache_size, dm, size};
 
 pub const PATH: &str = "/etc/vpsnaptab";
+
+/// udev has the file read for each event of each disk.
+const MAX_BYTES: u64 = 4 << 20;
+const MAX_LINES: usize = 50_000;
+
+/// How many kinds of option there are, and so how many are worth looking for after a device.
+const MAX_OPTIONS: usize = 7;
 
 /// As long as systemd waits for a device of fstab.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(90);
 
 #[derive(Debug, Default)]
 pub struct Tab {
+    file: PathBuf,
     pub entries: Vec<Entry>,
     pub bad_lines: Vec<BadLine>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Entry {
     pub line: usize,
     pub name: VolumeName,
@@ -43,6 +52,7 @@ pub struct Entry {
 #[derive(Debug)]
 pub struct BadLine {
     name: String,
+    line: usize,
     /// Names the file and the line.
     pub message: String,
     devices: Vec<DeviceName>,
@@ -62,23 +72,57 @@ impl Tab {
     }
 
     fn read(file: &Path) -> Result<Self> {
-        let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-        // A byte-order mark overrides the encoding, and is dropped.
-        let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
-        let mut tab = Self::default();
-        for (text, line) in text.replace("\r\n", "\n").split(['\n', '\r']).zip(1..) {
-            let words = words(text);
+        let mut tab = Self {
+            file: file.to_owned(),
+            ..Self::default()
+        };
+        let mut taken = Taken::default();
+        for (text, line) in text_of(file)?.lines().zip(1..) {
+            let fields = fields::split(text);
+            let words: Vec<_> = fields.iter().map(String::as_str).collect();
             let Some(name) = words.first() else { continue };
-            match Entry::parse(line, &words).and_then(|entry| tab.without_clash(entry)) {
+            match Entry::parse(line, &words).and_then(|entry| taken.admit(entry)) {
                 Ok(entry) => tab.entries.push(entry),
-                Err(error) => tab.bad_lines.push(BadLine {
-                    name: name.to_string(),
-                    message: format!("{}, line {line}: {error:#}", file.display()),
-                    devices: devices_among(&words),
-                }),
+                Err(mut error) => {
+                    if words.iter().any(|word| fields::has_open_quote(word)) {
+                        error = error.context("a quote is not closed");
+                    }
+                    tab.add_bad_line(name, line, &error, devices_among(&words));
+                }
             }
         }
         Ok(tab)
+    }
+
+    /// Makes a bad line of each entry that `check` fails.
+    pub fn reject(&mut self, check: impl Fn(&Entry) -> Result<()>) {
+        for entry in std::mem::take(&mut self.entries) {
+            match check(&entry) {
+                Ok(()) => self.entries.push(entry),
+                Err(error) => {
+                    let devices = entry.devices().collect();
+                    self.add_bad_line(entry.name.as_str(), entry.line, &error, devices);
+                }
+            }
+        }
+        self.bad_lines.sort_by_key(|bad| bad.line);
+    }
+
+    fn add_bad_line(
+        &mut self,
+        name: &str,
+        line: usize,
+        error: &anyhow::Error,
+        devices: Vec<DeviceName>,
+    ) {
+        // The message quotes the file, and goes to a terminal.
+        let cause = format!("{error:#}").replace(char::is_control, "?");
+        self.bad_lines.push(BadLine {
+            name: name.to_owned(),
+            line,
+            message: format!("{}, line {line}: {cause}", self.file.display()),
+            devices,
+        });
     }
 
     pub fn entry(&self, name: &str) -> Result<&Entry> {
@@ -91,7 +135,9 @@ impl Tab {
         }
         match self.bad_lines.iter().find(|bad| bad.name == name) {
             Some(bad) => bail!("{}", bad.message),
-            None => bail!("{name} is not listed in {PATH}; add it, or use `vpsnap open`"),
+            None => bail!(
+                "{name} is not listed in {PATH}; add a line for it, as vpsnaptab(5) describes"
+            ),
         }
     }
 
@@ -103,22 +149,46 @@ impl Tab {
             .flat_map(Entry::devices)
             .chain(of_bad_lines)
     }
+}
 
-    fn without_clash(&self, new: Entry) -> Result<Entry> {
-        for old in &self.entries {
-            let line = old.line;
-            ensure!(
-                old.name != new.name,
-                "line {line} already has the name {}",
-                new.name
-            );
-            if let Some(device) = new
-                .devices()
-                .find(|ours| old.devices().any(|its| its == *ours))
-            {
+/// The file's text, with every kind of line end made a newline.
+fn text_of(file: &Path) -> Result<String> {
+    let (shown, mut bytes) = (file.display(), Vec::new());
+    File::open(file)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {shown}"))?;
+    let too_large = || {
+        let most = size::human(MAX_BYTES);
+        format!("{shown} is too large: a vpsnaptab has at most {most} and {MAX_LINES} lines")
+    };
+    ensure!(bytes.len() as u64 <= MAX_BYTES, too_large());
+    // A byte-order mark overrides the encoding, and is dropped.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    ensure!(text.lines().count() <= MAX_LINES, too_large());
+    Ok(text)
+}
+
+/// The line that has each name and each device so far.
+#[derive(Default)]
+struct Taken {
+    names: HashMap<VolumeName, usize>,
+    devices: HashMap<DeviceName, usize>,
+}
+
+impl Taken {
+    fn admit(&mut self, new: Entry) -> Result<Entry> {
+        if let Some(line) = self.names.get(&new.name) {
+            bail!("line {line} already has the name {}", new.name);
+        }
+        for device in new.devices() {
+            if let Some(line) = self.devices.get(&device.folded()) {
                 bail!("line {line} already uses {device}; each volume needs devices of its own");
             }
         }
+        self.names.insert(new.name.clone(), new.line);
+        self.devices
+            .extend(new.devices().map(|device| (device.folded(), new.line)));
         Ok(new)
     }
 }
@@ -139,9 +209,15 @@ impl Entry {
                 words.len()
             ),
         };
+        let name_of = |word: &str| {
+            word.parse().with_context(|| match DeviceName::parse(word) {
+                Ok(_) => format!("`{word}` is a device, but the volume's name comes first"),
+                Err(_) => format!("the name `{word}`"),
+            })
+        };
         let mut entry = Self {
             line,
-            name: name.parse().with_context(|| format!("the name `{name}`"))?,
+            name: name_of(name)?,
             origin: DeviceName::parse(origin)?,
             store: store_path(store)?,
             data: None,
@@ -152,6 +228,13 @@ impl Entry {
             nofail: false,
             netdev: false,
         };
+        for device in [origin, store] {
+            // A path may have commas of its own.
+            let is_option = |part: &&str| !part.is_empty() && entry.clone().set(part).is_ok();
+            if let Some(option) = device.split(',').skip(1).take(MAX_OPTIONS).find(is_option) {
+                bail!("`{option}` is joined to a device; options come last, after a space");
+            }
+        }
         for option in options.split(',') {
             entry
                 .set(option)
@@ -161,7 +244,23 @@ impl Entry {
             !entry.devices().skip(1).any(|device| device == entry.origin),
             "{origin} is both the origin and the store; the store needs a device of its own"
         );
+        if let Some(device) = entry.devices().find(|device| entry.is_own(device)) {
+            bail!(
+                "{device} is what this line makes; name the disk beneath it, or give the volume \
+                 another name"
+            );
+        }
         Ok(entry)
+    }
+
+    /// `device` is the volume itself, or one of its snapshots.
+    fn is_own(&self, device: &DeviceName) -> bool {
+        let DeviceName::Path(path) = device else {
+            return false;
+        };
+        let dm_name = path.strip_prefix(dm::path("")).ok().and_then(Path::to_str);
+        let dm_name = dm_name.or_else(|| path.to_str()?.strip_prefix("/dev/disk/by-id/dm-name-"));
+        dm_name.and_then(|name| name.split('@').next()) == Some(self.name.as_str())
     }
 
     fn set(&mut self, option: &str) -> Result<()> {
@@ -199,19 +298,13 @@ impl Entry {
     }
 }
 
-/// Joining files leaves byte-order marks in the middle, so they count as blanks.
-fn words(line: &str) -> Vec<&str> {
-    line.split(|c: char| c.is_whitespace() || c == '\u{feff}')
-        .filter(|word| !word.is_empty())
-        .take_while(|word| !word.starts_with('#'))
-        .collect()
-}
-
-/// Whatever names a device on a line that could not be read, also as a `data=` option.
+/// Whatever names a device on a line that could not be read, also among its options.
 fn devices_among(words: &[&str]) -> Vec<DeviceName> {
-    let options = words.iter().flat_map(|word| word.split(','));
-    let data = options.filter_map(|option| option.strip_prefix("data="));
-    let names = words.iter().copied().chain(data);
+    let parts = words.iter().flat_map(|word| word.split(','));
+    let parts = parts.map(|part| part.strip_prefix("data=").unwrap_or(part));
+    let with_commas = words.iter().copied().filter(|word| word.contains(','));
+    let names = parts.chain(with_commas);
+    let names = names.map(|name| name.trim_matches(['"', '\'']));
     names.flat_map(DeviceName::parse).collect()
 }
 
@@ -219,7 +312,8 @@ fn store_path(word: &str) -> Result<PathBuf> {
     match DeviceName::parse(word)? {
         DeviceName::Path(path) => Ok(path),
         DeviceName::Filesystem(..) => bail!(
-            "`{word}` names a filesystem, and a store has none; give its path, PARTUUID= or PARTLABEL="
+            "`{word}` names a filesystem, and a store has none; the origin comes before the store, \
+             and a store is named by its path, PARTUUID= or PARTLABEL="
         ),
     }
 }

@@ -97,8 +97,9 @@ fn is_listed(disk: &Layer) -> Result<bool> {
             coming_links.split(' ').any(|link| Path::new(link) == path)
                 || nodes.iter().any(|node| leads_to(&path, node))
         }
-        DeviceName::Filesystem(mark, value) => {
-            unescape(&property(&mark.property())) == value && disk.rests_on().is_none()
+        DeviceName::Filesystem(mark, _) => {
+            let own = DeviceName::Filesystem(mark, unescape(&property(&mark.property())));
+            own.folded() == name.folded() && disk.rests_on().is_none()
         }
     });
     // systemd would unmount a disk that we hid now. It is hidden once its volume opens.

@@ -23,9 +23,11 @@ use crate::{
     address::{Address, SnapshotName},
     cli::Usage,
     disk::{Access, Buffer, Identity},
-    locate::{argument, StorePaths},
+    locate::StorePaths,
     offline::{Disks, Offline},
-    output, progress, size,
+    output, progress,
+    shell::argument,
+    size,
     volume::{is_visible, Volume},
 };
 

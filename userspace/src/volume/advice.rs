@@ -2,13 +2,35 @@
 
 //! What to do when an open store refuses.
 
-use std::fmt::Display;
+use std::{fmt::Display, path::PathBuf};
 
 use vpsnap_engine::engine::Error::{self, *};
 
-use crate::address::VolumeName;
+use super::Volume;
+use crate::{disk::path_of, shell::CommandLine};
 
-pub fn next_step(error: Error, volume: &VolumeName, object: &dyn Display) -> Option<String> {
+impl Volume {
+    /// The command that opens this volume again.
+    pub fn open_command(&self) -> CommandLine {
+        let options = self.table.options;
+        let command = CommandLine::new("vpsnap open")
+            .word(self.name.as_str())
+            .option("--origin", &*path_of(self.table.origin))
+            .option("--store", &*path_of(self.table.metadata))
+            .option("--data", self.separate_data().as_deref())
+            .flag("--no-discard-passdown", options.no_discard_passdown);
+        match options.cache_sectors.map(crate::size::bytes) {
+            Some(bytes) => command.word("--cache-size").word(bytes.to_string()),
+            None => command,
+        }
+    }
+
+    fn separate_data(&self) -> Option<PathBuf> {
+        (self.table.data != self.table.metadata).then(|| path_of(self.table.data))
+    }
+}
+
+pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<String> {
     Some(match error {
         DataFull | MetadataFull | NoRoomToRevert => {
             format!("delete snapshots, or enlarge the store and run `vpsnap grow {volume}`")
@@ -18,13 +40,18 @@ pub fn next_step(error: Error, volume: &VolumeName, object: &dyn Display) -> Opt
         Active => format!("run `vpsnap deactivate {object}` first"),
         Reverting => format!("`vpsnap wait {volume}` returns when that has ended"),
         Lost => "it can only be deleted".to_owned(),
-        MetadataIo | DataIo | OriginIo | NotStarted => {
-            format!("see `vpsnap status {volume}` and `dmesg`; once the disk works, close and open the volume")
-        }
+        MetadataIo | DataIo | OriginIo | NotStarted => format!(
+            "see `vpsnap status {volume}` and `dmesg`; once the disk works, run \
+             `vpsnap close {volume}` and {}",
+            volume.open_command()
+        ),
         DamagedSuperblock | DamagedJournal | DamagedMap | DamagedPage | DamagedTable
-        | DamagedList | DamagedSpace => {
-            "close the volume and run `vpsnap check` on its store".to_owned()
-        }
+        | DamagedList | DamagedSpace => format!(
+            "run `vpsnap close {volume}` and {}",
+            CommandLine::new("vpsnap check")
+                .path(&path_of(volume.table.metadata))
+                .option("--data", volume.separate_data().as_deref())
+        ),
         _ => return None,
     })
 }

@@ -117,7 +117,7 @@ impl Volume {
         let address = self.address(&snapshot).to_string();
         if let Err(reason) = snapshot.leaf {
             bail!(
-                "{address} is lost ({}); it can only be deleted",
+                "{address} is lost ({}); it can only be deleted, with `vpsnap delete {address}`",
                 Text(reason)
             );
         }

@@ -4,8 +4,10 @@
 
 mod advice;
 mod devices;
+pub mod guard;
 mod pages;
 mod space;
+mod survey;
 mod views;
 
 use std::{fmt, time::Duration};
@@ -21,6 +23,7 @@ use vpsnap_engine::{
 };
 
 pub use devices::{devices_lock, name_lock};
+pub use survey::Survey;
 
 use crate::{
     address::{Address, SnapshotAddress, SnapshotName, VolumeName},
@@ -175,8 +178,7 @@ impl Volume {
 
     /// Puts the object before a failure, and the next step after it.
     pub fn advise(&self, object: &dyn fmt::Display, mut error: Error) -> Error {
-        let step =
-            engine_error(&error).and_then(|cause| advice::next_step(cause, &self.name, object));
+        let step = engine_error(&error).and_then(|cause| advice::next_step(cause, self, object));
         if let (Some(refusal), Some(step)) = (error.downcast_mut::<Refusal>(), step) {
             refusal.text = format!("{refusal}; {step}");
         }

@@ -4,7 +4,10 @@
 
 mod signatures;
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{anyhow, bail, Context, Result};
 use vpsnap_engine::{
@@ -12,13 +15,15 @@ use vpsnap_engine::{
         format::{Layout, Limits, Policy, Settings, Superblock, SUPERBLOCK_AT},
         ChunkSize, Devices, Error, BLOCK_SIZE,
     },
-    protocol::Value,
+    protocol::{Text, Value},
 };
 
 use crate::{
     disk::{self, Access, Disk, Identity},
     offline::{random_id, Disks},
-    output, size, stack,
+    output,
+    shell::CommandLine,
+    size, stack,
 };
 
 #[derive(clap::Args)]
@@ -39,7 +44,11 @@ pub struct Format {
     #[arg(short, long)]
     force: bool,
     /// The device or image file for the store
-    store: PathBuf,
+    #[arg(required_unless_present = "store_option")]
+    store: Option<PathBuf>,
+    /// The same, spelled as for `open`
+    #[arg(long = "store", value_name = "STORE", conflicts_with = "store")]
+    store_option: Option<PathBuf>,
 }
 
 fn parse_chunk_size(text: &str) -> Result<ChunkSize> {
@@ -53,8 +62,14 @@ fn parse_policy(text: &str) -> Result<Policy> {
 impl Format {
     pub fn run(self) -> Result<()> {
         let origin = Disk::open(&self.origin, Access::Read)?;
-        let open = |access| Disks::open(None, &self.store, self.data.as_deref(), access);
-        stack::require_store_apart(&origin, &open(Access::Read)?)?;
+        let path = self.store.as_ref().or(self.store_option.as_ref());
+        let path = path.context("name the store")?;
+        let open = |access| Disks::open(None, path, self.data.as_deref(), access);
+        let unclaimed = open(Access::Read)?;
+        stack::require_store_apart(&origin, &unclaimed)?;
+        if !self.force {
+            self.require_not_swapped(&origin, &unclaimed.metadata)?;
+        }
 
         let store = open(Access::WriteExclusive)?;
         let superblock = self.plan(&origin, &store)?;
@@ -74,6 +89,39 @@ impl Format {
             size::human(room)
         ));
         Ok(())
+    }
+
+    /// This comes before any advice to unmount or to force, which would cost the user their data.
+    fn require_not_swapped(&self, origin: &Disk, store: &Disk) -> Result<()> {
+        if signatures::holds_store(store) {
+            return Ok(());
+        }
+        let found = signatures::find(store)?;
+        let of_origin = if signatures::holds_store(origin) {
+            "holds a vpsnap store"
+        } else if !found.is_empty() && signatures::find(origin).is_ok_and(|own| own.is_empty()) {
+            "looks blank"
+        } else {
+            return Ok(());
+        };
+        let of_store = found.first().map_or("no store", |first| &first.what);
+        bail!(
+            "{store} holds {of_store}, and the origin {origin} {of_origin}; are the two swapped? \
+             To take snapshots of {store}, run {}. Otherwise add --force, which destroys all that \
+             is on {store}",
+            self.command_line(store.path(), origin.path())
+        )
+    }
+
+    fn command_line(&self, origin: &Path, store: &Path) -> CommandLine {
+        CommandLine::new("vpsnap format")
+            .option("--origin", origin)
+            .option("--store", store)
+            .option("--data", self.data.as_deref())
+            .word("--chunk-size")
+            .word(format!("{}K", self.chunk_size.bytes() >> 10))
+            .word("--when-full")
+            .word(Text(self.when_full).to_string())
     }
 
     fn plan(&self, origin: &Disk, store: &Disks) -> Result<Superblock> {

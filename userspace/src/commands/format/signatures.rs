@@ -25,19 +25,27 @@ pub struct Signature {
     offset: u64,
 }
 
-pub fn find(disk: &Disk) -> Result<Vec<Signature>> {
-    let ours = |&number: &u64| {
+/// The disk is a store, or the data device of one.
+pub fn holds_store(disk: &Disk) -> bool {
+    our_blocks(disk).next().is_some()
+}
+
+/// The first superblock lies where a data device has its label.
+fn our_blocks(disk: &Disk) -> impl Iterator<Item = u64> + '_ {
+    SUPERBLOCK_AT.into_iter().filter(|&number| {
         disk.read_block(number)
             .is_ok_and(|block| is_vpsnap_block(&block))
-    };
+    })
+}
+
+pub fn find(disk: &Disk) -> Result<Vec<Signature>> {
     let reverting = |superblock: Superblock| superblock.checkpoint.summary.revert_cursor.is_some();
     let store = match disk.superblock().is_ok_and(reverting) {
         true => "a vpsnap store in mid-revert, without which its origin is not whole",
         false => "a vpsnap store",
     };
     let mut found = Vec::new();
-    // The first superblock lies where a data device has its label.
-    for number in SUPERBLOCK_AT.into_iter().filter(ours) {
+    for number in our_blocks(disk) {
         found.push(Signature {
             what: store.to_owned(),
             offset: number * BLOCK_SIZE as u64,

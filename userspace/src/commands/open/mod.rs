@@ -14,15 +14,17 @@ use vpsnap_engine::{
 
 use crate::{
     address::VolumeName,
-    disk::{Access, Disk, Identity},
+    disk::{self, Access, Disk, Identity},
     dm::{self, Dm, Mapping, NewDevice, TableRefused},
     lock::Lock,
     offline::Disks,
-    output, size, stack,
-    volume::{devices_lock, name_lock, Volume},
+    output,
+    shell::CommandLine,
+    size, stack, system,
+    volume::{devices_lock, guard, name_lock, Volume},
 };
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Open {
     /// The name for the volume
     #[arg(value_name = "VOL")]
@@ -69,7 +71,10 @@ impl Open {
         let origin = Disk::open(&self.origin, Access::Read)?;
         let store = Disks::open(None, &self.store, self.data.as_deref(), Access::Read)?;
         stack::require_store_apart(&origin, &store)?;
-        let superblock = refusal::checked_superblock(&store)?;
+        let superblock = refusal::checked_superblock(&self, &origin, &store)?;
+        for path in [&self.origin, &self.store].into_iter().chain(&self.data) {
+            disk::require_writable(path)?;
+        }
 
         let dm = Dm::with_module()?;
         let _name_lock = Lock::wait(&name_lock(&self.volume));
@@ -84,7 +89,11 @@ impl Open {
             read_only: false,
         };
         match dm.create(&device) {
-            Ok(_) => self.report(),
+            Ok(_) => {
+                // A guard does an open volume no harm, and `close` tries again.
+                let _ = guard::lift(&dm, table.origin);
+                self.report()
+            }
             Err(error) if error.is::<TableRefused>() => {
                 let disks = Disks {
                     origin: Some(origin),
@@ -95,6 +104,23 @@ impl Open {
             }
             Err(error) => Err(error.context(self.volume)),
         }
+    }
+
+    /// This command, as it is typed.
+    fn command_line(&self) -> CommandLine {
+        let mut command = CommandLine::new("vpsnap open")
+            .word(self.volume.as_str())
+            .option("--origin", &*self.origin)
+            .option("--store", &*self.store)
+            .option("--data", self.data.as_deref());
+        if let Some(bytes) = self.cache_size {
+            command = command.word("--cache-size").word(bytes.to_string());
+        }
+        command
+            .flag("--no-discard-passdown", self.no_discard_passdown)
+            .flag("--take-over", self.take_over)
+            .flag("--origin-enlarged", self.origin_enlarged)
+            .flag("--origin-changed", self.origin_changed)
     }
 
     fn table(&self) -> Result<Table<DeviceNumber>> {
@@ -171,6 +197,9 @@ impl Open {
                 "{volume} has {lost}; see `vpsnap list {volume}`"
             ));
         }
+        if let Some(hazard) = system::boot_hazard(&self.volume, &self.origin) {
+            output::note(hazard);
+        }
         output::hint(format_args!(
             "{} is ready",
             dm::path(volume.name.as_str()).display()
@@ -181,9 +210,10 @@ impl Open {
 
 fn block_device(path: &Path) -> Result<DeviceNumber> {
     Identity::of(path)?.number().with_context(|| {
-        let path = path.display();
+        let attach = CommandLine::new("losetup --find --show").path(path);
         format!(
-            "{path} is a file, not a block device; attach it with `losetup --find --show {path}`"
+            "{} is a file, not a block device; attach it with {attach}",
+            path.display()
         )
     })
 }

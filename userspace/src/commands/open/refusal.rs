@@ -7,31 +7,56 @@ use vpsnap_engine::engine::{format::Superblock, Error, Options};
 
 use super::Open;
 use crate::{
+    disk::Disk,
     inspect::{awaits_new_id, Media, Medium},
     locate::StorePaths,
     offline::{Disks, Offline},
+    shell::CommandLine,
     size,
     volume::engine_error,
 };
 
 /// The store's superblock, if it has one and was given the disks that it was formatted with.
-pub fn checked_superblock(store: &Disks) -> Result<Superblock> {
+pub fn checked_superblock(open: &Open, origin: &Disk, store: &Disks) -> Result<Superblock> {
     let name = &store.metadata;
     let superblock = name
         .superblock()
         .map_err(|error| match engine_error(&error) {
-            Some(Error::NotAStore) => {
-                anyhow!("{error:#}; check the path, or make one with `vpsnap format`")
+            Some(Error::NotAStore) if origin.superblock().is_ok() => {
+                let swapped = Open {
+                    origin: open.store.clone(),
+                    store: open.origin.clone(),
+                    ..open.clone()
+                };
+                anyhow!(
+                    "{error:#}, but the origin {origin} does; are the two swapped? Then run {}",
+                    swapped.command_line()
+                )
             }
+            Some(Error::NotAStore) => anyhow!(
+                "{error:#}; check the path, or overwrite it with a new store: {}",
+                on_store(open, "vpsnap format").option("--origin", &*open.origin)
+            ),
             Some(Error::NewerFormat) => anyhow!("{error:#}; upgrade vpsnap and its module"),
-            Some(Error::DamagedSuperblock) => anyhow!("{error:#}; run `vpsnap check {name}`"),
+            Some(Error::DamagedSuperblock) => {
+                anyhow!("{error:#}; run {}", on_store(open, "vpsnap check"))
+            }
             _ => error,
         })?;
     match (superblock.layout.shared, &store.data) {
         (true, Some(_)) => {
-            bail!("{name} was formatted without a data device; leave out --data")
+            let without = Open {
+                data: None,
+                ..open.clone()
+            };
+            bail!(
+                "{name} was formatted without a data device; leave out --data: {}",
+                without.command_line()
+            )
         }
-        (false, None) => bail!("{name} was formatted with a data device; name it with --data"),
+        (false, None) => bail!(
+            "{name} was formatted with a data device; name it with --data, or in vpsnaptab with data="
+        ),
         _ => Ok(superblock),
     }
 }
@@ -57,6 +82,11 @@ fn paths_of(open: &Open) -> StorePaths {
         store: open.store.clone(),
         data: open.data.clone(),
     }
+}
+
+/// `command`, for the store that `open` names.
+fn on_store(open: &Open, command: &str) -> CommandLine {
+    CommandLine::new(&format!("{command} {}", paths_of(open)))
 }
 
 /// The kernel gives only an errno, but the same engine refuses for the same reason here.
@@ -85,27 +115,33 @@ pub fn find_cause(open: &Open, disks: Disks, superblock: &Superblock) -> Option<
         "{origin_bytes} bytes, not {}",
         size::bytes(superblock.origin_sectors)
     );
+    let with = |flag| open.command_line().word(flag);
     Some(match cause {
             Error::OpenElsewhere => anyhow!(
-                "{store}: {cause}, {}; close it there, or if that host is down add --take-over",
-                superblock.open_on?.as_bytes().escape_ascii()
+                "{store}: {cause}, {}; close it there, or if that host is down run {}",
+                superblock.open_on?.as_bytes().escape_ascii(),
+                with("--take-over")
             ),
             Error::OriginEnlarged => anyhow!(
-                "{origin}: {cause} (its size is {sizes}); if it is the right disk, add --origin-enlarged"
+                "{origin}: {cause} (its size is {sizes}); if it is the right disk, run {}",
+                with("--origin-enlarged")
             ),
             Error::OriginShrunk => anyhow!(
                 "{origin}: {cause} (its size is {sizes}); name the right disk, or give it its size back"
             ),
             Error::OriginChanged => anyhow!(
-                "{origin}: {cause}; name the right disk, or add --origin-changed to give up every snapshot"
+                "{origin}: {cause}; name the right disk, or give up every snapshot with {}",
+                with("--origin-changed")
             ),
             Error::StoreShrunk => anyhow!("{store}: {cause}; give it its size back"),
             Error::WrongData => anyhow!(
-                "{}: {cause}; name the one that was given to `vpsnap format --data`",
+                "{}: {cause}; name the one that the store was formatted with",
                 open.data.as_ref()?.display()
             ),
             _ if cause.code().starts_with("damaged-") => anyhow!(
-                "{store}: {cause}; run `vpsnap check {store}`, then `vpsnap repair {store}`"
+                "{store}: {cause}; run {}, then {}",
+                on_store(open, "vpsnap check"),
+                on_store(open, "vpsnap repair")
             ),
             _ => anyhow!("{store}: {error:#}"),
         })

@@ -8,12 +8,12 @@ use anyhow::Result;
 use serde::Serialize;
 use vpsnap_engine::{engine::Error, protocol::Text};
 
-use super::report_on;
+use super::name_the_troubled;
 use crate::{
     address::VolumeName,
     disk, output,
     size::{self, human},
-    volume::Volume,
+    volume::{Survey, Volume},
 };
 
 #[derive(clap::Args)]
@@ -67,23 +67,27 @@ struct Revert {
 
 impl Status {
     pub fn run(self) -> Result<()> {
-        let reports = report_on(self.volume.as_ref(), Report::new)?;
-        match &reports[..] {
-            [report] if self.json && self.volume.is_some() => output::json(report),
-            _ if self.json => output::json(&reports),
-            _ if self.prometheus => prometheus::print(&reports),
-            [] => {
-                output::hint("no volume is open");
-                Ok(())
+        let Survey { answers, troubled } = match &self.volume {
+            Some(name) => Survey {
+                answers: vec![Report::new(&Volume::open(name)?)?],
+                troubled: Vec::new(),
+            },
+            None => Survey::of_all(Report::new)?,
+        };
+        match &answers[..] {
+            [report] if self.json && self.volume.is_some() => output::json(report)?,
+            _ if self.json => output::json(&answers)?,
+            _ if self.prometheus => {
+                prometheus::print(&answers, troubled.iter().map(|(name, _)| name.as_str()))?;
             }
-            _ => output::line(
-                reports
-                    .iter()
-                    .map(Report::text)
-                    .collect::<Vec<_>>()
-                    .join("\n\n"),
-            ),
+            [] if troubled.is_empty() => output::hint("no volume is open"),
+            [] => {}
+            _ => {
+                let texts: Vec<_> = answers.iter().map(Report::text).collect();
+                output::line(texts.join("\n\n"))?;
+            }
         }
+        name_the_troubled(&troubled)
     }
 }
 
@@ -124,12 +128,23 @@ impl Report {
         })
     }
 
+    /// A store is `ok` again once it has given up snapshots, which must not read as good news.
+    fn state_with_losses(&self) -> String {
+        match self.lost {
+            0 => self.state.clone(),
+            lost => {
+                let all = output::count(self.snapshots, "snapshot");
+                format!("{}, with {lost} of {all} lost", self.state)
+            }
+        }
+    }
+
     fn text(&self) -> String {
         let data = share(self.data_used_bytes, self.data_bytes);
         let metadata = share(self.metadata_used_bytes, self.metadata_bytes);
         let mut rows = vec![
             ("Volume", self.volume.clone()),
-            ("State", self.state.clone()),
+            ("State", self.state_with_losses()),
             (
                 "Origin",
                 format!("{} on {}", human(self.size_bytes), self.origin_device),

@@ -30,9 +30,18 @@ const METRICS: [Metric; 16] = [
     ("skipped_writes_total", "Metadata writes that failed and were made elsewhere", |r| r.skipped_writes),
 ];
 
-pub fn print(reports: &[Report]) -> Result<()> {
+/// `troubled` names the volumes that gave no report.
+pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>) -> Result<()> {
     let label = |report: &Report| format!("volume={:?}", report.volume);
     let mut out = Stream::default();
+    writeln!(
+        out,
+        "# HELP vpsnap_up 1 if the volume gave its status.\n# TYPE vpsnap_up gauge"
+    )?;
+    let up = reports.iter().map(|report| (report.volume.as_str(), 1));
+    for (volume, value) in up.chain(troubled.map(|volume| (volume, 0))) {
+        writeln!(out, "vpsnap_up{{volume={volume:?}}} {value}")?;
+    }
     writeln!(
         out,
         "# HELP vpsnap_state 1 for the state that the store is in."
