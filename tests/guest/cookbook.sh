@@ -14,13 +14,23 @@ recipe() {
 	bash -eu recipe >output
 }
 
-# The machine as the cookbook's first lines describe it, after its first recipe.
-adopt_by_the_cookbook() {
+# The guest has no systemd. This does what the unit of a volume does.
+systemctl() { [ "$1" = daemon-reload ] || vpsnap "$1" "${2#vpsnap@}"; }
+
+# The machine as the cookbook's first lines describe it.
+machine_with_srv() {
+	export -f systemctl
+	trap 'umount --quiet /srv || true; rm -rf /dev/vg /etc/fstab /etc/vpsnaptab' EXIT
 	mkdir -p /dev/vg /srv
-	ln -sf "$(new_disk 16M)" /dev/vg/data
+	ln -sf "${1:-$(new_disk 16M)}" /dev/vg/data
 	ln -sf "$(new_disk 64M)" /dev/vg/spare
-	mkfs.ext4 -q /dev/vg/data
+	mkfs.ext4 -q -L srv /dev/vg/data
+	printf '%s\n' '# /srv holds the data' $'LABEL=srv\t/srv ext4 defaults 0 2' 'none /srv/tmp tmpfs noauto' >/etc/fstab
 	mount /dev/vg/data /srv
+}
+
+adopt_by_the_cookbook() {
+	machine_with_srv "$@"
 	recipe 'Adopt a filesystem'
 	equal "$(findmnt -no SOURCE /srv)" /dev/mapper/data
 }
@@ -110,7 +120,43 @@ test_every_recipe_does_what_it_says() {
 	recipe 'Stop using it'
 	equal "$(</srv/notes)" 'the last night'
 
-	umount /srv
-	rm -r /dev/vg
 	equal "$(uniq tried)" "$(sed -n 's/^## //p' /project/docs/cookbook.md)"
+}
+
+# Does what a shutdown and a boot do with vpsnaptab and fstab.
+reboot_by_hand() {
+	local volume
+	umount /srv
+	vpsnap stop data
+	for volume in $(vpsnap tab --json | jq -r '.[].volume'); do vpsnap start "$volume"; done
+	mount /srv
+}
+
+test_the_steps_of_the_readme_outlast_a_reboot() {
+	machine_with_srv
+	sed -n '/^umount \/srv/,/^vpsnap snapshot/p' /project/README.md >steps
+	bash -eu steps
+	reboot_by_hand
+	equal "$(findmnt -no SOURCE /srv) $(listed data@monday state)" '/dev/mapper/data ok'
+	equal "$(cut -d ' ' -f 1 /etc/fstab | xargs)" '# /dev/mapper/data /srv none'
+}
+
+test_stopping_straight_after_a_revert_leaves_a_whole_disk() {
+	local disk
+	disk=$(new_disk 16M)
+	layer origin "$disk"
+	adopt_by_the_cookbook /dev/mapper/origin
+	head -c 6M /dev/urandom | tee old >/srv/file
+	vpsnap snapshot data a
+	dd if=/dev/urandom of=/srv/file bs=1M count=6 conv=notrunc status=none
+	umount /srv
+	layer origin "$disk" delay 0 "$disk" 0 500
+	vpsnap revert data@a
+	mount -o ro /srv
+	matches "$(field revert data)" /
+	recipe 'Stop using it'
+	cmp /srv/file old
+	layer origin "$disk"
+	reboot_by_hand
+	equal "$(findmnt -no SOURCE /srv) $(dm_devices)" '/dev/mapper/origin origin'
 }
