@@ -95,7 +95,8 @@ test_no_command_reads_the_key_of_an_encrypted_disk() {
 	# shellcheck disable=SC2016 # the kernel expands it
 	echo 'p:crypt_status dm_crypt:crypt_status type=$arg2:u32' >$tracing/kprobe_events
 	echo 1 >$tracing/events/kprobes/crypt_status/enable
-	ORIGIN=$(new_disk 4M) STORE=/dev/mapper/secret
+	export ORIGIN STORE=/dev/mapper/secret
+	ORIGIN=$(new_disk 4M)
 	adopt
 	clone vol a
 	vpsnap list
