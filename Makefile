@@ -13,11 +13,13 @@ export PATH := $(shell . qemu/lib.sh && echo "$$PATH")
 
 all: module vpsnap ## Build the module and vpsnap into build/
 
-module: ## Build the module for Debian's kernel (KERNEL=7.2 for the other), or for the tree in KDIR=
+# Before Linux 6.13 a module is built beside its source, so that is a folder of links.
+OUT := build/kdir
+module: ## Build the module for Debian's kernel KERNEL, or for the headers or tree in KDIR=
 ifdef KDIR
-	@mkdir -p build/kdir
-	$(MAKE) -C "$(KDIR)" M="$(CURDIR)" MO="$(CURDIR)/build/kdir" modules
-	@echo "$(CURDIR)/build/kdir/dm-vpsnap.ko"
+	@mkdir -p "$(OUT)" && find "$(OUT)" -xtype l -delete && cp -rsf "$(CURDIR)"/{Kbuild,src} "$(OUT)/"
+	$(MAKE) -C "$(KDIR)" M="$(abspath $(OUT))" modules
+	@echo "$(abspath $(OUT))/dm-vpsnap.ko"
 else
 	@qemu/build-module
 endif
@@ -47,11 +49,12 @@ lint: lint-shell lint-rust lint-module ## Check all code with shellcheck, rustfm
 
 lint-rust: cargo
 	cargo fmt --all --check
-	rustfmt --edition 2021 --check src/module.rs
+	rustfmt --edition 2021 --check src/module.rs src/compat/*.rs src/compat/kernel/lib.rs
 	cargo clippy --quiet --workspace --all-targets -- -D warnings
 
 lint-module:
-	qemu/build-module --lint >/dev/null
+	KERNEL=6.12 CRATE=compat qemu/build-module --lint >/dev/null
+	KERNEL=7.3 CRATE=kernel qemu/build-module --lint >/dev/null
 
 lint-shell:
 	@qemu/install-host

@@ -3,7 +3,14 @@
 
 PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${VPSNAP_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dm-vpsnap}
+
+# Debian's kernel: a series, and perhaps a flavour, as in 7.3 or 6.12-rt.
 KERNEL=${KERNEL:-7.3}
+SERIES=${KERNEL%%-*}
+# shellcheck disable=SC2034 # for the scripts that source this
+FLAVOUR=${KERNEL#"$SERIES"}-amd64 && FLAVOUR=${FLAVOUR#-}
+# `kernel` builds against the kernel's own Rust crate, and `compat` against src/compat.
+CRATE=${CRATE:-$([ "$KERNEL" = 7.3 ] && echo kernel || echo compat)}
 
 # Where `install-cargo` puts a toolchain if the host has none.
 RUST=$CACHE/rust
@@ -69,8 +76,16 @@ in_root() {
 	' in_root "$ROOT" "$PROJECT" "$CACHE" "$@"
 }
 
-# The release of Debian's kernel that `install-kernel` chose, such as 7.3.4+deb13-amd64.
-stock_release() { cat "$ROOT/release-$KERNEL"; }
+# Downloads packages and unpacks them into the root, without their scripts or what they depend on.
+unpack_packages() {
+	# shellcheck disable=SC2016 # the inner shell expands these
+	quietly in_root bash -eo pipefail -c 'cd "$(mktemp -d)" && apt-get download "$@"
+		for package in *.deb; do dpkg-deb --fsys-tarfile "$package" | tar -C / -x --keep-directory-symlink; done
+		rm -r "$PWD"' unpack "$@"
+}
+
+# The release of Debian's kernel, such as 6.12.122+deb13-amd64. It is installed if need be.
+stock_release() { "$PROJECT/qemu/install-kernel" && cat "$ROOT/release-$KERNEL"; }
 
 # The debug kernel's build tree, as seen inside the root.
 # shellcheck disable=SC2034 # for the scripts that source this

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel crate's bindings, and those that Kbuild generates from `helpers.h`.
+//! What Kbuild generates from `helpers.h`, whose head says how to get more.
 
 #![allow(
     clippy::all,
@@ -18,6 +18,4 @@
     unsafe_op_in_unsafe_fn
 )]
 
-pub use kernel::bindings::*;
-
-include!(env!("DM_BINDINGS"));
+include!(concat!(env!("VPSNAP_OBJ"), "/src/dm/bindings.generated"));

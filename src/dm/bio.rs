@@ -107,7 +107,7 @@ impl<D> Bio<D> {
         // own copy of the position, which is put back here.
         unsafe {
             bindings::bio_trim(bio, offset, sectors);
-            bindings::zero_fill_bio(bio);
+            bindings::vpsnap_zero_fill_bio(bio);
             (*bio).bi_iter = whole;
         }
     }

@@ -110,16 +110,17 @@ impl BlockDevice {
 
     /// Reads one block past the page cache, and waits for it.
     pub(crate) fn read_block(&self, number: u64) -> Result<KBox<Block>> {
-        let mut block = KBox::<Block>::init(pin_init::init_zeroed(), GFP_KERNEL)?;
+        let block = KBox::<Block>::new_uninit(GFP_KERNEL | __GFP_ZERO)?;
+        // SAFETY: Zeros are a block.
+        let mut block = unsafe { block.assume_init() };
         // SAFETY: The device is open. `block` is from kmalloc, so it suits DMA, and it outlives
         // the read.
         to_result(unsafe {
-            bindings::bdev_rw_virt(
+            bindings::vpsnap_bdev_read(
                 self.device,
                 number * BLOCK_SECTORS,
                 block.as_mut_ptr().cast(),
                 BLOCK_SIZE,
-                bindings::req_op_REQ_OP_READ,
             )
         })?;
         Ok(block)

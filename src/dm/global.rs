@@ -22,7 +22,7 @@ impl<T> Global<T> {
     /// Calls `user` with the mutex held, under [`NoIo`].
     pub(crate) fn with<R>(&self, user: impl FnOnce(&mut T) -> R) -> R {
         // SAFETY: The helper returns a static, initialised mutex.
-        let mutex = unsafe { Mutex::<()>::from_raw(bindings::vpsnap_global_mutex()) };
+        let mutex = unsafe { Mutex::<()>::from_raw(bindings::vpsnap_global_mutex().cast()) };
         let _no_io = NoIo::enter();
         let _guard = mutex.lock();
         // SAFETY: The value is only reached here, with the mutex held.

@@ -1,18 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-/* Inline functions and macros, which Rust cannot call. */
+/* Inline functions and macros, which Rust cannot call. helpers.h says how to add one. */
 
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/utsname.h>
 
 #include "helpers.h"
+#include "versions.h"
 
 struct mutex *vpsnap_global_mutex(void)
 {
 	static DEFINE_MUTEX(vpsnap_global);
 
 	return &vpsnap_global;
+}
+
+struct workqueue_struct *vpsnap_alloc_workqueue(unsigned int flags, unsigned int major,
+						unsigned int minor)
+{
+	return alloc_workqueue("vpsnap-%u:%u", flags, 1, major, minor);
+}
+
+int vpsnap_bdev_read(struct block_device *bdev, sector_t sector, void *data, size_t len)
+{
+	return bdev_rw_virt(bdev, sector, data, len, REQ_OP_READ);
 }
 
 bool vpsnap_bdev_read_only(struct block_device *bdev)
@@ -40,14 +52,29 @@ void vpsnap_cond_resched(void)
 	cond_resched();
 }
 
+u32 vpsnap_crc32c(u32 crc, const void *data, unsigned int len)
+{
+	return crc32c(crc, data, len);
+}
+
 bool vpsnap_fatal_signal_pending(void)
 {
 	return fatal_signal_pending(current);
 }
 
+void vpsnap_init_waitqueue_head(struct wait_queue_head *queue)
+{
+	init_waitqueue_head(queue);
+}
+
 void vpsnap_init_work(struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);
+}
+
+void vpsnap_limits_forbid_unmapping_zeroes(struct queue_limits *limits)
+{
+	limits_forbid_unmapping_zeroes(limits);
 }
 
 unsigned int vpsnap_memalloc_noio_save(void)
@@ -65,6 +92,17 @@ const char *vpsnap_nodename(void)
 	return init_utsname()->nodename;
 }
 
+void vpsnap_prepare_to_wait(struct wait_queue_head *queue, struct wait_queue_entry *entry, int state)
+{
+	init_wait(entry);
+	prepare_to_wait(queue, entry, state);
+}
+
+void vpsnap_schedule_timeout(unsigned int msecs)
+{
+	schedule_timeout(msecs_to_jiffies(msecs));
+}
+
 void vpsnap_timer_reduce(struct timer_list *timer, unsigned int msecs)
 {
 	timer_reduce(timer, jiffies + msecs_to_jiffies(msecs));
@@ -73,4 +111,14 @@ void vpsnap_timer_reduce(struct timer_list *timer, unsigned int msecs)
 void vpsnap_timer_setup(struct timer_list *timer, void (*func)(struct timer_list *))
 {
 	timer_setup(timer, func, 0);
+}
+
+void vpsnap_wake_up_all(struct wait_queue_head *queue)
+{
+	wake_up_all(queue);
+}
+
+void vpsnap_zero_fill_bio(struct bio *bio)
+{
+	zero_fill_bio(bio);
 }

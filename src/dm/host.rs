@@ -104,6 +104,8 @@ pub(crate) fn share<T>(value: T) -> Result<Shared<T>> {
 /// Extends the CRC-32C `crc` over `bytes`. The CRC of nothing is 0.
 pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
     // The kernel's function inverts neither its seed nor its result.
-    // SAFETY: It reads `bytes` and nothing else.
-    !unsafe { bindings::crc32c(!crc, bytes.as_ptr().cast(), bytes.len()) }
+    !bytes.chunks(c_uint::MAX as usize).fold(!crc, |crc, part| {
+        // SAFETY: It reads `part` and nothing else.
+        unsafe { bindings::vpsnap_crc32c(crc, part.as_ptr().cast(), part.len() as c_uint) }
+    })
 }

@@ -1,9 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Safe wrappers over the kernel's C. All of the module's `unsafe` is here.
+//!
+//! `helpers.h` says how to reach more of C. Whatever is used of the `kernel` crate must also be in
+//! its stand-in, `src/compat/kernel`.
 
 mod bindings;
 mod bio;
+mod condvar;
 mod device;
 mod global;
 pub(crate) mod host;
@@ -17,6 +21,7 @@ mod worker;
 
 pub(crate) use self::{
     bio::{Bio, BioList, Incoming, Mapped},
+    condvar::{CondVar, Patience},
     device::{Access, BlockDevice, Frozen},
     global::Global,
     io::{plugged, IoQueue},

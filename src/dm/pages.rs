@@ -29,7 +29,10 @@ impl Run {
             ..=PAGE_SIZE => bindings::VPSNAP___GFP_RETRY_MAYFAIL,
             _ => bindings::VPSNAP___GFP_NORETRY,
         };
-        let flags = bindings::GFP_KERNEL | bindings::__GFP_ZERO | bindings::__GFP_NOWARN | effort;
+        let flags = bindings::VPSNAP_GFP_KERNEL
+            | bindings::VPSNAP___GFP_ZERO
+            | bindings::VPSNAP___GFP_NOWARN
+            | effort;
         // SAFETY: Any size may be asked for, and the flags are valid.
         let start = unsafe { bindings::alloc_pages_exact_noprof(bytes, flags) };
         NonNull::new(start.cast()).map(|start| Self { start, bytes })

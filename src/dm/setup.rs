@@ -208,7 +208,8 @@ impl Limits<'_> {
         self.0.discard_alignment = 0;
         self.0.max_hw_discard_sectors = MAX_RANGE_SECTORS;
         self.0.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
-        self.0.max_hw_wzeroes_unmap_sectors = 0;
+        // SAFETY: It sets a field of the limits.
+        unsafe { bindings::vpsnap_limits_forbid_unmapping_zeroes(self.0) };
     }
 
     /// Nobody would poll for a bio that is submitted later, by a worker.

@@ -273,7 +273,7 @@ impl Registration {
     pub(crate) fn new<T: Target>(name: &'static CStr, module: &'static ThisModule) -> Result<Self> {
         let hooks = bindings::target_type {
             name: name.as_char_ptr(),
-            module: module.as_ptr(),
+            module: module.as_ptr().cast(),
             ..Instance::<T>::hooks()
         };
         let hooks = KBox::pin(Opaque::new(hooks), GFP_KERNEL)?;

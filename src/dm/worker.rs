@@ -52,9 +52,8 @@ impl Worker {
             Duty::Io => bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_MEM_RECLAIM,
             Duty::Ordinary => bindings::wq_flags_WQ_UNBOUND,
         };
-        let (name, DeviceNumber { major, minor }) = (c"vpsnap-%u:%u".as_char_ptr(), device);
-        // SAFETY: The arguments match the format.
-        let queue = unsafe { bindings::alloc_workqueue_noprof(name, flags, 1, major, minor) };
+        // SAFETY: The flags are valid.
+        let queue = unsafe { bindings::vpsnap_alloc_workqueue(flags, device.major, device.minor) };
         if from_err_ptr(queue)?.is_null() {
             return Err(ENOMEM);
         }

@@ -6,9 +6,9 @@ use core::fmt::Display;
 
 use kernel::{
     alloc::AllocError,
-    new_condvar, new_mutex,
+    new_mutex,
     prelude::*,
-    sync::{Arc, CondVar, Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use super::{
@@ -17,7 +17,7 @@ use super::{
     tables::Tables,
 };
 use crate::{
-    dm::{self, system, BioList, Duty, Incoming, Mapped, Worker},
+    dm::{self, system, BioList, CondVar, Duty, Incoming, Mapped, Patience, Worker},
     engine::{
         self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Job, Op,
         Options, Progress, Reply, Request, Row, Volume, BLOCK_SECTORS,
@@ -94,7 +94,7 @@ impl Store {
             worker,
             gate,
             core <- new_mutex!(core),
-            advanced <- new_condvar!(),
+            advanced <- CondVar::new(),
             tables,
             started <- new_mutex!(false),
         });
@@ -197,11 +197,8 @@ impl Store {
     /// polled, so it cannot have missed that.
     fn sleep(&self, core: &mut MutexGuard<'_, Core>, killable: bool) {
         core.awaited = true;
-        if killable && !current!().signal_pending() {
-            let _signalled = self.advanced.wait_interruptible(core);
-        } else {
-            self.advanced.wait(core);
-        }
+        let limit = None;
+        self.advanced.wait_with(core, Patience { killable, limit });
     }
 
     /// Reads the store, and writes nothing.

@@ -6,14 +6,14 @@ use core::mem;
 
 use kernel::{
     alloc::AllocError,
-    new_condvar, new_mutex,
+    new_mutex,
     prelude::*,
-    sync::{Arc, CondVar, Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
 use super::fault::{Fault, Outcome};
 use crate::{
-    dm::{Events, Setup},
+    dm::{CondVar, Events, Setup},
     engine::Source,
     protocol::DeviceNumber,
 };
@@ -77,7 +77,7 @@ impl Tables {
     pub(super) fn new() -> Outcome<Arc<Self>> {
         let tables = pin_init!(Self {
             list <- new_mutex!(List::default()),
-            visitor_left <- new_condvar!(),
+            visitor_left <- CondVar::new(),
         });
         Ok(Arc::pin_init(tables, GFP_KERNEL).map_err(|_| AllocError)?)
     }

@@ -45,12 +45,12 @@ test_replay_gives_the_disk_as_it_was_at_each_flush() {
 
 # offer_kernel NUMBER PART...: adds packages of that release to the archive in this folder.
 offer_kernel() {
-	local part name
+	local part
 	for part in "${@:2}"; do
-		name=linux-$part-$1+deb13-amd64
-		[ "$part" != source ] || name=linux-source-9.1
-		printf 'Package: %s\nVersion: %s-1\nArchitecture: amd64\nFilename: none\nSize: 1\n\n' "$name" "$1" >>Packages
-	done
+		echo "Package: linux-$part-$1+deb13-amd64"
+		[ "$part" != image ] || echo "Depends: linux-binary-$1+deb13-amd64"
+		printf 'Version: %s-1\nArchitecture: amd64\nFilename: none\nSize: 1\n\n' "$1"
+	done >>Packages
 	apt-get update -qq 2>/dev/null
 }
 
@@ -61,10 +61,10 @@ test_a_kernel_in_mid_upload_is_passed_over() {
 	export APT_CONFIG=$PWD/apt.conf
 	printf '%s "%s";\n' Dir::State "$PWD/state" Dir::State::status "$PWD/status" Dir::Cache "$PWD/cache" \
 		Dir::Etc "$PWD/etc" >apt.conf
-	offer_kernel 9.1.10 source headers modules base
+	offer_kernel 9.1.10 headers image
 	refused "no complete release" /project/qemu/choose-kernel 9.1
-	offer_kernel 9.1.4 source headers modules base binary
+	offer_kernel 9.1.4 headers image binary
 	matches "$(/project/qemu/choose-kernel 9.1)" '^9\.1\.4\+'
 	offer_kernel 9.1.10 binary
-	matches "$(/project/qemu/choose-kernel 9.1)" '^9\.1\.10\+'
+	matches "$(/project/qemu/choose-kernel 9.1)" '^9\.1\.10\+.* linux-binary-9\.1\.10\+'
 }
