@@ -32,6 +32,17 @@ test_an_hour_that_comes_twice_keeps_two_snapshots() {
 	equal "$(names)" 'h0 h1 h2 h3 h4 h5'
 }
 
+test_automatic_names_differ_in_an_hour_that_comes_twice() {
+	local now=$EPOCHREALTIME hour
+	new_volume
+	for hour in 00 01; do
+		date --utc --set "2025-10-26 $hour:05" >/dev/null
+		TZ=CET-1CEST,M3.5.0,M10.5.0/3 vpsnap snapshot vol
+	done
+	date --set "@$now" >/dev/null
+	matches "$(names)" '^2025-10-26T00:05:..Z 2025-10-26T01:05:..Z$'
+}
+
 test_prune_spares_what_is_being_sent_and_its_base() {
 	local sender name
 	new_volume

@@ -130,13 +130,13 @@ stream_too_large() {
 	vpsnap delete vol@a --wait
 }
 
-test_a_file_too_large_for_the_store_is_refused_at_once() {
+test_a_file_too_large_for_the_store_is_told_of_at_once() {
 	stream_too_large
 	vpsnap set vol wait=0
-	unchanged "$STORE" refused "store $STORE has no space" vpsnap receive vol <stream
+	refused "^vpsnap: vol: a stream of 16.0 MiB will not fit the store $STORE" vpsnap receive vol <stream
 	resize_disk "$STORE" 64M
 	obey grow vpsnap receive vol <stream
-	vpsnap receive vol <stream
+	equal "$(vpsnap receive vol <stream 2>&1)" ''
 	verify vol@a
 }
 

@@ -78,9 +78,7 @@ impl Export {
             .map(|name| volume.find_whole(name))
             .transpose()?;
         let view = View::of(&volume, source.as_ref().map(|line| &line.snapshot))?;
-        let outcome = view.copy(None, 0, &mut *self.open_image(view.size())?);
-        view.close();
-        outcome
+        view.copy(None, 0, &mut *self.open_image(view.size())?)
     }
 
     fn export_closed(&self, given: &Path) -> Result<()> {

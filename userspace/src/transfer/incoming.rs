@@ -15,7 +15,7 @@ use vpsnap_engine::{
 };
 
 use super::{
-    require_whole, room,
+    require_whole,
     stream::{Base, Header},
     token::{stream_id, Token},
 };
@@ -40,14 +40,8 @@ pub fn lock(volume: &Volume) -> Lock {
     Lock::wait(&format!("receive-{}", volume.table.metadata))
 }
 
-/// Makes or finds the snapshot for a stream, and opens it for writing. `length` is that of the
-/// stream, if it is known.
-pub fn open(
-    volume: &Volume,
-    header: &Header,
-    name: Name,
-    length: Option<u64>,
-) -> Result<(Snapshot, Disk)> {
+/// Makes or finds the snapshot for a stream, and opens it for writing.
+pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, Disk)> {
     let _lock = lock(volume);
     volume.clear_leftovers(&volume.lock_devices()?)?;
     // The command that is waited for may complete the snapshot, so look only afterwards.
@@ -55,7 +49,7 @@ pub fn open(
         .look_up(SnapshotName::Name(name))?
         .is_some_and(|line| line.snapshot.kind == Kind::Incoming)
     {
-        wait_until_inactive(volume, SnapshotName::Name(name))?;
+        wait_until_inactive(volume, name)?;
     }
     let lines = volume.list()?;
     let leftover = match lines.iter().find(|line| line.snapshot.name == Some(name)) {
@@ -84,7 +78,6 @@ pub fn open(
                 "{volume} cannot take a full stream during a revert; `vpsnap wait {volume}` returns \
                  when that has ended"
             );
-            room::require(volume, &status, length, leftover.is_some())?;
             let make = || {
                 if let Some(leftover) = leftover {
                     volume.send(Command::Delete(leftover.tag))?;
@@ -131,9 +124,12 @@ pub fn record_progress(volume: &Volume, snapshot: &Snapshot, offset: u64) -> Res
 }
 
 /// Waits a moment for a closed private device to go.
-pub fn wait_until_inactive(volume: &Volume, name: SnapshotName) -> Result<()> {
+pub fn wait_until_inactive(volume: &Volume, name: Name) -> Result<()> {
     for _ in 0..REMOVAL_POLLS {
-        if !volume.look_up(name)?.is_some_and(|line| line.active) {
+        if !volume
+            .look_up(SnapshotName::Name(name))?
+            .is_some_and(|line| line.active)
+        {
             break;
         }
         thread::sleep(REMOVAL_POLL);
@@ -154,10 +150,10 @@ fn find_base(volume: &Volume, lines: &[ListingLine], base: Base) -> Result<Snaps
     let Some(name) = base.name else {
         bail!("{volume} has no snapshot with the content of the stream's base; {ADVICE}");
     };
-    let renamed = base.id.map_or(
-        "if it has another name here, give that with --base, or else ",
-        |_| "",
-    );
+    let renamed = match base.id {
+        None => "if it has another name here, give that with --base, or else ",
+        Some(_) => "",
+    };
     let Some(namesake) = snapshots().find(|snapshot| snapshot.name == base.name) else {
         bail!("{volume} lacks the stream's base, {name}; {renamed}{ADVICE}");
     };

@@ -83,7 +83,10 @@ impl Receive {
         let Some(name) = header.name else {
             bail!("{volume}: the stream's snapshot has no name; give it one with --name");
         };
-        let (snapshot, disk) = incoming::open(&volume, &header, name, length)?;
+        let (snapshot, disk) = incoming::open(&volume, &header, name)?;
+        if let Some(warning) = length.and_then(|length| room::shortage(&volume, length)) {
+            output::note(warning);
+        }
         let filled = room::watch(&self.volume, output::note, || {
             fill(&volume, &snapshot, &disk, &mut reader)
         });
@@ -97,7 +100,7 @@ impl Receive {
         let room = disk.bytes();
         drop(disk);
         // Only for the sake of the next command, which may want to delete the snapshot.
-        let _ = incoming::wait_until_inactive(&volume, SnapshotName::Name(name));
+        let _ = incoming::wait_until_inactive(&volume, name);
 
         if let Err(error) = outcome {
             let error = room::explain(&volume, error);

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{ensure, Error, Result};
+use anyhow::{anyhow, Error};
 use vpsnap_engine::engine::{self, State, Status};
 
 use crate::{
@@ -21,31 +21,26 @@ use crate::{
 
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
 
-/// Refuses a stream of this `length` if it cannot fit. `replaces` says that a snapshot is about to
-/// be deleted for it.
-pub fn require(
-    volume: &Volume,
-    status: &Status,
-    length: Option<u64>,
-    replaces: bool,
-) -> Result<()> {
-    // Each chunk of data comes with the heads of a few records at most, which take no room.
-    let needed = length.map_or(0, |length| length - length / 16);
-    // How much is still to come back is not known.
-    let taken = match status.sweeping || replaces {
+/// A warning, if a stream of this length cannot fit. It is no refusal, since a monitor may enlarge
+/// the store as it fills.
+pub fn shortage(volume: &Volume, length: u64) -> Option<String> {
+    let status = volume.status().ok()?;
+    // How much a sweep will give back is not known.
+    let taken = match status.sweeping {
         true => 0,
         false => status.data_used_sectors,
     };
     let free = size::bytes(status.data_sectors.saturating_sub(taken));
-    ensure!(
-        needed <= free,
-        "{volume}: the store {} has no space for a stream of {}, with {} free; {}",
-        path_of(volume.table.data).display(),
-        size::human(length.unwrap_or_default()),
-        size::human(free),
-        advice(volume)
-    );
-    Ok(())
+    // Each chunk of data comes with the heads of a few records at most, which take no room.
+    (length - length / 16 > free).then(|| {
+        format!(
+            "{volume}: a stream of {} will not fit the store {}, which has {} free; {}",
+            size::human(length),
+            path_of(volume.table.data).display(),
+            size::human(free),
+            advice(volume)
+        )
+    })
 }
 
 /// Runs `work`. If meanwhile writes begin to wait for space, `tell` hears of it at once.
@@ -82,7 +77,7 @@ pub fn explain(volume: &Volume, error: Error) -> Error {
     let lacks_space = kind == Some(io::ErrorKind::StorageFull)
         || matches!(engine_error(&error), Some(DataFull | MetadataFull));
     match lacks_space.then(|| volume.status()) {
-        Some(Ok(status)) => anyhow::anyhow!("{error:#}; {}", fullness(volume, &status)),
+        Some(Ok(status)) => anyhow!("{error:#}; {}", fullness(volume, &status)),
         _ => error,
     }
 }

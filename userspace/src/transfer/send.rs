@@ -96,10 +96,7 @@ impl Send {
             Format::Native => Box::new(native::Writer::new(output, &header, self.compress)?),
             Format::Rbd => Box::new(rbd::Writer::new(output, &header)?),
         };
-        let outcome = view.copy(base_view.as_ref(), start, &mut *sink);
-        drop(sink);
-        base_view.into_iter().chain([view]).for_each(View::close);
-        outcome
+        view.copy(base_view.as_ref(), start, &mut *sink)
     }
 
     fn check_usage(&self) -> Result<()> {

@@ -12,13 +12,12 @@ use vpsnap_engine::{
 };
 
 use super::{
-    incoming::wait_until_inactive,
     queue::Queue,
     require_whole,
     sparse::Sparse,
     stream::{Change, Sink, MAX_DATA},
 };
-use crate::{address::SnapshotName, disk::Disk, progress, size, volume::Volume};
+use crate::{disk::Disk, progress, size, volume::Volume};
 
 /// Ranges of zeros wait their turn among the reads; this bounds how many.
 const MAX_AHEAD: usize = 1024;
@@ -55,12 +54,6 @@ impl<'a> View<'a> {
             snapshot,
             disk,
         })
-    }
-
-    /// Ends the view, and waits a moment for it to go: a `prune` that follows would spare its source.
-    pub fn close(self) {
-        drop(self.disk);
-        let _ = wait_until_inactive(self.volume, SnapshotName::of(&self.snapshot));
     }
 
     /// Its size in bytes.

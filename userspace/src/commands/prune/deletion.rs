@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 use jiff::Zoned;
-use vpsnap_engine::engine::{Command, Error};
+use vpsnap_engine::engine::{versions::Kind, Command, Error};
 
 use super::retention::{protections, Rules, Verdict};
 use crate::{
@@ -23,7 +23,15 @@ pub struct Pruned {
 /// What a prune would do now.
 pub fn plan(volume: &Volume, rules: &Rules, prefix: &str) -> Result<Vec<Verdict>> {
     volume.tidy();
-    Ok(rules.judge(&volume.list()?, prefix, &Zoned::now()))
+    let mut lines = volume.list()?;
+    // A view outlasts its reader by a moment, in which it must not protect its source.
+    if lines.iter().any(|line| line.snapshot.kind == Kind::View) {
+        let mut devices = volume.snapshot_devices()?;
+        devices.retain(|(_, device)| device.open_count > 0);
+        let is_read = |tag| devices.iter().any(|device| device.0 == tag);
+        lines.retain(|line| line.snapshot.kind != Kind::View || is_read(line.snapshot.tag));
+    }
+    Ok(rules.judge(&lines, prefix, &Zoned::now()))
 }
 
 /// Deletes oldest first, and stops at the first failure.

@@ -164,7 +164,7 @@ const RECEIVED_ONTO: &str = "base of a receive";
 /// `send` has a view of its snapshot and one of its base.
 fn transfer_from(line: &ListingLine) -> Option<(u64, &'static str)> {
     let reason = match line.snapshot.kind {
-        Kind::View if line.active => SENT,
+        Kind::View => SENT,
         Kind::Incoming => RECEIVED_ONTO,
         _ => return None,
     };
