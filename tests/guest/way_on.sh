@@ -157,3 +157,11 @@ test_a_piped_stream_tells_of_a_full_store_while_it_can_be_grown() {
 	wait $receiver
 	verify vol@a
 }
+
+test_the_manuals_example_stream_has_its_stated_size() {
+	new_volume 1M
+	snap vol a
+	fill vol 4096 4096
+	snap vol b
+	equal "$(vpsnap send vol@b --from vol@a | wc -c)" 4236
+}
