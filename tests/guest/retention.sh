@@ -82,6 +82,7 @@ has_fewer_than() { [ "$(field snapshots)" -lt "$1" ]; }
 # fail_midway COMMAND...: the store breaks once the command has deleted some of 40 snapshots.
 fail_midway() {
 	local disk pid status=0
+	# shellcheck disable=SC2034 # for adopt
 	ORIGIN=$(new_disk 1M) disk=$(new_disk 64M) STORE=/dev/mapper/store
 	layer store "$disk"
 	adopt
