@@ -54,6 +54,21 @@ test_a_copy_of_an_open_store_with_a_data_device_opens_beside_it() {
 	both_work_side_by_side
 }
 
+test_open_tells_how_to_finish_an_interrupted_new_id() {
+	DATA=$(new_disk 16M)
+	new_volume 4M 16M
+	snap vol a
+	scribble vol
+	vpsnap close vol
+	# The first superblock is written last.
+	dd if="$STORE" of=first bs=4K count=1 iflag=direct status=none
+	vpsnap new-id "$STORE" --data "$DATA"
+	dd if=first of="$STORE" bs=4K oflag=direct status=none
+	obey new-id open_volume
+	open_volume
+	verify vol vol@a
+}
+
 test_a_volumes_name_works_wherever_its_store_does() {
 	local name
 	DATA=$(new_disk 16M)
