@@ -96,6 +96,29 @@ test_advice_after_a_disk_has_failed_works() {
 	verify vol vol@b
 }
 
+test_advice_about_space_works() {
+	DATA=$(new_disk 8M)
+	new_volume 6M
+	snap vol a
+	fill vol
+	snap vol b
+	resize_disk "$DATA" 16M
+	obey 'cannot hold' vpsnap revert vol@a
+	vpsnap revert vol@a
+}
+
+test_advice_about_a_closed_store_works() {
+	DATA=$(new_disk 16M)
+	closed_volume
+	awkward_names
+	obey 'no snapshot b' vpsnap export --origin "$ORIGIN" --store "$STORE" --data "$DATA" b image
+	equal "$(jq -r type obeyed)" object
+	guest-io fill "$DATA" --offset 512 --length 512
+	ONLY_ADVICE=repair obey 'damaged' vpsnap new-id "$STORE" --data "$DATA"
+	open_volume
+	verify vol vol@a
+}
+
 test_format_asks_whether_a_mounted_store_and_a_blank_origin_are_swapped() {
 	ORIGIN=$(new_disk 64M) STORE=$(new_disk 64M)
 	mkfs.ext4 -q "$ORIGIN"
@@ -137,11 +160,12 @@ reverting_filesystem() {
 }
 
 test_a_disk_closed_in_mid_revert_cannot_be_mounted() {
+	start_udev
 	reverting_filesystem
 	vpsnap close vol 2>warning
 	layer origin "$DISK"
 	mkdir raw
-	if mount -o ro $ORIGIN raw; then fail 'the half-reverted disk was mounted'; fi
+	matches "$(mount -t ext4 $ORIGIN raw 2>&1 || true)" 'busy|open blockdev'
 	refused 'mid-revert' vpsnap format --force --origin "$STORE" $ORIGIN
 	vpsnap export --origin $ORIGIN --store "$STORE" a image
 	cmp image before
@@ -150,6 +174,12 @@ test_a_disk_closed_in_mid_revert_cannot_be_mounted() {
 	equal "$(dm_devices)" origin
 	guest-io compare $ORIGIN before
 	mount $ORIGIN raw
+}
+
+test_advice_to_wait_for_a_revert_works() {
+	reverting_filesystem
+	obey 'being reverted' vpsnap snapshot vol b
+	vpsnap snapshot vol b
 }
 
 test_a_disk_in_mid_revert_is_let_go_on_request_and_at_shutdown() {

@@ -148,11 +148,12 @@ test_stopping_straight_after_a_revert_leaves_a_whole_disk() {
 	adopt_by_the_cookbook /dev/mapper/origin
 	head -c 6M /dev/urandom | tee old >/srv/file
 	vpsnap snapshot data a
-	dd if=/dev/urandom of=/srv/file bs=1M count=6 conv=notrunc status=none
 	umount /srv
+	# Scattered chunks take many rounds to revert.
+	guest-io fill /dev/mapper/data --offset $((2 * M)) --stride $((32 * K))
 	layer origin "$disk" delay 0 "$disk" 0 500
 	vpsnap revert data@a
-	mount -o ro /srv
+	mount -o ro /dev/mapper/data /srv
 	matches "$(field revert data)" /
 	recipe 'Stop using it'
 	cmp /srv/file old

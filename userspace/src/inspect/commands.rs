@@ -130,6 +130,12 @@ impl NewId {
         let paths = find_closed(&self.subject, "new-id")?;
         let id = with_closed(&paths, Access::WriteExclusive, |disks| {
             super::new_id(&disks.metadata, data_of(disks), self.take_over)
+        })
+        .map_err(|error| match error.is::<super::new_id::NeedsRepair>() {
+            true => anyhow::anyhow!(
+                "{error:#}; `vpsnap check {paths}` tells how, and `vpsnap repair {paths}` must come first"
+            ),
+            false => error,
         })?;
         output::hint(format_args!(
             "{} now has the id {}",

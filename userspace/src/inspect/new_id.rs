@@ -60,6 +60,18 @@ fn require_consent(old: &Superblock, has_data: bool, take_over: bool) -> Result<
     Ok(())
 }
 
+/// Only a sound store can be given a new id.
+#[derive(Debug)]
+pub(super) struct NeedsRepair;
+
+impl std::fmt::Display for NeedsRepair {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the store is damaged")
+    }
+}
+
+impl std::error::Error for NeedsRepair {}
+
 /// Writes all that leaves the old store as it is.
 fn prepare(
     store: &Store,
@@ -71,7 +83,7 @@ fn prepare(
     let faults = Report::new(store, &survey).faults;
     ensure!(
         faults.iter().all(|fault| fault.part == Part::Superblock),
-        "the store is damaged; `vpsnap check` tells how, and `vpsnap repair` must come first"
+        NeedsRepair
     );
     level_superblocks(metadata, store.superblock())?;
     let new = rebuild(store, &survey, random_id()?, Some(metadata))?;

@@ -192,7 +192,7 @@ fn find(store: &mut Offline, name: SnapshotName) -> Result<Snapshot> {
         let latest: Vec<_> = latest.map(|snapshot| SnapshotName::of(&snapshot).to_string()).collect();
         match latest.join(", ").as_str() {
             "" => "the store has no snapshots".to_owned(),
-            latest => format!("there is no snapshot {name}; the latest are {latest}, and `vpsnap dump` shows all"),
+            latest => format!("there is no snapshot {name}; the latest are {latest}, and `vpsnap dump {}` shows all", argument(store.disks.metadata.path())),
         }
     })
 }

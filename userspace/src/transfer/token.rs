@@ -48,7 +48,9 @@ impl FromStr for Token {
                     .filter(|offset| offset % BLOCK_SIZE as u64 == 0)?,
             })
         };
-        parse().context("not a resume token; `vpsnap receive VOL --token` shows it")
+        parse().context(
+            "not a resume token; the receiver prints it with --token; see `vpsnap help receive`",
+        )
     }
 }
 

@@ -29,7 +29,7 @@ impl<W: Write> Writer<W> {
     pub fn new(mut output: W, header: &Header) -> Result<Self> {
         let base = header.base.map(|base| {
             base.name
-                .context("the base has no name, by which rbd could find it; use `vpsnap rename`")
+                .context("the base has no name, by which rbd could find it; give it one, as `vpsnap help rename` shows")
         });
         let names = [(FROM, base.transpose()?), (TO, header.name)];
         output.write_all(BANNER)?;
