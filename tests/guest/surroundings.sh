@@ -121,3 +121,12 @@ test_a_mount_point_is_named_as_it_is_spelled() {
 	umount "$place" "$odd"
 	grep -qF "mounted on $PWD/$place;" error
 }
+
+test_volumes_are_found_among_more_devices_than_one_reply_holds() {
+	new_volume
+	dmsetup create --concise "$(seq -f 'other-%0120.0f,,,,0 8 zero' 150 | paste -sd ';')"
+	clone vol a
+	equal "$(vpsnap list --json | jq -r '.[].volume')" vol
+	vpsnap close vol
+	equal "$(dm_devices | wc -w)" 150
+}
