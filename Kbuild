@@ -17,7 +17,7 @@ vpsnap_clang_target-$(CONFIG_X86_64) := --target=x86_64-linux-gnu
 vpsnap_clang_target-$(CONFIG_ARM64) := --target=aarch64-linux-gnu
 vpsnap_clang_flags = $(vpsnap_clang_target-y) $(LINUXINCLUDE) \
 	-include $(srctree)/include/linux/compiler_types.h \
-	$(filter -I% -D% -std=% -fms-% -funsigned-char -fshort-wchar -nostdinc, \
+	$(filter --target=% -I% -D% -std=% -fms-% -funsigned-char -fshort-wchar -nostdinc, \
 		$(KBUILD_CPPFLAGS) $(NOSTDINC_FLAGS) $(KBUILD_CFLAGS)) \
 	-DMODULE -DKBUILD_MODNAME='"dm_vpsnap"' -D__BINDGEN__ -w
 

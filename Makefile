@@ -4,12 +4,11 @@ SHELL := /bin/bash
 .SHELLFLAGS := -euo pipefail -c
 .NOTPARALLEL:
 
-# The series of Debian's kernel to build for and to boot.
-export KERNEL ?= 7.3
+# KERNEL and CRATE choose the kernel to build for and to boot; qemu/lib.sh reads them.
 # With the cargo of `qemu/install-cargo`, on hosts that need it.
 export PATH := $(shell . qemu/lib.sh && echo "$$PATH")
 
-.PHONY: all module vpsnap cargo demo shell test test-long test-debug lint lint-rust lint-module lint-shell clean help
+.PHONY: all module vpsnap cargo demo shell test test-crate test-kernels test-long test-debug lint lint-rust lint-module lint-shell clean help
 
 all: module vpsnap ## Build the module and vpsnap into build/
 
@@ -31,13 +30,19 @@ cargo:
 	@qemu/install-cargo
 
 demo: ## Boot a guest and show snapshots at work
-	@qemu/run --timeout 900 qemu/demo
+	@qemu/run --basic --timeout 900 qemu/demo
 
 shell: ## Boot a guest with the module loaded, and give a shell
 	@qemu/run
 
 test: ## Run the cargo tests and the guest tests (ONLY=pattern picks guest tests)
 	@tests/run $(if $(ONLY),'$(ONLY)')
+
+test-crate: ## Build against the kernel's own Rust crate, and run a few guest tests on that
+	@CRATE=kernel tests/run 'snapshots/(plain_dmsetup|fio|suspend|the_module)|groups/a_group'
+
+test-kernels: ## Try the cloud, rt and backports kernels, and configurations that must be refused
+	@tests/kernels/run
 
 test-long: ## Run the guest tests at full size
 	@tests/run --long '$(or $(ONLY),.)'
@@ -57,7 +62,7 @@ lint-module:
 	KERNEL=7.3 CRATE=kernel qemu/build-module --lint >/dev/null
 
 lint-shell:
-	@qemu/install-host
+	@qemu/install-host shellcheck
 	grep -rlIE --null --exclude-dir={.git,build,target} --exclude='*.'{md,rs} '^(#!.*[/ ](ba)?sh$$|# shellcheck shell=)' . | \
 		xargs -0 shellcheck --external-sources
 

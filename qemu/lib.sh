@@ -1,16 +1,18 @@
 # shellcheck shell=bash
 # Shared by the scripts in this folder: where the cache is and how to enter the Debian root.
+# shellcheck disable=SC2034 # those scripts use the variables
 
 PROJECT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${VPSNAP_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dm-vpsnap}
 
-# Debian's kernel: a series, and perhaps a flavour, as in 7.3 or 6.12-rt.
-KERNEL=${KERNEL:-7.3}
+# Debian's kernel: a series, and perhaps a flavour, as in 7.3, 6.12-rt or 6.12-arm64-16k.
+KERNEL=${KERNEL:-$([ "${CRATE-}" = kernel ] && echo 7.3 || echo 6.12)}
 SERIES=${KERNEL%%-*}
-# shellcheck disable=SC2034 # for the scripts that source this
-FLAVOUR=${KERNEL#"$SERIES"}-amd64 && FLAVOUR=${FLAVOUR#-}
+FLAVOUR=${KERNEL#"$SERIES"} GUEST_ARCH=arm64
+[[ $FLAVOUR == -arm64* ]] || FLAVOUR+=-amd64 GUEST_ARCH=amd64
+FLAVOUR=${FLAVOUR#-}
 # `kernel` builds against the kernel's own Rust crate, and `compat` against src/compat.
-CRATE=${CRATE:-$([ "$KERNEL" = 7.3 ] && echo kernel || echo compat)}
+CRATE=${CRATE:-compat}
 
 # Where `install-cargo` puts a toolchain if the host has none.
 RUST=$CACHE/rust
@@ -26,7 +28,16 @@ die() {
 # A short digest of files, to name what was built from them.
 key_of() { cat "$@" | sha256sum | cut -c1-12; }
 
-ROOT=$CACHE/root-$(key_of "$PROJECT/qemu/packages")
+ROOT=$CACHE/debian-13
+# Where the guest's /usr comes from, inside the root; and what builds vpsnap for arm64.
+GUEST_ROOT=$([ $GUEST_ARCH = amd64 ] || echo /arm64)
+CROSS_ROOT=$CACHE/cross-arm64
+
+# Lists the packages of these sets of qemu/packages.
+packages_of() {
+	local set
+	for set; do sed -n "s/^$set: //p" "$PROJECT/qemu/packages"; done | xargs -n 1
+}
 
 need_root() { [ "$(id -u)" = 0 ] || die "this needs root, to enter the Debian 13 build root; use sudo"; }
 
@@ -58,7 +69,7 @@ bootstrap() {
 }
 
 # Runs a command in the Debian root, with the checkout at /project, the cache at /cache
-# and the host's whole tree at /host.
+# and the host's whole tree at /host. With APT_FOR=arm64, apt there sees that architecture.
 in_root() {
 	# shellcheck disable=SC2016 # the inner shell expands these
 	unshare --mount bash -ec '
@@ -72,7 +83,7 @@ in_root() {
 		shift 3
 		exec chroot "$root" env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 \
 			TERM="${TERM:-dumb}" DEBIAN_FRONTEND=noninteractive \
-			${http_proxy:+http_proxy="$http_proxy"} "$@"
+			${APT_FOR:+APT_CONFIG="/project/qemu/apt-$APT_FOR.conf"} ${http_proxy:+http_proxy="$http_proxy"} "$@"
 	' in_root "$ROOT" "$PROJECT" "$CACHE" "$@"
 }
 
@@ -87,9 +98,12 @@ unpack_packages() {
 # The release of Debian's kernel, such as 6.12.122+deb13-amd64. It is installed if need be.
 stock_release() { "$PROJECT/qemu/install-kernel" && cat "$ROOT/release-$KERNEL"; }
 
+# The series for what needs a kernel with its own Rust crate, when $KERNEL has none.
+CRATE_KERNEL=$KERNEL
+[ "$SERIES" != 6.12 ] || CRATE_KERNEL=7.3
+
 # The debug kernel's build tree, as seen inside the root.
-# shellcheck disable=SC2034 # for the scripts that source this
-DEBUG_TREE=/usr/src/debug-$KERNEL-$(key_of "$PROJECT/qemu/debug.config")
+DEBUG_TREE=/usr/src/debug-$CRATE_KERNEL-$(key_of "$PROJECT/qemu/debug.config")
 
 # Writes a folder to standard output as an initramfs.
 archive() { (cd "$1" && find . | "$ROOT/usr/bin/busybox" cpio -o -H newc 2>/dev/null); }
