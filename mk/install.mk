@@ -10,11 +10,11 @@ install: ## Install vpsnap with its rules, units and manual (DESTDIR, PREFIX)
 	@if command -v cargo >/dev/null || [ ! -e build/vpsnap ]; then qemu/build-program >/dev/null; fi
 	DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' userspace/dist/install build/vpsnap
 
-deb: ## Debian packages of vpsnap and of the module for KERNEL, in build/deb
+deb: ## The Debian packages vpsnap and vpsnap-dkms, in build/deb
 	userspace/dist/build-debs $(DEBS)
 
-update-kernel: ## Build for the latest point release of KERNEL from now on
+update-kernel: ## Test with the latest point release of KERNEL from now on
 	@qemu/install-kernel --latest
 
-test-install: ## Install the packages on a fresh Debian guest, reboot it and cut its power
+test-install: ## Install the packages on a fresh Debian guest; upgrade its kernel, and boot it securely
 	tests/install/run
