@@ -18,8 +18,8 @@ mod target;
 
 use kernel::prelude::*;
 
-use dm::{host, Registration};
-use target::VolumeTarget;
+use dm::{hibernation, host, Registration};
+use target::{Stores, VolumeTarget};
 
 module! {
     type: Vpsnap,
@@ -32,11 +32,13 @@ module! {
 
 struct Vpsnap {
     _targets: [Registration; 2],
+    _hibernation: hibernation::Watch,
 }
 
 impl kernel::Module for Vpsnap {
     fn init(module: &'static ThisModule) -> Result<Self> {
         Ok(Self {
+            _hibernation: hibernation::Watch::new::<Stores>()?,
             _targets: [
                 Registration::new::<VolumeTarget>(c"vpsnap-origin", module)?,
                 Registration::new::<VolumeTarget>(c"vpsnap", module)?,

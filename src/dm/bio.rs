@@ -11,13 +11,20 @@ use core::{
 
 use kernel::prelude::*;
 
-use super::{bindings, BlockDevice};
+use super::{bindings, hibernation, BlockDevice};
 use crate::engine::{self, Errno, Op, Sector, SECTOR_SIZE};
+
+/// What device-mapper keeps beside each bio.
+pub(super) struct PerBio<D> {
+    /// It outlives the bio.
+    target: *mut bindings::dm_target,
+    pub(super) data: D,
+}
 
 /// The size to ask device-mapper for, so that each bio carries a `D`.
 pub(super) const fn per_bio_size<D>() -> usize {
     assert!(align_of::<D>() <= 8);
-    size_of::<D>().next_multiple_of(8)
+    size_of::<PerBio<D>>().next_multiple_of(8)
 }
 
 /// Where a bio keeps its `D`.
@@ -25,9 +32,32 @@ pub(super) const fn per_bio_size<D>() -> usize {
 /// # Safety
 ///
 /// `bio` is live, and was given to the `map` of a target that asked for [`per_bio_size`] of `D`.
-pub(super) unsafe fn per_bio<D>(bio: *mut bindings::bio) -> *mut D {
+pub(super) unsafe fn per_bio<D>(bio: *mut bindings::bio) -> *mut PerBio<D> {
     // SAFETY: The caller's promise is what this function requires.
     unsafe { bindings::dm_per_bio_data(bio, per_bio_size::<D>()) }.cast()
+}
+
+/// Submits `bio`, which is `from_map` or a clone of it, from a worker that serves everybody.
+///
+/// # Safety
+///
+/// `from_map` is a live bio from `map`. The caller owns `bio`, has aimed it, and gives it up.
+pub(super) unsafe fn pass_on(from_map: *mut bindings::bio, bio: *mut bindings::bio) {
+    const NEVER_THROTTLED: bindings::blk_opf_t =
+        bindings::VPSNAP_REQ_META | bindings::VPSNAP_REQ_SWAP;
+    // `io.cost` puts the submitter to sleep, so a cgroup's bios go through its own work item. That
+    // is frozen when the machine goes to sleep.
+    // SAFETY: The bio is the caller's to pass on.
+    unsafe {
+        if (*bio).bi_opf & NEVER_THROTTLED == 0
+            && bindings::vpsnap_bio_may_punt(bio)
+            && !hibernation::tasks_are_frozen()
+        {
+            bindings::vpsnap_bio_punt(bio);
+        } else {
+            bindings::dm_submit_bio_remap(from_map, bio);
+        }
+    }
 }
 
 /// A bio that the target owes an answer for, with a `D` of the target's own.
@@ -94,7 +124,19 @@ impl<D> Bio<D> {
     /// The target's own data.
     pub(crate) fn data(&mut self) -> &mut D {
         // SAFETY: By the invariants there is a `D`, and `self` alone reaches it until the bio ends.
-        unsafe { &mut *per_bio(self.as_ptr()) }
+        unsafe { &mut (*per_bio(self.as_ptr())).data }
+    }
+
+    /// Its device is being suspended without a flush, and takes it back if it is requeued.
+    pub(crate) fn may_requeue(&self) -> bool {
+        // SAFETY: By the invariants there is per-bio data, whose target is live.
+        unsafe { bindings::dm_noflush_suspending((*per_bio::<D>(self.as_ptr())).target) != 0 }
+    }
+
+    /// Has device-mapper send the bio again after the resume; see [`Self::may_requeue`].
+    pub(crate) fn requeue(self) {
+        // SAFETY: The bio is ours to end; `self` is consumed and its `Drop` disarmed.
+        unsafe { end(self.into_raw(), bindings::VPSNAP_BLK_STS_DM_REQUEUE) };
     }
 
     /// Fills a part of a read's buffer with zeros.
@@ -124,8 +166,9 @@ impl<D> Bio<D> {
     /// Sends the whole bio on to `start` of `device`.
     pub(crate) fn remap(mut self, device: &BlockDevice, start: Sector) {
         self.point_at(device, start);
+        let bio = self.into_raw();
         // SAFETY: The bio is from `map` and ours to pass on; `self` is consumed.
-        unsafe { bindings::dm_submit_bio_remap(self.into_raw(), ptr::null_mut()) };
+        unsafe { pass_on(bio, bio) };
     }
 
     /// Ends the bio.
@@ -178,11 +221,15 @@ impl<'map, D> Incoming<'map, D> {
     ///
     /// # Safety
     ///
-    /// `bio` is the argument of a `map` that lasts for `'map`, of a target that asked for
+    /// `bio` is the argument of a `map` that lasts for `'map`, of `target`, which asked for
     /// [`per_bio_size`] of `D` and for no duplicated bios.
-    pub(super) unsafe fn new(bio: NonNull<bindings::bio>, data: D) -> Self {
+    pub(super) unsafe fn new(
+        target: *mut bindings::dm_target,
+        bio: NonNull<bindings::bio>,
+        data: D,
+    ) -> Self {
         // SAFETY: By the caller's promise there is room for a `D`.
-        unsafe { per_bio::<D>(bio.as_ptr()).write(data) };
+        unsafe { per_bio::<D>(bio.as_ptr()).write(PerBio { target, data }) };
         Self(Bio(bio, PhantomData), PhantomData)
     }
 

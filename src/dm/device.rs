@@ -33,6 +33,7 @@ pub(super) unsafe fn number_of(device: *const bindings::block_device) -> DeviceN
 #[derive(Clone, Copy)]
 pub(crate) enum Access {
     Read,
+    /// As a disk beneath a store.
     Write,
     /// Reading, while nobody outside this module has it mounted or holds it.
     Exclusive,
@@ -49,6 +50,7 @@ static HOLDER: u8 = 0;
 pub(crate) struct BlockDevice {
     file: *mut bindings::file,
     device: *mut bindings::block_device,
+    access: Access,
 }
 
 // SAFETY: Any thread may close a file.
@@ -65,13 +67,18 @@ impl BlockDevice {
             Access::Write => (read | bindings::VPSNAP_BLK_OPEN_WRITE, ptr::null()),
             Access::Exclusive => (read, &raw const HOLDER),
         };
+        // With the kernel's own credentials, since the file may outlive the caller by months.
         // SAFETY: The holder is only ever compared, and needs no operations.
         let file = from_err_ptr(unsafe {
-            bindings::bdev_file_open_by_dev(number, mode, holder.cast_mut().cast(), ptr::null())
+            bindings::vpsnap_bdev_open(number, mode, holder.cast_mut().cast())
         })?;
         // SAFETY: `file` is an open block device file.
         let device = unsafe { bindings::file_bdev(file) };
-        Ok(Self { file, device })
+        Ok(Self {
+            file,
+            device,
+            access,
+        })
     }
 
     pub(super) fn as_ptr(&self) -> *mut bindings::block_device {
@@ -106,6 +113,12 @@ impl BlockDevice {
     pub(crate) fn is_read_only(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { bindings::vpsnap_bdev_read_only(self.device) }
+    }
+
+    /// A filesystem or another device has claimed it.
+    pub(crate) fn is_held(&self) -> bool {
+        // SAFETY: The device is open, and this reads a single word.
+        !unsafe { (&raw const (*self.device).bd_holder).read_volatile() }.is_null()
     }
 
     /// Reads one block past the page cache, and waits for it.
@@ -156,8 +169,14 @@ impl BlockDevice {
 
 impl Drop for BlockDevice {
     fn drop(&mut self) {
-        // SAFETY: The file is ours, and is not used again.
-        unsafe { bindings::bdev_fput(self.file) };
+        match self.access {
+            // At once, so that the call which removes the volume can go on to remove this disk.
+            // SAFETY: The file is ours, and is not used again.
+            Access::Write => unsafe { bindings::__fput_sync(self.file) },
+            // Later, since the last close of a volume writes to it, which a message must not await.
+            // SAFETY: The same.
+            Access::Read | Access::Exclusive => unsafe { bindings::bdev_fput(self.file) },
+        }
     }
 }
 

@@ -2,9 +2,16 @@
 
 /* Inline functions and macros, which Rust cannot call. helpers.h says how to add one. */
 
+#include <linux/blk-cgroup.h>
+#include <linux/cgroup.h>
+#include <linux/cred.h>
+#include <linux/device.h>
+#include <linux/freezer.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/task.h>
 #include <linux/utsname.h>
+#include <linux/wait_bit.h>
 
 #include "helpers.h"
 #include "versions.h"
@@ -20,6 +27,15 @@ struct workqueue_struct *vpsnap_alloc_workqueue(unsigned int flags, unsigned int
 						unsigned int minor)
 {
 	return alloc_workqueue("vpsnap-%u:%u", flags, 1, major, minor);
+}
+
+struct file *vpsnap_bdev_open(dev_t number, blk_mode_t mode, void *holder)
+{
+	const struct cred *callers = override_creds(rcu_dereference_raw(init_task.cred));
+	struct file *file = bdev_file_open_by_dev(number, mode, holder, NULL);
+
+	revert_creds(callers);
+	return file;
 }
 
 int vpsnap_bdev_read(struct block_device *bdev, sector_t sector, void *data, size_t len)
@@ -42,6 +58,25 @@ void vpsnap_bio_inc_remaining(struct bio *bio)
 	bio_inc_remaining(bio);
 }
 
+bool vpsnap_bio_may_punt(struct bio *bio)
+{
+#ifdef CONFIG_BLK_CGROUP_PUNT_BIO
+	struct cgroup_subsys_state *cgroup = bio_blkcg_css(bio);
+
+	return cgroup && cgroup->parent;
+#else
+	return false;
+#endif
+}
+
+void vpsnap_bio_punt(struct bio *bio)
+{
+	if (IS_ENABLED(CONFIG_BLK_CGROUP_PUNT_BIO))
+		blkcg_punt_bio_submit(bio);
+	else
+		submit_bio(bio);
+}
+
 void vpsnap_bio_set_dev(struct bio *bio, struct block_device *bdev)
 {
 	bio_set_dev(bio, bdev);
@@ -60,6 +95,15 @@ u32 vpsnap_crc32c(u32 crc, const void *data, unsigned int len)
 bool vpsnap_fatal_signal_pending(void)
 {
 	return fatal_signal_pending(current);
+}
+
+bool vpsnap_freezer_active(void)
+{
+#ifdef CONFIG_FREEZER
+	return static_key_enabled(&freezer_active);
+#else
+	return false;
+#endif
 }
 
 void vpsnap_init_waitqueue_head(struct wait_queue_head *queue)
@@ -92,6 +136,36 @@ const char *vpsnap_nodename(void)
 	return init_utsname()->nodename;
 }
 
+/* Only a device is told when the memory image is taken. */
+static struct class power_class = { .name = "vpsnap" };
+static struct device *power_device;
+static struct notifier_block power_notifier;
+
+int vpsnap_power_register(const struct dev_pm_ops *hooks, notifier_fn_t notify)
+{
+	int error;
+
+	power_class.pm = hooks;
+	power_notifier.notifier_call = notify;
+	error = class_register(&power_class);
+	if (error)
+		return error;
+	power_device = device_create(&power_class, NULL, 0, NULL, "hibernation");
+	if (IS_ERR(power_device)) {
+		class_unregister(&power_class);
+		return PTR_ERR(power_device);
+	}
+	register_pm_notifier(&power_notifier);
+	return 0;
+}
+
+void vpsnap_power_unregister(void)
+{
+	unregister_pm_notifier(&power_notifier);
+	device_unregister(power_device);
+	class_unregister(&power_class);
+}
+
 void vpsnap_prepare_to_wait(struct wait_queue_head *queue, struct wait_queue_entry *entry, int state)
 {
 	init_wait(entry);
@@ -113,9 +187,23 @@ void vpsnap_timer_setup(struct timer_list *timer, void (*func)(struct timer_list
 	timer_setup(timer, func, 0);
 }
 
+void vpsnap_wait_for_change(int *word, int seen, bool killable)
+{
+	if (killable)
+		wait_var_event_killable(word, READ_ONCE(*word) != seen);
+	else
+		wait_var_event(word, READ_ONCE(*word) != seen);
+}
+
 void vpsnap_wake_up_all(struct wait_queue_head *queue)
 {
 	wake_up_all(queue);
+}
+
+void vpsnap_wake_up_var(int *word)
+{
+	smp_mb();
+	wake_up_var(word);
 }
 
 void vpsnap_zero_fill_bio(struct bio *bio)

@@ -44,14 +44,22 @@ impl<T> DerefMut for Array<T> {
 ///
 /// # Invariants
 ///
-/// Only this value makes references to the blocks. The pages' other owner hands them to disks, as
-/// the engine asks, and the engine leaves such a block alone until that I/O is complete.
-pub(crate) struct Blocks(Arc<Pages>);
+/// Only this value makes references to the blocks, through `addresses`. While a block is lent to a
+/// disk, its address there is that of the last of the pages' blocks, which is never lent.
+pub(crate) struct Blocks {
+    addresses: Array<*mut Block>,
+    pages: Arc<Pages>,
+}
+
+// SAFETY: The addresses are those of `pages`, which any thread may use.
+unsafe impl Send for Blocks {}
 
 impl Blocks {
     /// Allocates `count` blocks of zeros.
     pub(crate) fn new(count: usize) -> Result<Self> {
-        share(Pages::new(count).map_err(|_| Error::NoMemory)?).map(Self)
+        let pages = share(Pages::new(count + 1).map_err(|_| Error::NoMemory)?)?;
+        let addresses = Array::new(count, |index| pages.address(index))?;
+        Ok(Self { addresses, pages })
     }
 
     /// The block at `index`.
@@ -59,29 +67,42 @@ impl Blocks {
     pub(crate) fn get(&self, index: usize) -> &Block {
         // SAFETY: The block is initialised, and by the invariants nothing changes it while `self`
         // is borrowed.
-        unsafe { &*self.0.address(index) }
+        unsafe { &*self.addresses[index] }
     }
 
     /// The block at `index`, to change.
     #[inline]
     pub(crate) fn get_mut(&mut self, index: usize) -> &mut Block {
-        // SAFETY: The block is initialised, and by the invariants nothing else uses it while
-        // `self` is borrowed.
-        unsafe { &mut *self.0.address(index) }
+        // SAFETY: The block is initialised, and by the invariants nothing else changes it or has a
+        // reference to it while `self` is borrowed.
+        unsafe { &mut *self.addresses[index] }
     }
 
     /// Copies one block over another.
     pub(crate) fn copy(&mut self, from: usize, to: usize) {
-        if from != to {
-            let (from, to) = (self.0.address(from), self.0.address(to));
-            // SAFETY: These are two different blocks, and there is no reference to either.
-            unsafe { to.copy_from_nonoverlapping(from, 1) };
-        }
+        // SAFETY: Both are blocks that no disk changes, and there is no reference to either.
+        unsafe { self.addresses[to].copy_from(self.addresses[from], 1) };
     }
 
-    /// The memory itself, for the disks.
-    pub(crate) fn pages(&self) -> Arc<Pages> {
-        self.0.clone()
+    pub(super) fn pages(&self) -> &Arc<Pages> {
+        &self.pages
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.addresses.len()
+    }
+
+    /// Puts a block out of reach, so that a disk may fill it. False if it is lent already.
+    pub(super) fn lend(&mut self, index: usize) -> bool {
+        let stand_in = self.pages.address(self.count());
+        core::mem::replace(&mut self.addresses[index], stand_in) != stand_in
+    }
+
+    /// # Safety
+    ///
+    /// No disk is filling the block, or will.
+    pub(super) unsafe fn take_back(&mut self, index: usize) {
+        self.addresses[index] = self.pages.address(index);
     }
 }
 

@@ -3,13 +3,20 @@
 //! The engine's own I/O: bios from a private reserve, whose completions queue up for the worker.
 
 use core::{
-    iter, ptr,
-    sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering},
+    ptr,
+    sync::atomic::{AtomicU16, AtomicU8, Ordering},
 };
 
 use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
-use super::{bindings, host::Array, pages::Pages, system, Bio, BlockDevice, Worker};
+use super::{
+    bindings,
+    bio::pass_on,
+    host::{Array, Blocks},
+    loans::Loans,
+    pages::Pages,
+    Bio, BlockDevice, Counter, Worker,
+};
 use crate::engine::{Io, IoId, Op, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE};
 
 /// Bios that can be in flight when no memory is to be had.
@@ -37,10 +44,27 @@ struct Context {
     id: IoId,
 }
 
-/// How an I/O ended, in a list linked by id.
+/// How an I/O ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IoStatus {
+    Ok,
+    NoSpace,
+    Failed,
+}
+
+/// The engine's memory, as an [`IoQueue`] is made for it.
+pub(crate) struct Memory(Arc<Pages>, usize);
+
+impl Memory {
+    pub(crate) fn of(blocks: &Blocks) -> Self {
+        Self(blocks.pages().clone(), blocks.count())
+    }
+}
+
+/// An I/O's status, in a list linked by id.
 struct Completion {
     next: AtomicU16,
-    ok: AtomicBool,
+    status: AtomicU8,
 }
 
 /// The part of an [`IoQueue`] that completions reach, from any context.
@@ -48,14 +72,14 @@ struct Completions {
     by_id: Array<Completion>,
     newest: AtomicU16,
     /// Bios that may still touch this value.
-    in_flight: AtomicUsize,
+    in_flight: Counter,
     worker: Arc<Worker>,
 }
 
 impl Completions {
-    fn push(&self, id: IoId, ok: bool) {
+    fn push(&self, id: IoId, status: bindings::blk_status_t) {
         let completion = &self.by_id[usize::from(id.0)];
-        completion.ok.store(ok, Ordering::Relaxed);
+        completion.status.store(status, Ordering::Relaxed);
         let link = |older| {
             completion.next.store(older, Ordering::Relaxed);
             Some(id.0)
@@ -72,30 +96,36 @@ impl Completions {
 /// # Invariants
 ///
 /// `bios` is an initialised bio set with a [`Context`] as its front padding. It, `completions`
-/// and `pages` outlive every bio from it.
+/// and the pages of `loans` outlive every bio from it. An id `is_started` from before its one bio
+/// is submitted until its completion has been taken.
 pub(crate) struct IoQueue {
     bios: Pin<KBox<Opaque<bindings::bio_set>>>,
     completions: Arc<Completions>,
-    pages: Arc<Pages>,
+    /// The completions that have been collected and not yet taken, oldest first.
+    collected: u16,
+    is_started: Array<bool>,
+    loans: Loans,
 }
 
 // SAFETY: Any thread may use and free a bio set.
 unsafe impl Send for IoQueue {}
 
 impl IoQueue {
-    /// Makes a queue for I/O on `pages`, whose completions kick `worker`.
-    pub(crate) fn new(pages: Arc<Pages>, worker: Arc<Worker>) -> Result<Self> {
+    /// Makes a queue for I/O on this memory, whose completions kick `worker`.
+    pub(crate) fn new(Memory(pages, blocks): Memory, worker: Arc<Worker>) -> Result<Self> {
         let completion = |_| Completion {
             next: AtomicU16::new(NONE),
-            ok: AtomicBool::new(false),
+            status: AtomicU8::new(0),
         };
         let completions = Completions {
             by_id: Array::new(MAX_IOS, completion).map_err(|_| ENOMEM)?,
             newest: AtomicU16::new(NONE),
-            in_flight: AtomicUsize::new(0),
+            in_flight: Counter::new(),
             worker,
         };
         let completions = Arc::new(completions, GFP_KERNEL)?;
+        let is_started = Array::new(MAX_IOS, |_| false).map_err(|_| ENOMEM)?;
+        let loans = Loans::new(pages, blocks)?;
         let bios = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
         let padding = size_of::<Context>() as c_uint;
         let flags = (bindings::BIOSET_NEED_BVECS | bindings::BIOSET_PERCPU_CACHE) as c_int;
@@ -104,8 +134,25 @@ impl IoQueue {
         Ok(Self {
             bios,
             completions,
-            pages,
+            collected: NONE,
+            is_started,
+            loans,
         })
+    }
+
+    /// Takes the blocks that a read is to fill out of `memory`, until its completion is taken.
+    pub(crate) fn borrow(&mut self, io: &Io, blocks: &[usize], memory: &mut Blocks) {
+        if io.op == Op::Read {
+            self.loans.borrow(io.id, blocks, memory);
+        }
+    }
+
+    /// False if the id is in use.
+    fn start(&mut self, id: IoId) -> bool {
+        !kernel::warn_on!(core::mem::replace(
+            &mut self.is_started[usize::from(id.0)],
+            true
+        ))
     }
 
     /// Starts an `io` whose data, if it has any, is in these blocks of the engine's memory.
@@ -119,8 +166,12 @@ impl IoQueue {
             _ => 0,
         };
         let limit = blocks.len().min(bindings::BIO_MAX_VECS as usize);
-        if kernel::warn_on!(vectors > limit || bytes > c_uint::MAX as usize) {
+        let may_fill = io.op != Op::Read || self.loans.are_lent(io.id, blocks);
+        if kernel::warn_on!(vectors > limit || bytes > c_uint::MAX as usize || !may_fill) {
             return self.fail(io.id);
+        }
+        if !self.start(io.id) {
+            return;
         }
         // SAFETY: The device is open and the set has vectors. With these flags it cannot fail.
         let bio = unsafe {
@@ -135,8 +186,10 @@ impl IoQueue {
         for (at, &block) in blocks[..vectors].iter().enumerate() {
             let len = BLOCK_SIZE.min(bytes - at * BLOCK_SIZE) as c_uint;
             // SAFETY: The bio has a vector for each block, which is in the direct mapping and
-            // outlives the bio.
-            unsafe { bindings::vpsnap_bio_add_virt(bio, self.pages.address(block).cast(), len) };
+            // outlives the bio. If the disk is to fill it, it is lent until the bio has ended.
+            unsafe {
+                bindings::vpsnap_bio_add_virt(bio, self.loans.pages.address(block).cast(), len)
+            };
         }
         // SAFETY: The bio is new and from our set. Its vectors, if any, add up to `bytes`.
         unsafe {
@@ -162,12 +215,15 @@ impl IoQueue {
         if kernel::warn_on!(lender.op() != Some(io.op) || !lender.contains(offset, io.sectors)) {
             return self.fail(io.id);
         }
+        if !self.start(io.id) {
+            return;
+        }
         let (lender, no_io) = (lender.as_ptr(), bindings::VPSNAP_GFP_NOIO);
         // SAFETY: The device is open, and the lender is live.
         let bio =
             unsafe { bindings::bio_alloc_clone(device.as_ptr(), lender, no_io, self.bios.get()) };
         if bio.is_null() {
-            return self.fail(io.id);
+            return self.completions.push(io.id, bindings::VPSNAP_BLK_STS_IOERR);
         }
         // SAFETY: The clone is new and from our set, and the part lies inside it. The lender is
         // from `map`, and the extra count keeps it from ending before the clone does.
@@ -176,13 +232,15 @@ impl IoQueue {
             (*bio).bi_opf = ((*bio).bi_opf & !NOT_INHERITED) | flags_of(io);
             bindings::vpsnap_bio_inc_remaining(lender);
             self.adopt(bio, io, lender);
-            bindings::dm_submit_bio_remap(lender, bio);
+            pass_on(lender, bio);
         }
     }
 
     /// Reports an I/O that cannot be started as failed.
     pub(crate) fn fail(&mut self, id: IoId) {
-        self.completions.push(id, false);
+        if self.start(id) {
+            self.completions.push(id, bindings::VPSNAP_BLK_STS_IOERR);
+        }
     }
 
     /// Aims `bio` and has its end reported.
@@ -192,7 +250,7 @@ impl IoQueue {
     /// `bio` is new, from `self.bios`, and is submitted next. `lender` is null, or the caller
     /// hands over one of its remaining counts.
     unsafe fn adopt(&self, bio: *mut bindings::bio, io: &Io, lender: *mut bindings::bio) {
-        self.completions.in_flight.fetch_add(1, Ordering::Relaxed);
+        self.completions.in_flight.add();
         // SAFETY: The bio is the caller's, and has room for a context before it.
         unsafe {
             (bio.cast::<Context>().sub(1)).write(Context { lender, id: io.id });
@@ -211,41 +269,48 @@ impl IoQueue {
         // freed here because the worker may be waiting for the reserve.
         unsafe {
             let Context { lender, id } = bio.cast::<Context>().sub(1).read();
-            let (completions, ok) = (
-                (*bio).bi_private.cast::<Completions>(),
-                (*bio).bi_status == 0,
-            );
+            let (completions, status) = ((*bio).bi_private.cast::<Completions>(), (*bio).bi_status);
             bindings::bio_put(bio);
             if !lender.is_null() {
                 bindings::bio_endio(lender);
             }
-            (*completions).push(id, ok);
-            (*completions).in_flight.fetch_sub(1, Ordering::Release);
+            (*completions).push(id, status);
+            Counter::count_down(&raw const (*completions).in_flight);
         }
     }
 
-    /// Takes the I/Os that have ended, oldest first, and whether each succeeded.
-    pub(crate) fn take_completions(&mut self) -> impl Iterator<Item = (IoId, bool)> + '_ {
+    /// Takes the oldest I/O that has ended, and gives its blocks back to `memory`.
+    pub(crate) fn take_completion(&mut self, memory: &mut Blocks) -> Option<(IoId, IoStatus)> {
         let by_id = &self.completions.by_id;
-        let mut newer = NONE;
-        let mut id = self.completions.newest.swap(NONE, Ordering::Acquire);
-        while let Some(completion) = by_id.get(usize::from(id)) {
-            let older = completion.next.load(Ordering::Relaxed);
-            completion.next.store(newer, Ordering::Relaxed);
-            (newer, id) = (id, older);
+        if self.collected == NONE {
+            let mut id = self.completions.newest.swap(NONE, Ordering::Acquire);
+            while let Some(completion) = by_id.get(usize::from(id)) {
+                let older = completion.next.load(Ordering::Relaxed);
+                completion.next.store(self.collected, Ordering::Relaxed);
+                (self.collected, id) = (id, older);
+            }
         }
-        iter::from_fn(move || {
-            let (id, completion) = (IoId(newer), by_id.get(usize::from(newer))?);
-            newer = completion.next.load(Ordering::Relaxed);
-            Some((id, completion.ok.load(Ordering::Relaxed)))
-        })
+        let (id, completion) = (
+            IoId(self.collected),
+            by_id.get(usize::from(self.collected))?,
+        );
+        self.collected = completion.next.load(Ordering::Relaxed);
+        self.is_started[usize::from(id.0)] = false;
+        // SAFETY: The id's one bio has ended.
+        unsafe { self.loans.give_back(id, memory) };
+        let status = match completion.status.load(Ordering::Relaxed) {
+            0 => IoStatus::Ok,
+            bindings::VPSNAP_BLK_STS_NOSPC => IoStatus::NoSpace,
+            _ => IoStatus::Failed,
+        };
+        Some((id, status))
     }
 }
 
 impl Drop for IoQueue {
     fn drop(&mut self) {
-        while self.completions.in_flight.load(Ordering::Acquire) != 0 {
-            system::nap();
+        while let left @ 1.. = self.completions.in_flight.get() {
+            self.completions.in_flight.wait_for_change(left, false);
         }
         // SAFETY: The set is initialised, and all of its bios have been freed.
         unsafe { bindings::bioset_exit(self.bios.get()) };

@@ -8,10 +8,13 @@
 mod bindings;
 mod bio;
 mod condvar;
+mod counter;
 mod device;
 mod global;
+pub(crate) mod hibernation;
 pub(crate) mod host;
 mod io;
+mod loans;
 mod pages;
 mod setup;
 pub(crate) mod system;
@@ -22,9 +25,10 @@ mod worker;
 pub(crate) use self::{
     bio::{Bio, BioList, Incoming, Mapped},
     condvar::{CondVar, Patience},
+    counter::Counter,
     device::{Access, BlockDevice, Frozen},
     global::Global,
-    io::{plugged, IoQueue},
+    io::{plugged, IoQueue, IoStatus, Memory},
     setup::{Events, Limits, Refusal, Setup},
     target::{Ended, Registration, StatusKind, Target},
     text::Output,

@@ -202,6 +202,20 @@ impl Limits<'_> {
         }
     }
 
+    /// Shows the kind of `device` and the sizes of I/O that it likes, whatever else is stacked. A
+    /// bio that is too large for another device is split there.
+    pub(crate) fn copy_character(&mut self, device: &BlockDevice) {
+        const ROTATIONAL: bindings::blk_features_t = bindings::VPSNAP_BLK_FEAT_ROTATIONAL;
+        let (features, dma_alignment) = (self.0.features, self.0.dma_alignment);
+        // SAFETY: The limits are ours to change, the device is open, and the name is a C string.
+        unsafe {
+            bindings::blk_set_stacking_limits(self.0);
+            bindings::queue_limits_stack_bdev(self.0, device.as_ptr(), 0, c"vpsnap".as_char_ptr());
+        }
+        self.0.features = (features & !ROTATIONAL) | (self.0.features & ROTATIONAL);
+        self.0.dma_alignment = dma_alignment;
+    }
+
     /// Offers discards in units of `granularity` sectors, and write-zeroes.
     pub(crate) fn offer_ranges(&mut self, granularity: u64) {
         self.0.discard_granularity = (granularity * SECTOR_SIZE) as c_uint;

@@ -2,11 +2,7 @@
 
 //! Small services of the kernel: scheduling, signals, the date, the host's name and randomness.
 
-use kernel::{
-    prelude::*,
-    time::{delay::fsleep, Delta},
-    types::NotThreadSafe,
-};
+use kernel::{prelude::*, types::NotThreadSafe};
 
 use super::bindings;
 use crate::engine::{format::HostName, Id};
@@ -33,11 +29,6 @@ impl Drop for NoIo {
 pub(crate) fn cond_resched() {
     // SAFETY: It has no requirements.
     unsafe { bindings::vpsnap_cond_resched() };
-}
-
-/// Sleeps for a millisecond, between two looks at something that seldom takes long.
-pub(crate) fn nap() {
-    fsleep(Delta::from_millis(1));
 }
 
 /// The current task has been killed.

@@ -25,7 +25,8 @@ pub(crate) enum StatusKind {
 /// A bio that has ended.
 pub(crate) struct Ended<D> {
     pub(crate) data: D,
-    pub(crate) ok: bool,
+    /// None if it will come again.
+    pub(crate) ok: Option<bool>,
 }
 
 /// A target that is alone in its table. Dropping it is `dtr`.
@@ -142,7 +143,7 @@ impl<T: Target> Instance<T> {
     unsafe extern "C" fn map(ti: *mut bindings::dm_target, bio: *mut bindings::bio) -> c_int {
         // SAFETY: These are the arguments of `map`, and `build` asked for what `Incoming` needs.
         let (this, bio) = unsafe {
-            let bio = Incoming::new(NonNull::new_unchecked(bio), Default::default());
+            let bio = Incoming::new(ti, NonNull::new_unchecked(bio), Default::default());
             (Self::of(ti), bio)
         };
         this.target.map(bio).0
@@ -154,7 +155,8 @@ impl<T: Target> Instance<T> {
         status: *mut bindings::blk_status_t,
     ) -> c_int {
         // SAFETY: These are the arguments of `end_io`, whose bio went through `map`.
-        let (this, data, ok) = unsafe { (Self::of(ti), *per_bio(bio), *status == 0) };
+        let (this, data, status) = unsafe { (Self::of(ti), (*per_bio(bio)).data, *status) };
+        let ok = (status != bindings::VPSNAP_BLK_STS_DM_REQUEUE).then_some(status == 0);
         this.target.end_io(Ended { data, ok });
         bindings::DM_ENDIO_DONE as c_int
     }

@@ -7,7 +7,8 @@
 use super::{
     format::digest,
     memory::{Allocator, Queue, Stack},
-    Action, Chain, Device, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
+    stall::{Stall, Step},
+    Action, Chain, Device, Error, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
     MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
 };
 use crate::host::{Array, Blocks};
@@ -16,6 +17,11 @@ use crate::host::{Array, Blocks};
 pub(crate) const MAX_IO_BLOCKS: u64 = MAX_IO_SECTORS / BLOCK_SECTORS;
 /// Unlike other actions, those that zero a buffer hold no slot that would bound their number.
 const MAX_ZERO_ACTIONS: usize = 1024;
+/// One for each sort of command that does I/O of its own.
+const MAX_DISOWNED: usize = 4;
+/// Whoever waits for a disk looks at the clock this often. A longer gap means that the machine
+/// stood still, which is not held against the disk.
+pub(crate) const TICK_MS: u64 = 1000;
 
 /// Linked blocks for data on its way between devices.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,9 +40,19 @@ impl Buffer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Outcome {
     Unused,
-    InFlight,
-    Succeeded,
-    Failed,
+    /// A request's own data is not `timed`, since its cgroup may be throttled.
+    InFlight {
+        device: Device,
+        timed: bool,
+    },
+    Done(Result),
+}
+
+/// The timed I/O in flight to a device, and for how long the device has ended none.
+#[derive(Clone, Copy, Default)]
+struct Silence {
+    awaited: u32,
+    ms: u64,
 }
 
 pub(crate) struct Bus {
@@ -49,6 +65,10 @@ pub(crate) struct Bus {
     outcomes: Array<Outcome>,
     unused_ids: Stack<u16>,
     in_flight: usize,
+    /// By [`Device`].
+    silences: [Silence; 3],
+    /// I/O whose outcome nobody will take, and the buffers to return after it.
+    disowned: Stack<(IoId, Buffer)>,
     actions: Queue<Action>,
 }
 
@@ -68,6 +88,8 @@ impl Bus {
             outcomes: memory.filled(MAX_IOS, Outcome::Unused)?,
             unused_ids: memory.free_list(0..MAX_IOS)?,
             in_flight: 0,
+            silences: Default::default(),
+            disowned: memory.stack(MAX_DISOWNED, (IoId(0), Buffer::default()))?,
             actions: memory.queue(MAX_IOS + MAX_REQUESTS + MAX_ZERO_ACTIONS + 1, Action::Event)?,
         })
     }
@@ -83,7 +105,9 @@ impl Bus {
     ) -> IoId {
         debug_assert!(!self.unused_ids.is_empty());
         let id = IoId(self.unused_ids.pop().unwrap_or_default());
-        self.outcomes[usize::from(id.0)] = Outcome::InFlight;
+        let timed = device != Device::Origin && !matches!(payload, Payload::Request { .. });
+        self.outcomes[usize::from(id.0)] = Outcome::InFlight { device, timed };
+        self.silences[device as usize].awaited += u32::from(timed);
         self.in_flight += 1;
         self.actions.push(Action::Io(Io {
             id,
@@ -118,30 +142,78 @@ impl Bus {
         self.start(device, (Op::Flush, false), (Sector(0), 0), Payload::None)
     }
 
-    pub(crate) fn complete(&mut self, id: IoId, ok: bool) {
-        if let Some(outcome @ Outcome::InFlight) = self.outcomes.get_mut(usize::from(id.0)) {
-            *outcome = if ok {
-                Outcome::Succeeded
-            } else {
-                Outcome::Failed
-            };
-            self.in_flight -= 1;
+    pub(crate) fn complete(&mut self, id: IoId, ok: bool, lacked_space: bool) {
+        let Some(&Outcome::InFlight { device, timed }) = self.outcomes.get(usize::from(id.0))
+        else {
+            return;
+        };
+        self.outcomes[usize::from(id.0)] = Outcome::Done(match device {
+            _ if ok => Ok(()),
+            Device::Origin if lacked_space => Err(Error::OriginDeviceFull),
+            _ if lacked_space => Err(Error::StoreDeviceFull),
+            Device::Origin => Err(Error::OriginIo),
+            Device::Metadata => Err(Error::MetadataIo),
+            Device::Data => Err(Error::DataIo),
+        });
+        self.in_flight -= 1;
+        let silence = &mut self.silences[device as usize];
+        (silence.awaited, silence.ms) = (silence.awaited - u32::from(timed), 0);
+
+        if let Some(index) = self.disowned.iter().position(|&(io, _)| io == id) {
+            let (_, mut buffer) = self.disowned[index];
+            self.disowned.swap_remove(index);
+            self.return_buffer(&mut buffer);
+            self.take(id);
         }
     }
 
     pub(crate) fn is_done(&self, id: IoId) -> bool {
-        self.outcomes[usize::from(id.0)] != Outcome::InFlight
+        !matches!(self.outcomes[usize::from(id.0)], Outcome::InFlight { .. })
     }
 
-    /// Whether the I/O succeeded, once it is done. The id is then given up.
-    pub(crate) fn take(&mut self, id: IoId) -> Option<bool> {
-        self.is_done(id).then(|| {
-            let outcome =
-                core::mem::replace(&mut self.outcomes[usize::from(id.0)], Outcome::Unused);
-            debug_assert!(outcome != Outcome::Unused);
-            self.unused_ids.push(id.0);
-            outcome == Outcome::Succeeded
-        })
+    /// How the I/O ended, once it has. The id is then given up.
+    pub(crate) fn take(&mut self, id: IoId) -> Option<Result> {
+        let outcome = &mut self.outcomes[usize::from(id.0)];
+        debug_assert!(*outcome != Outcome::Unused);
+        let Outcome::Done(result) = *outcome else {
+            return None;
+        };
+        *outcome = Outcome::Unused;
+        self.unused_ids.push(id.0);
+        Some(result)
+    }
+
+    /// Succeeds once an I/O has.
+    pub(crate) fn outcome(&mut self, id: IoId) -> Step {
+        Ok(self.take(id).ok_or(Stall::Io(id))??)
+    }
+
+    /// Lets an I/O end unobserved, and returns `buffer` after that.
+    pub(crate) fn disown(&mut self, io: Option<IoId>, mut buffer: Buffer) {
+        match io.filter(|&io| self.take(io).is_none()) {
+            Some(io) => self.disowned.push((io, buffer)),
+            None => self.return_buffer(&mut buffer),
+        }
+    }
+
+    pub(crate) fn has_disowned(&self) -> bool {
+        !self.disowned.is_empty()
+    }
+
+    /// Lets time pass for the store's disks.
+    pub(crate) fn tick(&mut self, elapsed_ms: u64) {
+        for silence in self.silences.iter_mut().filter(|it| it.awaited > 0) {
+            silence.ms += elapsed_ms.min(2 * TICK_MS);
+        }
+    }
+
+    pub(crate) fn awaits_store(&self) -> bool {
+        self.silences.iter().any(|it| it.awaited > 0)
+    }
+
+    /// For how long a disk of the store has had I/O and ended none.
+    pub(crate) fn silent_ms(&self) -> u64 {
+        self.silences.iter().map(|it| it.ms).max().unwrap_or(0)
     }
 
     pub(crate) fn is_idle(&self) -> bool {

@@ -153,7 +153,7 @@ pub struct Duplicate {
 }
 
 /// Work for a [`super::Job`]. Any number of jobs may be polled side by side; each is polled to
-/// its end, unless [`Command::only_asks`].
+/// its end or given to [`super::Engine::cancel`], unless [`Command::only_asks`].
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 pub enum Command<'a> {
@@ -162,7 +162,7 @@ pub enum Command<'a> {
     Load,
     /// Marks the store open on disk. Afterwards it takes changes.
     Start,
-    /// Makes every change so far durable.
+    /// Makes every change so far durable, and so shows that the store's disks take writes.
     Sync,
     /// Marks the store closed, with the origin's fingerprint. No request may be in flight.
     Close,
@@ -283,7 +283,7 @@ pub enum State {
     Low,
     /// Writes wait for space, or fail for want of it.
     Full,
-    /// The store takes no more changes until it is reopened.
+    /// The store takes no changes: until its disk answers again, or until it is reopened.
     Failed,
 }
 

@@ -80,6 +80,11 @@ errors! {
     MetadataIo, Io, "metadata-io", "the metadata device reported an error";
     DataIo, Io, "data-io", "the data device reported an error";
     OriginIo, Io, "origin-io", "the origin device reported an error";
+    StoreSilent, Io, "store-silent", "a device of the store does not answer";
+    StoreDeviceFull, NoSpace, "store-device-full", "a device of the store is thinly provisioned, and has run out of space";
+    OriginDeviceFull, NoSpace, "origin-device-full", "the origin device is thinly provisioned, and has run out of space";
+    Suspending, Busy, "suspending", "the device is being suspended; try again";
+    NotGivingUp, Invalid, "not-giving-up", "the store is not waiting for this loss to be recorded";
     NotStarted, Busy, "not-started", "the store is not open for changes";
     DataFull, NoSpace, "data-full", "the store has no room for more data";
     MetadataFull, NoSpace, "metadata-full", "the store has no room for more metadata";
@@ -99,6 +104,26 @@ errors! {
     Overlap, Invalid, "overlap", "source and destination overlap";
     BadSetting, Invalid, "bad-setting", "low_water is at most 99 percent, and wait at most 3600 seconds";
     PinRevoked, NotFound, "pin-revoked", "the log has overwritten the pinned view";
+}
+
+impl Error {
+    /// A disk of the store has failed to do something, and may succeed later.
+    pub(crate) fn may_pass(self) -> bool {
+        matches!(
+            self,
+            Self::MetadataIo | Self::DataIo | Self::StoreSilent | Self::StoreDeviceFull
+        )
+    }
+
+    /// The store's disks or what they hold are at fault.
+    pub(crate) fn is_store_trouble(self) -> bool {
+        use Error::*;
+        self.may_pass()
+            || matches!(
+                self,
+                DamagedMap | DamagedPage | DamagedTable | DamagedList | DamagedSpace
+            )
+    }
 }
 
 impl fmt::Display for Error {

@@ -89,10 +89,7 @@ pub struct IoId(pub u16);
 
 /// Keeps a range's mapping as it is while I/O to it is in flight. All zeros holds nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hold {
-    pub(super) first: u32,
-    pub(super) count: u32,
-}
+pub struct Hold(pub(super) u16);
 
 /// Where the first `sectors` of a request go, with no further part for the engine. The host
 /// gives `hold` to [`super::Gate::release`] when that I/O ends.
@@ -109,12 +106,12 @@ pub struct Route {
 /// The data of an [`Io`].
 #[derive(Clone, Copy, Debug)]
 pub enum Payload {
-    /// None: a flush, a discard or write-zeroes.
+    /// None: a flush, a discard or the engine's own write-zeroes.
     None,
     /// The engine's own memory, which [`super::Engine::blocks_of`] lists. The last block may be
     /// used in part. The engine leaves these blocks alone until the completion.
     Blocks(Chain),
-    /// A part of a request's data, `offset` sectors into it.
+    /// A part of a request, `offset` sectors into it: its data, or its flags for write-zeroes.
     #[allow(missing_docs)]
     Request { id: RequestId, offset: u64 },
 }

@@ -33,6 +33,16 @@ impl Allocator {
         host::boxed(value)
     }
 
+    /// Makes a value in a stack frame of its own, and boxes it.
+    #[inline(never)]
+    pub(crate) fn build<T>(
+        &mut self,
+        make: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Boxed<T>> {
+        let value = make(self)?;
+        self.boxed(value)
+    }
+
     pub(crate) fn blocks(&mut self, count: usize) -> Result<Blocks> {
         self.bytes += count * BLOCK_SIZE;
         Blocks::new(count)
@@ -88,6 +98,17 @@ impl<T: Copy> Stack<T> {
     pub(crate) fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         Some(self.items[self.len])
+    }
+
+    pub(crate) fn insert(&mut self, index: usize, item: T) {
+        self.items.copy_within(index..self.len, index + 1);
+        self.items[index] = item;
+        self.len += 1;
+    }
+
+    pub(crate) fn remove(&mut self, index: usize) {
+        self.items.copy_within(index + 1..self.len, index);
+        self.len -= 1;
     }
 
     pub(crate) fn swap_remove(&mut self, index: usize) {

@@ -34,6 +34,6 @@ mod units;
 
 pub use command::*;
 pub use error::*;
-pub use flow::{Engine, Gate, Job};
+pub use flow::{Engine, Gate, Job, MAX_LANDMARKS};
 pub use io::*;
 pub use units::*;

@@ -18,6 +18,8 @@ pub(crate) enum Stall {
     Commit(Epoch),
     /// The journal has no room for a transaction. It has made room this many times.
     Room(u64),
+    /// The clock has not reached this time.
+    Until(u64),
     /// Something else that is under way must end first.
     Retry,
     /// Nothing, but others should have a turn.

@@ -65,6 +65,8 @@ parse_errors! {
     TooManyDuplicates, "too-many-duplicates", "dedup takes at most 64 triples";
     TooManyTags, "too-many-tags", "the message has too many tags";
     Scope, "bad-scope", "entries must be followed by all or shared";
+    Generation, "bad-generation", "the generation must be a number";
+    Above, "bad-above", "above takes up to 64 devices as major:minor, with commas between them";
     Pin, "bad-pin", "the pin must be a number";
 }
 

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::engine::{
     versions::{Kind, Name},
-    Command, Create, Duplicate, Error, Id, Properties, SettingsChange, Source, Tag,
+    Command, Create, Duplicate, Error, Id, Properties, Sector, SettingsChange, Source, Tag,
 };
 
 /// The word before a message that asks for a failure to come as a reply.
@@ -80,6 +80,10 @@ pub enum Message<'s> {
     Find(Name),
     /// Check that a pin still holds.
     Renew(u64),
+    /// Compare the origin's block at this sector at the next open.
+    Watch(Sector),
+    /// The host has recorded the loss of the snapshots, up to this generation.
+    Recorded(u64),
 }
 
 /// What [`Message::parse`] made of some words.
@@ -117,6 +121,8 @@ fn parse_message<'s>(words: Words<'_, '_>, scratch: Scratch<'s>) -> Result<Messa
         "list" => Message::List(optional(words.next(), ParseError::Position)?.unwrap_or(0)),
         "find" => Message::Find(required(words.next(), BAD_NAME)?),
         "renew" => Message::Renew(required(words.next(), ParseError::Pin)?),
+        "watch" => Message::Watch(required(words.next(), ParseError::Sector)?),
+        "recorded" => Message::Recorded(required(words.next(), ParseError::Generation)?),
         verb => Message::Command(parse_command(verb, words, scratch)?),
     })
 }
@@ -325,6 +331,8 @@ impl Display for Message<'_> {
             Self::List(from) => write!(f, "list {from}"),
             Self::Find(name) => write!(f, "find {name}"),
             Self::Renew(pin) => write!(f, "renew {pin}"),
+            Self::Watch(at) => write!(f, "watch {}", at.0),
+            Self::Recorded(limit) => write!(f, "recorded {limit}"),
         }
     }
 }

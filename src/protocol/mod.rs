@@ -4,14 +4,18 @@
 //!
 //! Both sides print and parse with this code. It allocates nothing, and no input makes it panic.
 
+mod above;
 mod error;
 mod message;
 mod reply;
 mod table;
 mod value;
 
+pub use above::{Above, MAX_ABOVE};
 pub use error::ParseError;
 pub use message::{Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX_MEMBERS};
-pub use reply::{ErrorLine, ListingLine, MoreLine, PinLine, RowLine, SnapshotStatus, StatusLine};
+pub use reply::{
+    ErrorLine, ListingLine, LossField, MoreLine, PinLine, RowLine, SnapshotStatus, StatusLine,
+};
 pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS};
 pub use value::{DeviceNumber, Text, Value};

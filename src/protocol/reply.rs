@@ -111,6 +111,39 @@ impl Display for StatusLine {
     }
 }
 
+/// Follows the [`StatusLine`] while origin writes wait for the host to record that the snapshots
+/// are lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LossField {
+    /// The store's id.
+    pub store: Id,
+    /// The record counts for the superblocks up to this generation.
+    pub limit: u64,
+}
+
+impl LossField {
+    /// Reads the field, if the status line has it.
+    pub fn parse(line: &str) -> Option<Self> {
+        Fields(line).get("record_loss")
+    }
+}
+
+impl Value for LossField {
+    fn parse(word: &str) -> Option<Self> {
+        parse_pair(word, ':').map(|(store, limit)| Self { store, limit })
+    }
+
+    fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", Text(self.store), self.limit)
+    }
+}
+
+impl Display for LossField {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        field(f, "record_loss", *self)
+    }
+}
+
 /// The status of `vpsnap`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SnapshotStatus {

@@ -47,7 +47,7 @@ faults! {
     TOO_LONG, EINVAL, "too-long", "the target is longer than its volume";
     MOUNTED, EBUSY, "mounted", "the volume is mounted or held by another device; release it first";
     UNREACHABLE, EIO, "open-volume", "cannot open a device of the volume";
-    FREEZE, EIO, "freeze", "cannot freeze the filesystem on the source";
+    FREEZE, EIO, "freeze", "cannot freeze the filesystem on the source, or one that is stacked on it";
     WRITE_BACK, EIO, "write-back", "cannot write out the volume's cached data";
     NO_MEMBER, ENXIO, "no-such-member", "a member's device is not a device of an open store";
     STACKED, EINVAL, "stacked", "a member of the group is stacked on another";

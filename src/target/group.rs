@@ -16,16 +16,16 @@ use kernel::{
 
 use super::{
     fault::{Fault, Outcome},
-    quiesce::{self, Each},
+    quiesce::{self, Freeze},
     registry::Lease,
     store::Store,
 };
 use crate::{
-    dm::{system, Duty, Frozen, Running, Task, Worker},
+    dm::{system, Duty, Patience, Running, Task, Worker},
     engine::{
         self, versions::Name, Command, Create, Engine, Job, Progress, Properties, Reply, Tag,
     },
-    protocol::Member,
+    protocol::{Above, Member},
 };
 
 /// The longest that I/O is held back. A member that lies on another, through devices that cannot
@@ -37,7 +37,7 @@ const LONGEST_PAUSE: Delta = Delta::from_secs(20);
 const LONGEST_FREEZE_MS: u64 = 30_000;
 
 /// The members that are frozen so far; none once they have been given up.
-type Freezes = Arc<Mutex<Option<KVec<Each<Frozen>>>>>;
+type Freezes = Arc<Mutex<Option<KVec<Freeze>>>>;
 
 /// Gives up the freezes, while the sender of the message is stuck in the next one.
 struct Thaw(Freezes);
@@ -57,16 +57,20 @@ struct Part<'group> {
 }
 
 impl Part<'_> {
-    /// Works on it until it has to wait, and returns whether it is over.
-    fn advance(&mut self) -> bool {
+    /// Works on it until it has to wait, and then for the worker once if there is `patience`.
+    fn advance(&mut self, patience: Option<Patience>) {
+        let mut core = self.store.lock();
         while self.result.is_none() {
-            match (self.store).change(|engine| engine.poll(&mut self.job, &mut |_| false)) {
+            match (self.store).change_locked(&mut core, |engine| {
+                engine.poll(&mut self.job, &mut |_| false)
+            }) {
                 Progress::Done(result) => self.result = Some(result),
                 Progress::Again => (),
-                Progress::Waiting => return false,
+                Progress::Waiting => {
+                    return patience.map_or((), |it| self.store.sleep(&mut core, it))
+                }
             }
         }
-        true
     }
 
     /// Its store and its tag, if it has been made.
@@ -78,7 +82,18 @@ impl Part<'_> {
     }
 }
 
-/// Holds back new I/O in some stores.
+/// Takes the parts to their ends side by side, for as long as there is `patience`.
+fn finish(parts: &mut [Part<'_>], patience: impl Fn() -> Outcome<Patience>) -> Outcome {
+    loop {
+        parts.iter_mut().for_each(|part| part.advance(None));
+        match parts.iter_mut().find(|part| part.result.is_none()) {
+            Some(part) => part.advance(Some(patience()?)),
+            None => return Ok(()),
+        }
+    }
+}
+
+/// Holds back new writes in some stores.
 struct Pause<'group> {
     stores: &'group [Lease],
     since: Instant<Monotonic>,
@@ -91,13 +106,26 @@ impl<'group> Pause<'group> {
         Self { stores, since }
     }
 
-    /// Waits until `done`, for as long as the pause may last.
-    fn until(&self, mut done: impl FnMut() -> bool) -> Outcome {
-        while !done() {
-            if self.since.elapsed() > LONGEST_PAUSE {
-                return Err(Fault::NOT_QUIET);
+    /// How much longer the pause may last.
+    fn patience(&self) -> Outcome<Patience> {
+        let left_ms = LONGEST_PAUSE.as_millis() - self.since.elapsed().as_millis();
+        let limit = Some(Delta::from_millis(left_ms));
+        match left_ms {
+            _ if system::is_killed() => Err(Fault::KILLED),
+            ..=0 => Err(Fault::NOT_QUIET),
+            _ => Ok(Patience {
+                killable: true,
+                limit,
+            }),
+        }
+    }
+
+    fn drain(&self) -> Outcome {
+        for store in self.stores {
+            let mut core = store.lock();
+            while !core.engine.is_drained() {
+                store.sleep(&mut core, self.patience()?);
             }
-            system::nap();
         }
         Ok(())
     }
@@ -111,25 +139,22 @@ impl Drop for Pause<'_> {
 
 /// Carries out the message `group`.
 #[inline(never)] // Keeps its locals out of every other message's stack frame.
-pub(super) fn snapshot(name: Name, members: &[Member]) -> Outcome {
+pub(super) fn snapshot(name: Name, members: &[Member], above: Above<'_>) -> Outcome {
     let stores = lease_all(members)?;
-    let frozen = freeze_all(members, &stores)?;
     let mut parts = plan(name, members, &stores)?;
+    for part in parts.iter_mut() {
+        part.store.prepare(&mut part.job)?;
+        part.store.probe()?;
+    }
+    let frozen = freeze_all(members, &stores, above)?;
 
     let pause = Pause::new(&stores);
-    pause.until(|| stores.iter().all(|store| store.lock().engine.is_drained()))?;
-    let mut advance_all = || {
-        parts
-            .iter_mut()
-            .fold(true, |over, part| part.advance() & over)
-    };
-    let in_time = pause.until(&mut advance_all);
+    pause.drain()?;
+    let in_time = finish(&mut parts, || pause.patience());
     drop(pause);
     drop(frozen);
-    // A job that has begun is polled to its end, even if it is too late to count.
-    while !advance_all() {
-        system::nap();
-    }
+    // What has begun is taken to its end, even if it is too late to count, so that it can be undone.
+    finish(&mut parts, || Ok(Patience::default()))?;
 
     in_time.and_then(|()| complete(&parts)).inspect_err(|_| {
         for (store, tag) in parts.iter().filter_map(Part::made) {
@@ -151,12 +176,12 @@ fn lease_all(members: &[Member]) -> Outcome<KVec<Lease>> {
     Ok(stores)
 }
 
-fn freeze_all(members: &[Member], stores: &[Lease]) -> Outcome<KVec<Each<Frozen>>> {
+fn freeze_all(members: &[Member], stores: &[Lease], mut above: Above<'_>) -> Outcome<KVec<Freeze>> {
     let frozen = Some(KVec::with_capacity(members.len(), GFP_KERNEL)?);
     let freezes: Freezes = Arc::pin_init(new_mutex!(frozen), GFP_KERNEL).map_err(|_| AllocError)?;
     for (at, (store, member)) in stores.iter().zip(members).enumerate() {
         let _deadline = (at > 0).then(|| thaw_later(store, &freezes)).transpose()?;
-        let next = quiesce::freeze(store, member.source)?;
+        let next = quiesce::freeze(store, member.source, core::mem::take(&mut above))?;
         let frozen = &mut *freezes.lock();
         let _fits = (frozen.as_mut().ok_or(Fault::NOT_QUIET)?).push_within_capacity(next);
     }
@@ -172,6 +197,7 @@ fn thaw_later(store: &Store, freezes: &Freezes) -> Result<Running, AllocError> {
     Ok(running)
 }
 
+#[inline(never)] // A job passes through this stack frame only.
 fn plan<'group>(
     name: Name,
     members: &[Member],

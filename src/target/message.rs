@@ -16,11 +16,11 @@ use super::{
 };
 use crate::{
     dm::{system, Output},
-    engine::{format::Superblock, Command, Create, Device, Reply, Source},
-    host::Array,
+    engine::{format::Superblock, Command, Create, Device, Job, Reply, Source},
+    host::{self, Array},
     protocol::{
-        ListingLine, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine, EXPLAIN,
-        MAX_DUPLICATES, MAX_MEMBERS,
+        Above, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
+        EXPLAIN, MAX_DUPLICATES, MAX_MEMBERS,
     },
 };
 
@@ -29,21 +29,21 @@ const NUMBER_LEN: usize = u64::MAX.ilog10() as usize + 1;
 
 /// Answers the message in `words`.
 pub(super) fn receive(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Result {
+    let (explain, words) = match words {
+        [EXPLAIN, rest @ ..] => (true, rest),
+        _ => (false, words),
+    };
     let Err(fault) = parse_and_answer(store, words, reply) else {
         return Ok(());
     };
     reply.truncate(0);
-    match words {
-        [EXPLAIN, ..] => {
-            reply.put(fault.line());
-            Ok(())
-        }
-        _ => {
-            let verb = words.first().unwrap_or(&"");
-            store.log(format_args!("{verb:.32}: {}", fault.line().text));
-            Err(fault.errno)
-        }
+    if explain {
+        reply.put(fault.line());
+        return Ok(());
     }
+    let verb = words.first().unwrap_or(&"");
+    store.log(format_args!("{verb:.32}: {}", fault.line().text));
+    Err(fault.errno)
 }
 
 fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Outcome {
@@ -55,10 +55,13 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
         duplicates: &mut room(words.len().min(MAX_DUPLICATES))?,
         members: &mut room(words.len().min(MAX_MEMBERS))?,
     };
+    let (above, words) = Above::split(words)?;
     match Message::parse(words.iter().copied(), scratch).message? {
-        Message::Command(command) => answer(store, command, reply)?,
-        Message::Group { name, members } => group::snapshot(name, members)?,
-        Message::Grow => answer(store, Command::Grow(store.disks.describe()), reply)?,
+        Message::Command(command) => answer(store, command, above, reply)?,
+        Message::Group { name, members } => group::snapshot(name, members, above)?,
+        Message::Grow => answer(store, Command::Grow(store.disks.describe()), above, reply)?,
+        Message::Watch(at) => store.lock().engine.add_landmark(at),
+        Message::Recorded(limit) => store.change(|engine| engine.loss_is_recorded(limit))?,
         Message::Status => put_status(store, reply),
         Message::List(from) => list(store, from, reply),
         Message::Find(name) => {
@@ -71,11 +74,20 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
 }
 
 pub(super) fn put_status(store: &Store, line: &mut Output<'_>) {
-    let status = store.lock().engine.status();
-    line.put(StatusLine(status));
+    let engine = &store.lock().engine;
+    line.put(StatusLine(engine.status()));
+    if let Some(limit) = engine.loss_to_record() {
+        let store = engine.superblock().store;
+        line.put(LossField { store, limit });
+    }
 }
 
-fn answer(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcome {
+fn answer(
+    store: &Store,
+    command: Command<'_>,
+    above: Above<'_>,
+    reply: &mut Output<'_>,
+) -> Outcome {
     let needed_room = match command {
         Command::Create(Create { tag: None, .. }) | Command::Dedup(_) => NUMBER_LEN,
         Command::Pin => NUMBER_LEN + 1 + 2 * Superblock::SIZE,
@@ -85,7 +97,7 @@ fn answer(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcom
         reply.overflow();
         return Ok(());
     }
-    match (carry_out(store, command, reply)?, command) {
+    match (carry_out(store, command, above, reply)?, command) {
         (Reply::Done, _) | (_, Command::Create(Create { tag: Some(_), .. })) => (),
         (Reply::Tag(tag), _) => reply.put(tag.0),
         (Reply::Count(chunks), Command::Predict(_)) => {
@@ -99,37 +111,57 @@ fn answer(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcom
 }
 
 /// Runs `command`, with whatever lies above its volumes at rest.
-fn carry_out(store: &Store, command: Command<'_>, reply: &mut Output<'_>) -> Outcome<Reply> {
-    match command {
+#[inline(never)] // Keeps the job out of its caller's stack frame.
+fn carry_out(
+    store: &Store,
+    mut command: Command<'_>,
+    above: Above<'_>,
+    reply: &mut Output<'_>,
+) -> Outcome<Reply> {
+    let (target, captured) = match &mut command {
         Command::Create(create) => {
-            let _frozen = quiesce::freeze(store, create.source)?;
-            let created = system::seconds_since_1970();
-            store.run(Command::Create(Create { created, ..create }))
-        }
-        Command::Publish { tag, .. } => {
-            quiesce::write_back(store, Source::Snapshot(tag))?;
-            store.run(command)
-        }
-        Command::Reset(tag, source) => {
-            let _replaced = quiesce::replace(store, Source::Snapshot(tag))?;
-            let _frozen = quiesce::freeze(store, source)?;
-            store.run(command)
+            create.created = system::seconds_since_1970();
+            (None, Some(create.source))
         }
         Command::Revert(_) if store.disks.get(Device::Origin).is_read_only() => {
-            Err(Fault::ORIGIN_READ_ONLY)
+            return Err(Fault::ORIGIN_READ_ONLY)
         }
-        Command::Revert(tag) => {
-            let _replaced = quiesce::replace(store, Source::Origin)?;
-            let _frozen = quiesce::freeze(store, Source::Snapshot(tag))?;
-            store.run(command)
-        }
-        Command::Reflink { source, tag, .. } => {
-            let _replaced = quiesce::replace(store, Source::Snapshot(tag))?;
-            quiesce::write_back(store, source)?;
-            store.run(command)
-        }
-        _ => store.ask(command, &mut |row| put_line(RowLine(row), reply)),
+        Command::Revert(tag) => (Some(Source::Origin), Some(Source::Snapshot(*tag))),
+        Command::Reset(tag, source) => (Some(Source::Snapshot(*tag)), Some(*source)),
+        Command::Reflink { tag, .. } => (Some(Source::Snapshot(*tag)), None),
+        _ => (None, None),
+    };
+    let mut job = host::boxed(Job::new(command)?)?;
+    let _replaced = target
+        .map(|target| quiesce::replace(store, target))
+        .transpose()?;
+    let _frozen = captured
+        .map(|source| capture(store, &mut job, source, above))
+        .transpose()?;
+    match command {
+        Command::Publish { tag, .. } => quiesce::write_back(store, Source::Snapshot(tag))?,
+        Command::Reflink { source, .. } => quiesce::write_back(store, source)?,
+        _ => {}
     }
+    let may_be_repeated =
+        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_));
+    store.serve(&mut job, may_be_repeated, &mut |row| {
+        put_line(RowLine(row), reply)
+    })
+}
+
+/// Freezes `source`, once nothing slow is left to do and the store is known to answer.
+fn capture(
+    store: &Store,
+    job: &mut Job<'_>,
+    source: Source,
+    above: Above<'_>,
+) -> Outcome<quiesce::Freeze> {
+    store.prepare(job)?;
+    if quiesce::is_in_use(store, source)? {
+        store.probe()?;
+    }
+    quiesce::freeze(store, source, above)
 }
 
 #[inline(never)] // Keeps the superblock out of every other message's stack frame.

@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+mod call;
 mod disks;
 mod fault;
 mod group;
@@ -14,8 +15,10 @@ mod message;
 mod pump;
 mod quiesce;
 mod registry;
+mod sleep;
 mod store;
 mod tables;
 mod volume;
 
+pub(crate) use registry::Stores;
 pub(crate) use volume::VolumeTarget;

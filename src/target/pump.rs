@@ -3,7 +3,7 @@
 //! A store's worker. Each pass tells the engine what has happened and, with the lock dropped, does
 //! what the engine asks. It allocates nothing but bios, which have a reserve.
 
-use core::{mem, ops::Range};
+use core::{iter, mem, ops::Range};
 
 use kernel::{
     alloc::AllocError,
@@ -14,12 +14,14 @@ use kernel::{
 
 use super::{
     fault::Outcome,
+    sleep::{Passage, LOOK_MS},
     store::{request_of, Bio, Core, Store},
 };
 use crate::{
-    dm::{plugged, IoQueue, Running, Task},
+    dm::{hibernation, plugged, IoQueue, IoStatus, Memory, Running, Task},
     engine::{
-        Action, Engine, Error, Payload, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS, MAX_REQUESTS,
+        Action, Engine, Error, Payload, RequestId, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS,
+        MAX_REQUESTS,
     },
     host::Array,
     protocol::StatusLine,
@@ -40,7 +42,7 @@ struct Batch {
 
 impl Batch {
     /// Takes actions while they fit, and returns whether that was all of them.
-    fn fill(&mut self, engine: &mut Engine) -> bool {
+    fn fill(&mut self, engine: &mut Engine, queue: &mut IoQueue) -> bool {
         while self.actions.len() < BATCH_ACTIONS
             && self.blocks.len() + BLOCKS_PER_IO <= BATCH_BLOCKS
         {
@@ -52,6 +54,7 @@ impl Batch {
                 for block in engine.blocks_of(io).take(BLOCKS_PER_IO) {
                     let _fits = self.blocks.push_within_capacity(block);
                 }
+                queue.borrow(io, &self.blocks[first..], engine.memory_mut());
             }
             let _fits = (self.actions).push_within_capacity((action, first..self.blocks.len()));
         }
@@ -71,6 +74,8 @@ pub(super) struct Pump {
     requests: Array<Option<Bio>>,
     batch: Batch,
     opened: Instant<Monotonic>,
+    /// Somebody else has had the store while the machine hibernated, so no more I/O is done.
+    is_shut_out: bool,
     /// The state, the count of lost snapshots and the fault that the log last told of.
     logged: (State, u32, Option<Error>),
 }
@@ -78,38 +83,58 @@ pub(super) struct Pump {
 impl Pump {
     /// Sets the store's worker going, until the result is dropped.
     pub(super) fn start(store: &Arc<Store>) -> Outcome<Running> {
-        let pages = store.lock().engine.memory().pages();
+        let memory = Memory::of(store.lock().engine.memory());
         let pump = Self {
             store: store.clone(),
-            io: IoQueue::new(pages, store.worker.clone()).map_err(|_| AllocError)?,
+            io: IoQueue::new(memory, store.worker.clone()).map_err(|_| AllocError)?,
             requests: Array::new(MAX_REQUESTS, |_| None)?,
             batch: Batch {
                 actions: KVVec::with_capacity(BATCH_ACTIONS, GFP_KERNEL)?,
                 blocks: KVVec::with_capacity(BATCH_BLOCKS, GFP_KERNEL)?,
             },
             opened: Instant::now(),
+            is_shut_out: false,
             logged: (State::Ok, 0, None),
         };
         let pump = KBox::new(pump, GFP_KERNEL)?;
         Ok(store.worker.clone().start(pump)?)
     }
 
-    /// Advances the engine and fills the batch. Returns when the next pass is due.
-    fn decide(&mut self) -> Wake {
+    /// Advances the engine and fills the batch. Returns when the next pass is due, or nothing if
+    /// the batch must wait for the machine to be awake.
+    fn decide(&mut self) -> Option<Wake> {
+        let store = self.store.clone();
+        let core = &mut *store.lock();
+        let wake = (core.sleep.passage() == Passage::Any).then(|| self.advance(core));
+        // Again, since the image may have been taken in between.
+        wake.filter(|_| core.sleep.passage() == Passage::Any)
+    }
+
+    fn advance(&mut self, core: &mut Core) -> Wake {
         let now_ms = self.opened.elapsed().as_millis().unsigned_abs();
-        let core = &mut *self.store.lock();
         // The engine is not advanced while actions are left, from a job or from a full batch.
-        self.batch.fill(&mut core.engine);
+        self.batch.fill(&mut core.engine, &mut self.io);
         if !self.batch.actions.is_empty() {
             return Wake::Now;
         }
 
-        for (id, ok) in self.io.take_completions() {
-            core.engine.complete(id, ok);
+        while let Some((id, status)) = self.io.take_completion(core.engine.memory_mut()) {
+            match status {
+                IoStatus::NoSpace => core.engine.complete_without_space(id),
+                _ => core.engine.complete(id, status == IoStatus::Ok),
+            }
+        }
+        while let Some(bio) = core.sleep.next_late() {
+            core.enqueue(bio);
         }
         admit(core, &mut self.requests);
+        if self.store.tables.is_any_suspending() {
+            let ids = (0..).map(RequestId).zip(self.requests.iter());
+            let wanted_back = ids.filter(|(_, bio)| bio.as_ref().is_some_and(Bio::may_requeue));
+            wanted_back.for_each(|(id, _)| core.engine.recall(id));
+        }
         let wake = core.engine.advance(now_ms);
-        let drained = self.batch.fill(&mut core.engine);
+        let drained = self.batch.fill(&mut core.engine, &mut self.io);
         if mem::take(&mut core.awaited) {
             self.store.advanced.notify_all();
         }
@@ -127,6 +152,7 @@ impl Pump {
         let disks = &self.store.disks;
         for (action, blocks) in &self.batch.actions {
             match *action {
+                Action::Io(ref io) if self.is_shut_out => self.io.fail(io.id),
                 Action::Io(ref io) => {
                     let disk = disks.get(io.device);
                     let Payload::Request { id, offset } = io.payload else {
@@ -153,17 +179,44 @@ impl Pump {
                         bio.remap(disks.get(route.device), route.start);
                     }
                 }
-                Action::End { id, result } => {
-                    if let Some(bio) = self.requests[usize::from(id.0)].take() {
-                        bio.end(result);
+                Action::End { id, result } => match self.requests[usize::from(id.0)].take() {
+                    Some(bio) if result != Err(Error::Suspending) => bio.end(result),
+                    Some(bio) if bio.may_requeue() => bio.requeue(),
+                    // The suspend has been given up.
+                    Some(bio) => {
+                        self.store.lock().enqueue(bio);
+                        self.store.worker.kick();
                     }
-                }
+                    None => {}
+                },
                 Action::Event => event = true,
             }
         }
         self.batch.actions.clear();
         self.batch.blocks.clear();
         event
+    }
+
+    /// Fails the bios that would need the store after the image, or checks the store after a resume.
+    #[cold]
+    fn stand_still(&mut self) {
+        let next_overdue = || self.store.lock().sleep.next_overdue();
+        if let Some(bio) = next_overdue() {
+            self.store.log("cannot hibernate: writing to this volume would change its store after the image was taken");
+            bio.fail();
+            iter::from_fn(next_overdue).for_each(Bio::fail);
+        }
+        let passage = self.store.lock().sleep.passage();
+        if passage != Passage::None || hibernation::phase() != hibernation::Phase::Awake {
+            return self.store.worker.kick_within(LOOK_MS);
+        }
+        let resumes = hibernation::resumes();
+        // A disk that cannot be read is the engine's to deal with.
+        let on_disk = self.store.disks.read_superblock();
+        let mut core = self.store.lock();
+        self.is_shut_out |= on_disk.is_ok_and(|it| core.engine.check_against(&it).is_err());
+        core.sleep.note_checked(resumes);
+        self.store.worker.kick();
     }
 
     /// Raises a dm event, and logs the status if there is new trouble in it.
@@ -182,7 +235,9 @@ impl Pump {
 
 impl Task for Pump {
     fn run(&mut self) {
-        let wake = self.decide();
+        let Some(wake) = self.decide() else {
+            return self.stand_still();
+        };
         if !self.batch.actions.is_empty() && plugged(|| self.act()) {
             self.announce();
         }

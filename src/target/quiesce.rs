@@ -16,11 +16,12 @@ use super::{
 use crate::{
     dm::{Access, BlockDevice, Frozen},
     engine::Source,
+    protocol::Above,
 };
 
 /// Something done to each device of a volume. It is undone, in order, when this is dropped.
 pub(super) struct Each<T> {
-    _done: KVec<(T, Visit)>,
+    done: KVec<(T, Visit)>,
 }
 
 impl<T> Each<T> {
@@ -28,7 +29,7 @@ impl<T> Each<T> {
         store: &Store,
         wanted: impl Fn(&Facts) -> bool,
         access: Access,
-        deed: impl Fn(BlockDevice, &Facts) -> Outcome<T>,
+        mut deed: impl FnMut(BlockDevice, &Facts) -> Outcome<T>,
     ) -> Outcome<Self> {
         let visits = store.tables.visit(wanted)?;
         let mut done = KVec::with_capacity(visits.len(), GFP_KERNEL)?;
@@ -41,7 +42,7 @@ impl<T> Each<T> {
                 Err(errno) => return Err(Fault::UNREACHABLE.because(errno)),
             }
         }
-        Ok(Self { _done: done })
+        Ok(Self { done })
     }
 }
 
@@ -49,13 +50,40 @@ fn takes_writes(facts: &Facts) -> bool {
     facts.writable && facts.phase == Phase::Running
 }
 
-/// Freezes the filesystem on `source`, or writes out its page cache if it has none.
-pub(super) fn freeze(store: &Store, source: Source) -> Outcome<Each<Frozen>> {
+/// Whether a filesystem or another device is on `source`.
+pub(super) fn is_in_use(store: &Store, source: Source) -> Outcome<bool> {
     let wanted = |facts: &Facts| facts.source == source && takes_writes(facts);
-    Each::new(store, wanted, Access::Read, |device, _| {
-        device
-            .freeze()
-            .map_err(|errno| Fault::FREEZE.because(errno))
+    let each = Each::new(
+        store,
+        wanted,
+        Access::Read,
+        |device, _| Ok(device.is_held()),
+    )?;
+    Ok(each.done.iter().any(|&(is_held, _)| is_held))
+}
+
+/// The frozen devices of a volume, and of what is stacked on it.
+pub(super) type Freeze = Each<KVec<Frozen>>;
+
+/// Freezes the filesystems `above` and on `source`, or writes out the page cache where there is none.
+pub(super) fn freeze(store: &Store, source: Source, mut above: Above<'_>) -> Outcome<Freeze> {
+    let wanted = |facts: &Facts| facts.source == source && takes_writes(facts);
+    Each::new(store, wanted, Access::Read, |own, _| {
+        let stacked = core::mem::take(&mut above).devices();
+        let stacked = stacked.map(|number| BlockDevice::open(number, Access::Read));
+        let mut frozen = KVec::new();
+        // One that has gone meanwhile has nothing to write.
+        for device in stacked
+            .filter(|device| !matches!(device, Err(errno) if *errno == ENXIO))
+            .chain([Ok(own)])
+        {
+            let device = device.and_then(BlockDevice::freeze);
+            frozen.push(
+                device.map_err(|errno| Fault::FREEZE.because(errno))?,
+                GFP_KERNEL,
+            )?;
+        }
+        Ok(frozen)
     })
 }
 

@@ -17,12 +17,26 @@ use super::{
     store::Store,
 };
 use crate::{
-    dm::{system, Global, Running},
+    dm::{hibernation::Resume, system, Counter, Global, Running},
     engine::Id,
     protocol::{DeviceNumber, Table},
 };
 
 static STORES: Global<KVec<Entry>> = Global::new(KVec::new());
+/// Counts the stores that have finished opening or closing.
+static SETTLED: Counter = Counter::new();
+
+pub(crate) struct Stores;
+
+impl Resume for Stores {
+    fn is_allowed() -> bool {
+        let none_is_open = STORES.with(|stores| stores.is_empty());
+        if !none_is_open {
+            pr_err!("not resuming from hibernation: the image knows nothing of the stores opened since\n");
+        }
+        none_is_open
+    }
+}
 
 struct Entry {
     /// Origin, metadata and data. No other entry has any of them.
@@ -63,16 +77,18 @@ impl Lease {
     pub(super) fn of_table(table: &Table<DeviceNumber>) -> Outcome<Self> {
         let disks = Disks::numbers_in(table);
         loop {
+            let settled = SETTLED.get();
             match STORES.with(|stores| find_or_reserve(stores, disks))? {
                 Found::Open(lease) => return Ok(lease),
                 Found::Changing if system::is_killed() => return Err(Fault::KILLED),
-                Found::Changing => system::nap(),
+                Found::Changing => SETTLED.wait_for_change(settled, true),
                 Found::Reserved => break,
             }
         }
         let mut open = open(table).inspect_err(|_| forget(disks))?;
         let lease = open.lease();
         with_entry(disks, |entry| entry.open = Some(open));
+        SETTLED.announce();
         Ok(lease)
     }
 
@@ -145,6 +161,7 @@ fn forget(disks: [DeviceNumber; 3]) {
             *stores = KVec::new();
         }
     });
+    SETTLED.announce();
 }
 
 /// Reads a store, and writes nothing.

@@ -14,13 +14,14 @@ use kernel::{
 use super::{
     disks::Disks,
     fault::{Fault, Outcome},
-    tables::Tables,
+    sleep::{Passage, Sleep},
+    tables::{Activity, Tables},
 };
 use crate::{
     dm::{self, system, BioList, CondVar, Duty, Incoming, Mapped, Patience, Worker},
     engine::{
-        self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Job, Op,
-        Options, Progress, Reply, Request, Row, Volume, BLOCK_SECTORS,
+        self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Op,
+        Options, Request, Volume, BLOCK_SECTORS,
     },
     host,
     protocol::TableOptions,
@@ -54,6 +55,17 @@ pub(super) struct Core {
     pub(super) queued: [BioList<PerBio>; 3],
     /// Some job sleeps until the engine has been advanced.
     pub(super) awaited: bool,
+    pub(super) sleep: Sleep,
+}
+
+impl Core {
+    /// Queues a bio that has been through `map` before.
+    pub(super) fn enqueue(&mut self, mut bio: Bio) {
+        match bio.op().map(|op| request_of(&mut bio, op).lane()) {
+            Some(lane) => self.queued[lane as usize].push_back(bio),
+            None => bio.fail(),
+        }
+    }
 }
 
 #[pin_data]
@@ -87,6 +99,7 @@ impl Store {
             engine,
             queued: [const { BioList::new() }; 3],
             awaited: false,
+            sleep: Sleep::new(),
         };
         let store = pin_init!(Self {
             disks,
@@ -111,12 +124,25 @@ impl Store {
         self.change_locked(&mut self.lock(), change)
     }
 
-    fn change_locked<R>(&self, core: &mut Core, change: impl FnOnce(&mut Engine) -> R) -> R {
+    pub(super) fn change_locked<R>(
+        &self,
+        core: &mut Core,
+        change: impl FnOnce(&mut Engine) -> R,
+    ) -> R {
         let result = change(&mut core.engine);
         if core.engine.wants_advance() {
             self.worker.kick();
         }
         result
+    }
+
+    /// The sweep stops while every table is suspended, and the revert while the origin's is, so
+    /// that the disks fall quiet.
+    pub(super) fn follow(&self, activity: Activity) {
+        self.change(|engine| {
+            engine.set_background(activity.any_running);
+            engine.set_origin_suspended(activity.origin_is_suspended);
+        });
     }
 
     /// Remaps the bio at once if the engine can tell where to, and else leaves it to the worker.
@@ -134,12 +160,20 @@ impl Store {
         }
 
         let mut core = self.lock();
-        if let Some(route) = core.engine.route(&request) {
+        let may_route = match core.sleep.passage() {
+            Passage::Any => true,
+            Passage::OnlyOrigin => request.volume == Volume::Origin && self.gate.origin_is_whole(),
+            Passage::None => false,
+        };
+        if let Some(route) = may_route.then(|| core.engine.route(&request)).flatten() {
             drop(core);
             bio.data().hold = route.hold;
             return bio.remap(self.disks.get(route.device), route.start, route.sectors);
         }
-        let lane = &mut core.queued[request.lane() as usize];
+        let Core { sleep, queued, .. } = &mut *core;
+        let lane = sleep
+            .queue_if_late()
+            .unwrap_or(&mut queued[request.lane() as usize]);
         let worker_knows = !lane.is_empty();
         let mapped = bio.keep(|bio| lane.push_back(bio));
         drop(core);
@@ -154,51 +188,6 @@ impl Store {
         if self.gate.release(hold) {
             self.worker.kick();
         }
-    }
-
-    /// Carries out `command` in the calling thread. Only a question ends early for a fatal signal.
-    pub(super) fn ask(
-        &self,
-        command: Command<'_>,
-        rows: &mut dyn FnMut(Row) -> bool,
-    ) -> Outcome<Reply> {
-        let killable = command.only_asks();
-        let mut job = Job::new(command)?;
-        let mut core = self.lock();
-        loop {
-            match self.change_locked(&mut core, |engine| engine.poll(&mut job, rows)) {
-                Progress::Done(reply) => return Ok(reply?),
-                Progress::Again => {
-                    drop(core);
-                    system::cond_resched();
-                    core = self.lock();
-                }
-                Progress::Waiting => self.sleep(&mut core, killable),
-            }
-            if killable && system::is_killed() {
-                return Err(Fault::KILLED);
-            }
-        }
-    }
-
-    /// Carries out a `command` that gives no rows.
-    pub(super) fn run(&self, command: Command<'_>) -> Outcome<Reply> {
-        self.ask(command, &mut |_| false)
-    }
-
-    /// Carries out a `command` whose failure there is nobody to tell but the log.
-    pub(super) fn run_or_log(&self, what: &str, command: Command<'_>) -> bool {
-        (self.run(command))
-            .inspect_err(|fault| self.log(format_args!("cannot {what}: {}", fault.line().text)))
-            .is_ok()
-    }
-
-    /// Sleeps until the worker has advanced the engine. The caller has held the lock since it
-    /// polled, so it cannot have missed that.
-    fn sleep(&self, core: &mut MutexGuard<'_, Core>, killable: bool) {
-        core.awaited = true;
-        let limit = None;
-        self.advanced.wait_with(core, Patience { killable, limit });
     }
 
     /// Reads the store, and writes nothing.
@@ -221,8 +210,9 @@ impl Store {
     /// Marks the store closed, and waits for the last of its I/O.
     pub(super) fn close(&self) {
         self.run_or_log("close the store cleanly", Command::Close);
-        while !self.lock().engine.is_idle() {
-            system::nap();
+        let mut core = self.lock();
+        while !core.engine.is_idle() {
+            self.sleep(&mut core, Patience::default());
         }
     }
 

@@ -2,7 +2,10 @@
 
 //! The tables that use a store, and whether bios flow through each.
 
-use core::mem;
+use core::{
+    mem,
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use kernel::{
     alloc::AllocError,
@@ -41,6 +44,13 @@ pub(super) struct Facts {
     pub(super) phase: Phase,
 }
 
+/// What a store's tables come to, taken together.
+#[derive(Clone, Copy)]
+pub(super) struct Activity {
+    pub(super) any_running: bool,
+    pub(super) origin_is_suspended: bool,
+}
+
 struct Entry {
     id: TableId,
     facts: Facts,
@@ -71,6 +81,7 @@ pub(super) struct Tables {
     list: Mutex<List>,
     #[pin]
     visitor_left: CondVar,
+    any_suspending: AtomicBool,
 }
 
 impl Tables {
@@ -78,6 +89,7 @@ impl Tables {
         let tables = pin_init!(Self {
             list <- new_mutex!(List::default()),
             visitor_left <- CondVar::new(),
+            any_suspending: AtomicBool::new(false),
         });
         Ok(Arc::pin_init(tables, GFP_KERNEL).map_err(|_| AllocError)?)
     }
@@ -125,24 +137,45 @@ impl Tables {
         Ok(id)
     }
 
+    /// Some table is waiting to be suspended. It takes no lock.
+    pub(super) fn is_any_suspending(&self) -> bool {
+        self.any_suspending.load(Ordering::Relaxed)
+    }
+
+    fn take_stock(&self, list: &mut List) -> Activity {
+        let (mut running, mut suspending) = (false, false);
+        let mut origin_runs = None;
+        for Entry { facts, .. } in list.bound() {
+            let runs = facts.phase != Phase::Suspended;
+            running |= runs;
+            suspending |= facts.phase == Phase::Suspending;
+            if facts.source == Source::Origin {
+                origin_runs = origin_runs.max(Some(runs));
+            }
+        }
+        self.any_suspending.store(suspending, Ordering::Relaxed);
+        Activity {
+            any_running: running,
+            origin_is_suspended: origin_runs == Some(false),
+        }
+    }
+
     /// Unlists a table, once it has no visitor.
-    pub(super) fn remove(&self, id: TableId) {
+    pub(super) fn remove(&self, id: TableId, on_change: impl FnOnce(Activity)) {
         let mut list = self.list.lock();
         self.await_visitors(&mut list, id);
         list.entries.retain(|entry| entry.id != id);
+        on_change(self.take_stock(&mut list));
     }
 
-    /// Records a table's phase, and tells `on_change` whether bios now flow through any table.
-    /// A suspend waits here for visitors, whose freeze would never end once bios are held back.
-    pub(super) fn set_phase(&self, id: TableId, phase: Phase, on_change: impl FnOnce(bool)) {
+    /// Records a table's phase. A suspend waits here for visitors, whose freeze would never end
+    /// once bios are held back.
+    pub(super) fn set_phase(&self, id: TableId, phase: Phase, on_change: impl FnOnce(Activity)) {
         let mut list = self.list.lock();
         if let Some(entry) = list.find(id) {
             entry.facts.phase = phase;
         }
-        on_change(
-            list.bound()
-                .any(|entry| entry.facts.phase != Phase::Suspended),
-        );
+        on_change(self.take_stock(&mut list));
         if phase == Phase::Suspending {
             self.await_visitors(&mut list, id);
         }

@@ -69,12 +69,8 @@ impl VolumeTarget {
         Ok(this)
     }
 
-    /// Sweep and revert stop while every table is suspended, so that the disks fall quiet.
     fn enter(&self, phase: Phase) {
-        self.store.tables.set_phase(self.id, phase, |any_running| {
-            self.store
-                .change(|engine| engine.set_background(any_running));
-        });
+        (self.store.tables).set_phase(self.id, phase, |activity| self.store.follow(activity));
     }
 }
 
@@ -102,8 +98,12 @@ impl Target for VolumeTarget {
     }
 
     fn adjust_limits(&self, limits: &mut Limits<'_>) {
-        // A filesystem must find the same sectors whichever disk its store is on.
-        limits.copy_topology(self.store.disks.get(Device::Origin));
+        // A filesystem must find the same disk whichever disk its store is on.
+        let origin = self.store.disks.get(Device::Origin);
+        if self.snapshot.is_none() {
+            limits.copy_character(origin);
+        }
+        limits.copy_topology(origin);
         limits.offer_ranges(self.store.chunk_size.sectors());
     }
 
@@ -120,7 +120,8 @@ impl Target for VolumeTarget {
     }
 
     fn end_io(&self, bio: Ended<PerBio>) {
-        if bio.data.is_flush && !self.flush_failed.swap(!bio.ok, Ordering::Relaxed) && !bio.ok {
+        let flush = bio.ok.filter(|_| bio.data.is_flush);
+        if flush.is_some_and(|ok| !self.flush_failed.swap(!ok, Ordering::Relaxed) && !ok) {
             (self.store).log("a flush failed; writes to that volume fail until one succeeds");
         }
         self.store.release(bio.data.hold);
@@ -174,7 +175,9 @@ impl Target for VolumeTarget {
 
 impl Drop for VolumeTarget {
     fn drop(&mut self) {
-        self.store.tables.remove(self.id);
+        self.store
+            .tables
+            .remove(self.id, |activity| self.store.follow(activity));
         if let Some(handle) = self.snapshot {
             self.store.change(|engine| engine.detach(handle));
         }

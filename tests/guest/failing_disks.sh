@@ -9,6 +9,7 @@ layered_volume() {
 	export DATA=/dev/mapper/data
 	ORIGIN=$(new_disk 4M) STORE=/dev/mapper/metadata
 	adopt
+	vpsnap set vol when_full=refuse wait=0
 	snap vol a
 	fill vol $((3 * M)) "$M"
 }

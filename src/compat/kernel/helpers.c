@@ -2,7 +2,6 @@
 
 /* Inline functions and macros, which Rust cannot call. */
 
-#include <linux/delay.h>
 
 #include "helpers.h"
 
@@ -13,11 +12,6 @@ void vpsnap_compat_bug(void)
 
 	OPTIMIZER_HIDE_VAR(always);
 	BUG_ON(always);
-}
-
-void vpsnap_compat_fsleep(unsigned long usecs)
-{
-	fsleep(usecs);
 }
 
 void *vpsnap_compat_kmalloc(size_t size, gfp_t flags)

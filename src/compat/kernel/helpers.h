@@ -17,7 +17,6 @@ CONSTANT(int, MAX_ERRNO);
 CONSTANT(size_t, PAGE_SIZE);
 
 void vpsnap_compat_bug(void);
-void vpsnap_compat_fsleep(unsigned long usecs);
 void *vpsnap_compat_kmalloc(size_t size, gfp_t flags);
 void *vpsnap_compat_kvmalloc(size_t size, gfp_t flags);
 void vpsnap_compat_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key);

@@ -59,13 +59,3 @@ impl Instant<Monotonic> {
         Delta { nanoseconds }
     }
 }
-
-/// Sleeping.
-pub mod delay {
-    /// Sleeps for at least `delta`.
-    pub fn fsleep(delta: super::Delta) {
-        let microseconds = usize::try_from(delta.nanoseconds / 1000).unwrap_or(0);
-        // SAFETY: It has no requirements.
-        unsafe { super::bindings::vpsnap_compat_fsleep(microseconds) };
-    }
-}

@@ -2,7 +2,8 @@
 
 //! Changes to lists.
 //!
-//! Only [`Editor::assign`] and [`Editor::preserve`] change what a volume reads or where from.
+//! Only [`Editor::assign`], [`Editor::preserve`] and [`Editor::write_off`] change what a volume
+//! reads or where from.
 //! Splitting, merging, dropping a readerless entry and relabelling are invisible, so each is a
 //! transaction of its own, and a stall between two of them leaves nothing to undo.
 
@@ -174,17 +175,27 @@ impl Editor<'_> {
     /// Hands the origin's readers at `start` over to a copy in `run`, which has this checksum.
     pub(crate) fn preserve(&mut self, start: Chunk, run: Run, checksum: u32) -> Step {
         self.isolate(start, run.chunks)?;
-        let label = self
-            .tree
-            .root()
-            .and_then(|root| self.tree.target(root))
-            .ok_or(Error::DamagedTable)?;
-        let list = &*self.list;
+        let (label, list) = (self.label_of_all()?, &*self.list);
         self.journal.transact(self.need, |journal| {
             journal.vouch_for(run, checksum)?;
             acquire(journal, list, Place::Store(run.start))?;
             put(journal, start, run.chunks, label, Place::Store(run.start))
         })
+    }
+
+    /// Tells the origin's readers that its chunk `at` is lost.
+    pub(crate) fn write_off(&mut self, at: Chunk) -> Step {
+        if let (_, true) = self.prepare_to_preserve(at, 1)? {
+            self.isolate(at, 1)?;
+            self.add(self.label_of_all()?, Place::Lost, None)?;
+        }
+        Ok(())
+    }
+
+    /// The label whose entries every live leaf inherits.
+    fn label_of_all(&self) -> Step<Label> {
+        let label = self.tree.root().and_then(|root| self.tree.target(root));
+        Ok(label.ok_or(Error::DamagedTable)?)
     }
 
     /// Has up to `most` chunks of the entry `label` at `start` counted, so that others can share

@@ -77,6 +77,7 @@ struct Side {
 
 impl Engine {
     fn side(&self, source: Source) -> Result<Side> {
+        self.loss.check_snapshots()?;
         let everywhere = (Chunk(0), Chunk(MAX_CHUNKS));
         let sectors = self.journal.disk.origin_sectors;
         Ok(match (source, &self.revert) {

@@ -8,9 +8,10 @@
 //!   flushes the data first. A power cut finds the old entry, or the new one with its data.
 
 use super::{
-    plan::Change,
+    admission::{Access, Span},
+    plan::{access_of, Change},
     task::{Stage, Task, Work},
-    Engine, Gate,
+    Engine,
 };
 use crate::engine::{
     bus::{Buffer, MAX_IO_BLOCKS},
@@ -46,6 +47,13 @@ impl Streams {
             .iter()
             .find(|stream| stream.next == first && stream.copies >= STREAK);
         stream.map_or(0, |stream| stream.chunks / 2)
+    }
+
+    /// Stops copying ahead of the writer whose last copy ended at `next`.
+    pub(super) fn forget(&mut self, next: Chunk) {
+        for stream in self.streams.iter_mut().filter(|stream| stream.next == next) {
+            *stream = Stream::default();
+        }
     }
 
     fn note_copy(&mut self, first: Chunk, chunks: u64) {
@@ -89,29 +97,36 @@ impl Engine {
             wanted = self.with_copy_ahead(task, first, wanted)?;
         }
         let copies = matches!(change, Change::Preserve | Change::Copy(..));
-        let chunks = self.gate.unclaimed(
-            first,
-            if copies {
-                wanted.min(self.longest_copy())
-            } else {
-                wanted
-            },
-        );
+        let most = match copies {
+            true => self.longest_copy().min(task.salvage.most_chunks()),
+            false => wanted,
+        };
+        let chunks = self.admission.unclaimed(Span::new(first, wanted.min(most)));
         if chunks == 0 {
             // Copying ahead often ends inside a later write. If the rest of that waited too, still
             // later writes would take the store chunks that follow on.
-            let claimed = self.gate.claimed(first, wanted);
+            let claimed = self.admission.claimed(Span::new(first, wanted));
             self.scheduler
                 .fork(task, chunk_size.start_of(first + claimed));
             return Err(Stall::Retry);
         }
-        if copies {
-            task.buffer = self.borrow_buffer(chunks)?;
-        }
-        if let Change::Preserve = change {
-            self.streams.note_copy(first, chunks);
-        }
-        task.claim = self.gate.claim(Gate::span(first, chunks));
+        let span = Span::new(first, chunks);
+        let access = match (change, task.work) {
+            (Change::Preserve, _) => {
+                self.streams.note_copy(first, chunks);
+                Access {
+                    on_origin_disk: true,
+                    span,
+                    ..Access::default()
+                }
+            }
+            (_, Work::Request(id)) => access_of(&self.scheduler.pending(id).request, None, span),
+            _ => Access {
+                span,
+                ..Access::default()
+            },
+        };
+        task.claim = self.admission.claim(access);
         (task.first, task.chunks, task.completes_piece) = (first, chunks, !copies);
         task.stage = Stage::Draining(change);
         self.scheduler
@@ -134,12 +149,17 @@ impl Engine {
         let end = chunk_size
             .chunk_after(Sector(boundary.min(self.versions.census.sectors)))
             .min(self.list.end);
+        // The write must not wait for a slow reader of chunks that it does not even touch.
+        let ahead = self.admission.unheld(Span::new(first + chunks, ahead));
         Ok((chunks + ahead).min(end - first).max(chunks).min(available))
     }
 
     pub(super) fn begin_change(&mut self, task: &mut Task, change: Change) -> Step {
-        if !self.gate.is_quiet(task.claim) {
-            return Err(Stall::Retry);
+        self.journal.check_writable()?;
+        self.admission.await_holds(task.claim)?;
+        // Only now, so that those who wait for a slow reader leave the memory to others.
+        if task.buffer.blocks == 0 && matches!(change, Change::Preserve | Change::Copy(..)) {
+            task.buffer = self.borrow_buffer(task.chunks)?;
         }
         let chunk_size = self.chunk_size();
         match change {
@@ -176,10 +196,10 @@ impl Engine {
         self.space.reserve(task.reserved);
         if task.reserved.chunks < task.chunks {
             task.chunks = task.reserved.chunks;
-            self.gate.shorten(&mut task.claim, task.chunks);
+            self.admission.shorten(&mut task.claim, task.chunks);
             self.scheduler.gave_way = true;
-            self.scheduler
-                .fork(task, self.chunk_size().start_of(task.first + task.chunks));
+            let end = self.chunk_size().start_of(task.first + task.chunks);
+            self.scheduler.fork(task, end);
         }
         Ok(())
     }
@@ -200,7 +220,7 @@ impl Engine {
             .journal
             .bus
             .read(device, (start, sectors), task.buffer.payload());
-        task.stage = Stage::Reading { io, device, leaf };
+        task.stage = Stage::Reading { io, leaf };
     }
 
     /// Goes on with a buffer that has been read: for `leaf`, or for the origin's readers.
@@ -249,7 +269,7 @@ impl Engine {
 
     /// Adds the next of the buffered chunks to the open epoch.
     pub(super) fn preserve(&mut self, task: &mut Task) -> Step {
-        let has_begun = task.chunks < task.claim.count.into();
+        let has_begun = task.chunks < task.claim.chunks;
         match self.preserve_next(task) {
             Ok(()) if task.chunks > 0 => {}
             Ok(()) => task.stage = Stage::Committing(self.journal.epoch()),
@@ -290,7 +310,7 @@ impl Engine {
     }
 
     /// Moves past claimed chunks that have their new entry.
-    fn changed(&mut self, task: &mut Task, chunks: u64, copied: bool) {
+    pub(super) fn changed(&mut self, task: &mut Task, chunks: u64, copied: bool) {
         self.stamp(task.first, chunks, copied);
         self.merge_around(task.first, chunks);
         (task.first, task.chunks) = (task.first + chunks, task.chunks - chunks);

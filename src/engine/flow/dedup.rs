@@ -3,14 +3,17 @@
 //! Dedup: compares the chunks that the caller nominates, and gives up those that equal others or
 //! are all zeros. No nomination is trusted.
 
-use super::{Engine, Job};
+use super::{
+    admission::{Fence, Span},
+    Engine, Job,
+};
 use crate::engine::{
     bus::Buffer,
     exceptions::{Place, MAX_SHARED_CHUNKS},
     format::Run,
     journal::Need,
     stall::{Stall, Step},
-    Chunk, Device, Duplicate, EntryAt, Error, Reply, StoreChunk, BLOCK_SECTORS, MAX_CHUNKS,
+    Chunk, Device, Duplicate, EntryAt, Reply, StoreChunk, BLOCK_SECTORS, MAX_CHUNKS,
 };
 
 /// How far a dedup has come.
@@ -19,9 +22,8 @@ pub(super) struct Dedup {
     /// The duplicate in hand, and how many of its chunks are done.
     index: usize,
     done: u64,
-    /// The runs being compared, their data, and how many have been read.
+    /// The runs being compared, and how many have been read.
     runs: Option<(Run, Option<StoreChunk>)>,
-    buffers: [Buffer; 2],
     read: usize,
     freed: u64,
 }
@@ -37,12 +39,16 @@ impl Engine {
         let Some(duplicate) = duplicates.get(job.dedup.index) else {
             return self.commit(job, Reply::Count(job.dedup.freed));
         };
-        self.quiesce(job)?;
+        let fence = |at: EntryAt| {
+            let first = Chunk(at.chunk.0.saturating_add(job.dedup.done));
+            Fence::around(Span::new(first, MAX_SHARED_CHUNKS))
+        };
+        let fences = [Some(duplicate.drop), duplicate.keep].map(|at| at.map(fence));
+        self.quiesce(job, fences)?;
         let result = self.dedup_piece(job, duplicate);
         let dedup = &mut job.dedup;
         if matches!(result, Ok(_) | Err(Stall::Failed(_))) {
-            dedup
-                .buffers
+            job.buffers
                 .iter_mut()
                 .for_each(|buffer| self.journal.bus.return_buffer(buffer));
             (dedup.runs, dedup.read) = (None, 0);
@@ -117,7 +123,7 @@ impl Engine {
             },
         };
         self.read_both(job, drop, keep)?;
-        let (equal, mut chunks) = self.compare(job.dedup.buffers, keep.is_some());
+        let (equal, mut chunks) = self.compare(job.buffers, keep.is_some());
         // The sweep may have dropped or relabelled either entry during the reads.
         let unchanged = self.candidates(duplicate, done)?;
         let unchanged = unchanged.filter(|(run, kept)| (run.start, *kept) == (drop.start, keep));
@@ -153,7 +159,7 @@ impl Engine {
             .enumerate()
             .skip(job.dedup.read)
         {
-            let buffer = &mut job.dedup.buffers[index];
+            let buffer = &mut job.buffers[index];
             if buffer.blocks == 0 {
                 *buffer = self.journal.bus.borrow_buffer(blocks).ok_or(Stall::Retry)?;
             }
@@ -161,9 +167,7 @@ impl Engine {
                 (chunk_size.place_of(start), blocks * BLOCK_SECTORS),
                 buffer.payload(),
             );
-            self.job_io(job, Error::DataIo, |engine| {
-                engine.journal.bus.read(Device::Data, range, into)
-            })?;
+            self.job_io(job, |bus| bus.read(Device::Data, range, into))?;
             job.dedup.read += 1;
         }
         Ok(())

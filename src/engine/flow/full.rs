@@ -3,6 +3,7 @@
 //! A full store: writes that wait for space, and snapshots given up for the origin's sake.
 
 use super::{
+    admission::Fence,
     task::{Task, Work},
     Engine,
 };
@@ -12,8 +13,15 @@ use crate::engine::{
     space::Space,
     stall::{Stall, Step},
     versions::{Kind, LostReason},
-    Epoch, Error, Handle, Op, Result,
+    Epoch, Error, Handle, Result, Volume,
 };
+
+/// A write outwaits the sweep under way, and the next, which takes in every delete before it.
+const SWEEPS_AWAITED: u64 = 2;
+/// Sweeps and growth make a write wait this much longer than `wait` at most.
+const OVERTIME_MS: u64 = 60_000;
+/// After an eviction has failed, writes are told so for this long.
+const REST_MS: u64 = 100;
 
 /// What a write that found no space could see. It is worth trying again when any of it has risen.
 #[derive(Clone, Copy, Default)]
@@ -39,15 +47,15 @@ impl Room {
 struct Hunger {
     since: u64,
     room: Room,
-    /// A write is waiting right now.
-    waiting: bool,
+    /// A write is waiting right now, and has no more hope in the sweep.
+    wants_victim: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Eviction {
     #[default]
     Idle,
-    Draining,
+    Draining(Handle),
     Committing(Epoch),
 }
 
@@ -58,6 +66,10 @@ pub(super) struct Fullness {
     eviction: Eviction,
     /// Looked up once in a pass, however many writes wait.
     has_victim: Option<bool>,
+    /// The count of sweeps at the latest eviction.
+    evicted_at: u64,
+    /// Why that failed, and when the next may be tried.
+    fault: Option<(Error, u64)>,
 }
 
 impl Fullness {
@@ -65,8 +77,10 @@ impl Fullness {
         self.hunger.iter().any(Option::is_some)
     }
 
-    pub(super) fn is_evicting(&self) -> bool {
-        self.eviction != Eviction::Idle
+    fn fault_at(&self, now: u64) -> Option<Error> {
+        self.fault
+            .filter(|&(_, until)| now < until)
+            .map(|(error, _)| error)
     }
 
     fn of(&mut self, need: Need) -> &mut Option<Hunger> {
@@ -89,7 +103,14 @@ impl Engine {
 
     /// Has a task that failed wait, if space is what it lacks and some may yet come.
     pub(super) fn starve(&mut self, task: &mut Task, error: Error) -> Result {
-        if !is_lack_of_space(error) || self.journal.failure().is_some() {
+        if !is_lack_of_space(error) {
+            return Err(error);
+        }
+        let eviction_fault = self
+            .fullness
+            .fault_at(self.now)
+            .filter(|_| task.need == Need::Origin);
+        if let Some(error) = self.journal.failure().or(eviction_fault) {
             return Err(error);
         }
         let Work::Request(id) = task.work else {
@@ -97,47 +118,51 @@ impl Engine {
             self.scheduler.errands.starved_at.get_or_insert(room);
             return Err(error);
         };
-        if self.scheduler.pending(id).request.op == Op::Discard {
-            // A discard promises nothing, and is not worth a wait.
-            (task.at, task.stall) = (task.end, Stall::Yield);
+        if task.drop_if_discard(&self.scheduler.pending(id).request) {
             return Ok(());
         }
         let (since, room) = (self.now, self.room(task.need));
-        let waiting = false;
+        let wants_victim = false;
         self.fullness
             .of(task.need)
             .get_or_insert(Hunger {
                 since,
                 room,
-                waiting,
+                wants_victim,
             })
             .room = room;
         (task.stall, task.starved_at) = (Stall::Failed(error), room);
-        self.keep_waiting(task.need).then_some(()).ok_or(error)
+        self.keep_waiting(task).then_some(()).ok_or(error)
     }
 
     /// Whether a task that waits for space should try again, or give up.
-    pub(super) fn may_stop_starving(&mut self, need: Need, before: Room) -> bool {
-        self.room(need).is_better_than(before)
+    pub(super) fn may_stop_starving(&mut self, mut task: Task) -> bool {
+        self.room(task.need).is_better_than(task.starved_at)
             || self.journal.failure().is_some()
-            || !self.keep_waiting(need)
+            || self.loss.has_happened()
+            || self.fullness.fault_at(self.now).is_some()
+            || !self.keep_waiting(&mut task)
     }
 
-    fn keep_waiting(&mut self, need: Need) -> bool {
-        let help_is_coming = self.is_sweeping()
-            || self.journal.is_growing()
-            || (need == Need::Origin && self.has_victim());
-        let wait = u64::from(self.journal.summary.settings.wait_seconds) * 1000;
-        let now = self.now;
-        let Some(hunger) = self.fullness.of(need) else {
+    fn keep_waiting(&mut self, task: &mut Task) -> bool {
+        let (now, settings) = (self.now, self.journal.summary.settings);
+        let since = task.starved[0].since(task.at, now);
+        let mut sweeps = task.starved[1].since(task.at, self.sweep.count);
+        // Snapshots have been given up for this write, or will be, so it outwaits their sweeps.
+        let evicts = task.need == Need::Origin && settings.when_full == Policy::Evict;
+        if evicts {
+            sweeps = sweeps.max(self.fullness.evicted_at);
+        }
+        let sweep_may_help = self.is_sweeping() && self.sweep.count < sweeps + SWEEPS_AWAITED;
+        let help_is_coming = (sweep_may_help || self.journal.is_growing())
+            && (evicts || now < since + settings.wait_ms() + OVERTIME_MS);
+        let has_victim = evicts && self.has_victim();
+        let Some(hunger) = self.fullness.of(task.need) else {
             return false;
         };
-        if help_is_coming {
-            hunger.since = now;
-        }
-        let deadline = hunger.since + wait;
-        let waits = help_is_coming || now < deadline;
-        hunger.waiting |= waits;
+        hunger.wants_victim |= has_victim && !help_is_coming;
+        let deadline = hunger.since.min(since) + settings.wait_ms();
+        let waits = help_is_coming || has_victim || now < deadline;
         self.wake_at(waits.then_some(deadline.max(now + 1000)));
         waits
     }
@@ -169,7 +194,7 @@ impl Engine {
             if let Some(hunger) = *self.fullness.of(need) {
                 let fed = self.room(need).has_more_space_than(hunger.room);
                 *self.fullness.of(need) = (!fed).then_some(Hunger {
-                    waiting: false,
+                    wants_victim: false,
                     ..hunger
                 });
             }
@@ -201,44 +226,44 @@ impl Engine {
         let hunger = self
             .fullness
             .of(Need::Origin)
-            .filter(|hunger| hunger.waiting)?;
+            .filter(|hunger| hunger.wants_victim)?;
         let relieved = self.room(Need::Origin).is_better_than(hunger.room);
-        (!relieved && !self.is_sweeping() && !self.journal.is_growing()).then(|| self.victim())?
+        (!relieved).then(|| self.victim())?
     }
 
     /// Gives up one snapshot at a time while the origin waits; true if another pass might do more.
     pub(super) fn run_eviction(&mut self) -> bool {
-        if !self.fullness.is_evicting() {
-            if self.turn_taken || self.next_victim().is_none() || !self.may_tidy() {
+        if self.fullness.eviction == Eviction::Idle {
+            let may_begin = self.turn_is_free()
+                && self.may_tidy()
+                && self.fullness.fault_at(self.now).is_none();
+            let Some(victim) = may_begin.then(|| self.next_victim()).flatten() else {
                 return false;
-            }
-            self.turn_taken = true;
-            self.pause();
-            self.fullness.eviction = Eviction::Draining;
+            };
+            (self.turn_taken, self.fullness.eviction) = (true, Eviction::Draining(victim));
         }
         match self.evict() {
             Ok(()) => {}
-            // Without its record there is no way to make room, and the origin must not wait for ever.
-            Err(Stall::Failed(error)) => self.journal.fail(error),
+            Err(Stall::Failed(error)) => self.fullness.fault = Some((error, self.now + REST_MS)),
             Err(_) => return false,
         }
-        self.unpause();
+        self.admission.lift_fences();
         (self.turn_taken, self.fullness.eviction) = (false, Eviction::Idle);
         true
     }
 
     fn evict(&mut self) -> Step {
-        if self.fullness.eviction == Eviction::Draining {
-            // An active victim's I/O must end before its chunks can go to others.
-            if !self.is_drained() {
-                return Err(Stall::Retry);
-            }
-            let Some(victim) = self.next_victim() else {
+        if let Eviction::Draining(victim) = self.fullness.eviction {
+            if self.next_victim() != Some(victim) {
                 return Ok(());
-            };
+            }
+            // An active victim's I/O must end before its chunks can go to others.
+            self.admission
+                .fence([Some(Fence::all_of(Volume::Snapshot(victim))), None])?;
             self.versions.update(&mut self.journal, victim, |it| {
                 it.leaf = Err(LostReason::StoreFull)
             })?;
+            self.fullness.evicted_at = self.sweep.count;
             self.fullness.eviction = Eviction::Committing(self.journal.epoch());
         }
         match self.fullness.eviction {

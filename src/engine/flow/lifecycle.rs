@@ -2,30 +2,20 @@
 
 //! Opening a store, growing it and closing it.
 
-use super::{revert::Revert, task::error_of, Engine, Job};
+use super::{revert::Revert, Engine, Job};
 use crate::engine::{
     bus::Buffer,
-    format::{Header, Superblock, SUPERBLOCK_AT},
+    format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
     journal::{Need, Replay, MIN_BUFFER_BLOCKS},
     stall::{Stall, Step},
-    versions::{Kind, LostReason},
     Device, Devices, Error, Options, Reply, Result, Sector, BLOCK_SECTORS,
 };
 
-/// The fingerprint reads this much (256 KiB) at either end of the origin, where filesystems,
-/// partition tables and volume managers note that they have been used.
-const END_SECTORS: u64 = MIN_BUFFER_BLOCKS as u64 * BLOCK_SECTORS;
-/// It also reads this many blocks in between, which tells most disks apart.
-const SAMPLES_BETWEEN: u64 = 32;
-
-/// How far opening or closing has come.
+/// How far loading has come.
 #[derive(Default)]
 pub(super) struct Opening {
     replay: Replay,
     table: [u64; 2],
-    buffer: Buffer,
-    samples: u64,
-    fingerprint: u32,
 }
 
 pub(super) fn check_opening(
@@ -57,65 +47,41 @@ fn check_origin(superblock: &Superblock, devices: &Devices) -> Result {
     superblock.layout.check_origin(devices.origin.sectors)
 }
 
-/// The range of an origin of this size that is the fingerprint's sample `index`.
-fn sample(index: u64, sectors: u64) -> Option<(Sector, u64)> {
-    let (start, len) = match index {
-        0 => (0, END_SECTORS),
-        1 => (
-            sectors
-                .saturating_sub(END_SECTORS)
-                .next_multiple_of(BLOCK_SECTORS),
-            END_SECTORS,
-        ),
-        _ if index - 1 > SAMPLES_BETWEEN || sectors <= 2 * END_SECTORS => return None,
-        _ => (
-            sectors / (SAMPLES_BETWEEN + 1) * (index - 1) / BLOCK_SECTORS * BLOCK_SECTORS,
-            BLOCK_SECTORS,
-        ),
-    };
-    Some((Sector(start), len.min(sectors - start)))
-}
-
 impl Engine {
     /// Runs a step with the job's buffer, which it keeps only while the step is stalled.
-    fn with_buffer<T>(
+    pub(super) fn with_buffer<T>(
         &mut self,
         job: &mut Job<'_>,
         step: impl FnOnce(&mut Self, &mut Job<'_>, Buffer) -> Step<T>,
     ) -> Step<T> {
-        if job.opening.buffer.blocks == 0 {
-            job.opening.buffer = self
+        if job.buffers[0].blocks == 0 {
+            job.buffers[0] = self
                 .journal
                 .bus
                 .borrow_buffer(MIN_BUFFER_BLOCKS as u64)
                 .ok_or(Stall::Retry)?;
         }
-        let result = step(self, job, job.opening.buffer);
+        let result = step(self, job, job.buffers[0]);
         if matches!(result, Ok(_) | Err(Stall::Failed(_))) {
-            self.journal.bus.return_buffer(&mut job.opening.buffer);
+            self.journal.bus.return_buffer(&mut job.buffers[0]);
         }
         result
     }
 
-    fn fingerprint(&mut self, job: &mut Job<'_>) -> Step<u32> {
+    /// Reads the block at `start`, and tells `look` which block of memory has it.
+    pub(super) fn with_block<T>(
+        &mut self,
+        job: &mut Job<'_>,
+        device: Device,
+        start: Sector,
+        look: impl FnOnce(&mut Self, usize) -> T,
+    ) -> Step<T> {
         self.with_buffer(job, |engine, job, buffer| {
-            while let Some(range) = sample(job.opening.samples, engine.journal.disk.origin_sectors)
-            {
-                engine.job_io(job, Error::OriginIo, |engine| {
-                    engine
-                        .journal
-                        .bus
-                        .read(Device::Origin, range, buffer.payload())
-                })?;
-                let (bus, opening) = (&mut engine.journal.bus, &mut job.opening);
-                let blocks = range.1.div_ceil(BLOCK_SECTORS);
-                if range.1 % BLOCK_SECTORS != 0 {
-                    bus.zero_from(buffer, range.1);
-                }
-                opening.fingerprint = bus.digest(opening.fingerprint, buffer, blocks);
-                opening.samples += 1;
-            }
-            Ok(job.opening.fingerprint)
+            engine.job_io(job, |bus| {
+                bus.read(device, (start, BLOCK_SECTORS), buffer.payload())
+            })?;
+            let block = engine.journal.bus.blocks_in(buffer).next();
+            Ok(look(engine, block.ok_or(Error::NoMemory)?))
         })
     }
 
@@ -126,18 +92,8 @@ impl Engine {
         device: Device,
         start: Sector,
     ) -> Step<Option<Header>> {
-        self.with_buffer(job, |engine, job, buffer| {
-            engine.job_io(job, error_of(device), |engine| {
-                engine
-                    .journal
-                    .bus
-                    .read(device, (start, BLOCK_SECTORS), buffer.payload())
-            })?;
-            let bus = &engine.journal.bus;
-            Ok(bus
-                .blocks_in(buffer)
-                .next()
-                .and_then(|block| Header::verify(bus.blocks.get(block))))
+        self.with_block(job, device, start, |engine, block| {
+            Header::verify(engine.memory().get(block))
         })
     }
 
@@ -150,18 +106,6 @@ impl Engine {
             .filter(|label| label.is_label_of(self.journal.disk.store))
             .map(drop)
             .ok_or(Error::WrongData)?)
-    }
-
-    fn check_fingerprint(&mut self, job: &mut Job<'_>) -> Step {
-        // Without a live snapshot nothing depends on what the origin holds.
-        let expected = self.journal.disk.fingerprint;
-        if let Some(expected) = expected.filter(|_| self.versions.tree.live() > 0) {
-            self.origin_differs |= self.fingerprint(job)? != expected;
-        }
-        if self.origin_differs && !self.options.origin_changed {
-            return Err(Error::OriginChanged.into());
-        }
-        Ok(())
     }
 
     /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store
@@ -193,6 +137,10 @@ impl Engine {
             self.versions
                 .load(&mut self.journal, &mut job.opening.table)
         })?;
+        job.once(3, |job| self.load_witnesses(job))?;
+        if self.journal.disk.has_given_up_snapshots() {
+            self.loss.accept();
+        }
         if !self.options.metadata_only {
             self.check_fingerprint(job)?;
             self.journal.wanted.origin_sectors = self.devices.origin.sectors;
@@ -209,14 +157,9 @@ impl Engine {
         if job.steps_done == 0 && self.journal.has_started() {
             return Ok(Reply::Done);
         }
-        self.mark_open(job).inspect_err(|stall| {
-            if let &Stall::Failed(error) = stall {
-                self.journal.fail(error);
-            }
-        })
-    }
-
-    fn mark_open(&mut self, job: &mut Job<'_>) -> Step<Reply> {
+        if let Some(error) = self.journal.failure() {
+            return Err(error.into());
+        }
         // Any time may have passed since the load, and nothing has kept others out.
         job.once(0, |job| self.check_superblock(job, 0))?;
         job.once(1, |job| self.check_superblock(job, 1))?;
@@ -224,36 +167,37 @@ impl Engine {
             self.check_fingerprint(job)?;
             self.journal.wanted.open_on = Some(self.options.host);
             // A power cut must not make a changed origin look sound before its snapshots are lost.
-            if !self.origin_differs {
-                self.journal.wanted.fingerprint = None;
-            }
+            self.journal.wanted.fingerprint = self.loss.has_happened().then_some(GIVEN_UP);
             self.journal.start();
             Ok(())
         })?;
         job.once(3, |job| self.checkpoint(job))?;
-        job.once(4, |_| self.disown_old_origin())?;
-        if self.origin_differs {
-            self.journal.wanted.fingerprint = None;
-            self.checkpoint(job)?;
-            self.origin_differs = false;
-        }
-        Ok(Reply::Done)
+        self.await_loss().map(|()| Reply::Done)
     }
 
-    fn disown_old_origin(&mut self) -> Step {
-        let live = self.versions.find(|slot| slot.snapshot.leaf.is_ok());
-        let (Ok(handle), true) = (live, self.origin_differs) else {
-            return Ok(());
-        };
-        if self.versions.snapshot(handle)?.kind == Kind::Revert {
-            self.versions.delete(&mut self.journal, handle)?;
-            self.resume_revert();
-        } else {
-            self.versions.update(&mut self.journal, handle, |it| {
-                it.leaf = Err(LostReason::OriginChanged)
-            })?;
+    /// Follows a start that has failed.
+    pub(super) fn fail_to_start(&mut self, job: &Job<'_>, error: Error) {
+        if error == Error::NotStarted || self.journal.failure().is_some() {
+            return;
         }
-        Err(Stall::Yield)
+        self.journal.fail(error);
+        if job.steps_done < 3 {
+            self.loss.doubt(error);
+        }
+    }
+
+    /// Stops all writing, because somebody else has opened the store since this engine last wrote
+    /// it. That can happen while the machine hibernates.
+    pub fn check_against(&mut self, on_disk: &Superblock) -> Result {
+        let is_ours = on_disk.store == self.journal.disk.store
+            && on_disk.checkpoint.generation <= self.journal.newest_generation();
+        if is_ours {
+            return Ok(());
+        }
+        self.journal.withdraw(Error::StoreChanged);
+        self.loss.doubt(Error::StoreChanged);
+        self.poked = true;
+        Err(Error::StoreChanged)
     }
 
     pub(super) fn grow(&mut self, job: &mut Job<'_>, devices: &Devices) -> Step<Reply> {
@@ -291,15 +235,19 @@ impl Engine {
     }
 
     fn mark_closed(&mut self, job: &mut Job<'_>) -> Step {
+        if let Some(error) = self.journal.lasting_trouble() {
+            self.journal.fail(error);
+        }
         let busy = self.turn_taken || self.revert.as_ref().is_some_and(Revert::is_moving);
         if busy || !self.scheduler.is_empty() {
             return Err(Stall::Retry);
         }
         self.journal.check_writable()?;
+        self.await_loss()?;
         if self.journal.wanted.open_on.is_some() {
             self.space.await_discards(&mut self.journal)?;
             // An origin that fails is no reason to leave the store open.
-            self.journal.wanted.fingerprint = match self.settled_fingerprint(job) {
+            self.journal.wanted.fingerprint = match self.take_fingerprint(job) {
                 Err(Stall::Failed(_)) => None,
                 other => Some(other?),
             };
@@ -307,13 +255,5 @@ impl Engine {
             self.journal.flush_data_first();
         }
         self.checkpoint(job)
-    }
-
-    /// The fingerprint of what the origin will hold after a power cut.
-    fn settled_fingerprint(&mut self, job: &mut Job<'_>) -> Step<u32> {
-        if job.opening.buffer.blocks == 0 {
-            self.flush_origin(job)?;
-        }
-        self.fingerprint(job)
     }
 }

@@ -3,21 +3,25 @@
 //! The engine itself: takes requests, commands and completions, and orders the I/O.
 //!
 //! - A request is a `task`, which the `scheduler` runs. It asks `plan` what to do with each piece,
-//!   makes changes of mapping in `copy`, and waits for space in `full`. The `gate` keeps I/O and
-//!   those changes apart.
+//!   makes changes of mapping in `copy`, and waits for space in `full`. `admission` keeps I/O and
+//!   those changes apart. `loss` and `salvage` keep the origin going when disks fail.
 //! - A command is a `job`, carried out by `lifecycle`, `table`, `reflink`, `dedup` or `ask`.
 //! - The `sweep` and the `revert` go on by themselves.
 
+mod admission;
 mod ask;
 mod copy;
 mod dedup;
+mod fingerprint;
 mod full;
 mod gate;
 mod job;
 mod lifecycle;
+mod loss;
 mod plan;
 mod reflink;
 mod revert;
+mod salvage;
 mod scheduler;
 mod share;
 mod status;
@@ -25,6 +29,7 @@ mod sweep;
 mod table;
 mod task;
 
+pub use fingerprint::MAX_LANDMARKS;
 pub use gate::Gate;
 pub use job::Job;
 
@@ -34,16 +39,19 @@ use super::{
     journal::{Journal, Need, MAX_JOURNAL_IOS},
     memory::Allocator,
     space::{Space, MAX_DISCARDS},
-    stall::{Stall, Step},
+    stall::Step,
     versions::{Kind, Versions},
     Action, Chain, Chunk, ChunkSize, Device, Devices, Error, Handle, Hold, Io, IoId, Op, Options,
     Payload, Request, RequestId, Result, Route, Tag, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
 };
-use crate::host::{self, Array, Blocks, Boxed, Shared};
+use crate::host::{Array, Blocks, Boxed, Shared};
 use {
+    admission::Admission,
     copy::Streams,
+    fingerprint::Watchlist,
     full::Fullness,
-    plan::{Plan, Stamp},
+    loss::Loss,
+    plan::{access_of, Plan, Stamp},
     revert::Revert,
     scheduler::Scheduler,
     status::Watched,
@@ -57,31 +65,30 @@ const _: () = assert!(scheduler::MAX_TASKS + MAX_JOURNAL_IOS + MAX_DISCARDS + 8 
 /// An open store.
 pub struct Engine {
     journal: Boxed<Journal>,
-    space: Space,
-    versions: Versions,
+    space: Boxed<Space>,
+    versions: Boxed<Versions>,
     list: List,
     neighbour: List,
 
-    gate: Shared<Gate>,
+    admission: Boxed<Admission>,
     stamps: Array<Stamp>,
-    /// How many want no new I/O to start.
-    pauses: u32,
     /// A command or an eviction is changing the table; they take turns.
     turn_taken: bool,
-    scheduler: Scheduler,
-    streams: Streams,
+    scheduler: Boxed<Scheduler>,
+    streams: Boxed<Streams>,
 
-    sweep: Sweep,
+    sweep: Boxed<Sweep>,
     revert: Option<Revert>,
-    fullness: Fullness,
+    fullness: Boxed<Fullness>,
+    loss: Loss,
+    watchlist: Boxed<Watchlist>,
     background: bool,
+    origin_is_suspended: bool,
     loaded: bool,
     closing: bool,
 
     devices: Devices,
-    options: Options,
-    /// The origin failed its fingerprint, and the user has accepted that.
-    origin_differs: bool,
+    options: Boxed<Options>,
     memory_bytes: usize,
     now: u64,
     due: Option<u64>,
@@ -104,25 +111,28 @@ impl Engine {
             .clamp(256, 1 << 15) as usize;
         Ok(Self {
             journal: Journal::new(memory, superblock, options)?,
-            space: Space::new(memory, devices.data.discards)?,
-            versions: Versions::new(memory, limits, options.entropy)?,
+            space: memory.build(|memory| Space::new(memory, devices.data.discards))?,
+            versions: memory.build(|memory| Versions::new(memory, limits, options.entropy))?,
             list: List::new(memory, limits.leaves())?,
             neighbour: List::new(memory, limits.leaves())?,
-            gate: host::share(Gate::new(memory, words)?)?,
+            admission: memory.build(|memory| {
+                Admission::new(memory, words / 8, scheduler::MAX_TASKS, words as u64 / 4)
+            })?,
             stamps: memory.filled(words, Stamp::default())?,
-            pauses: 0,
             turn_taken: false,
-            scheduler: Scheduler::new(memory)?,
-            streams: Streams::default(),
-            sweep: Sweep::default(),
+            scheduler: memory.build(|memory| Scheduler::new(memory))?,
+            streams: memory.build(|_| Ok(Streams::default()))?,
+            sweep: memory.build(|_| Ok(Sweep::default()))?,
             revert: None,
-            fullness: Fullness::default(),
+            fullness: memory.build(|_| Ok(Fullness::default()))?,
+            loss: Loss::default(),
+            watchlist: memory.build(|memory| Watchlist::new(memory))?,
             background: true,
+            origin_is_suspended: false,
             loaded: false,
             closing: false,
             devices: *devices,
-            options: *options,
-            origin_differs: false,
+            options: memory.build(|_| Ok(*options))?,
             memory_bytes: memory.bytes,
             now: 0,
             due: None,
@@ -134,7 +144,7 @@ impl Engine {
 
     /// The part that completions touch.
     pub fn gate(&self) -> Shared<Gate> {
-        self.gate.clone()
+        self.admission.gate().clone()
     }
 
     /// The store's chunk size.
@@ -180,7 +190,8 @@ impl Engine {
     pub fn route(&mut self, request: &Request) -> Option<Route> {
         self.sweep.note_foreground();
         if request.op == Op::Flush {
-            let passes = request.volume == Volume::Origin && self.gate.origin_is_whole();
+            let passes =
+                request.volume == Volume::Origin && self.admission.gate().origin_is_whole();
             return passes.then_some(Route {
                 device: Device::Origin,
                 start: Default::default(),
@@ -207,7 +218,10 @@ impl Engine {
                 device,
                 start,
                 sectors: end - request.start,
-                hold: self.gate.hold(span),
+                hold: self
+                    .admission
+                    .hold(access_of(request, Some(device), span))
+                    .ok()?,
             }),
             _ => None,
         }
@@ -222,7 +236,13 @@ impl Engine {
 
     /// Takes note of how an [`Io`] ended.
     pub fn complete(&mut self, id: IoId, ok: bool) {
-        self.journal.bus.complete(id, ok);
+        self.journal.bus.complete(id, ok, false);
+        self.poked = true;
+    }
+
+    /// Takes note that an [`Io`] failed because its device has no space left.
+    pub fn complete_without_space(&mut self, id: IoId) {
+        self.journal.bus.complete(id, false, true);
         self.poked = true;
     }
 
@@ -248,9 +268,10 @@ impl Engine {
     /// One pass; true if another might do more.
     fn pass(&mut self) -> bool {
         self.due = None;
-        let mut more = self.journal.finish_io();
+        let mut more = self.journal.finish_io(self.now);
         self.space.advance_discards(&mut self.journal);
         more |= self.run_tasks();
+        more |= self.run_loss();
         more |= self.run_eviction();
         more |= self.run_revert();
         more |= self.run_sweep();
@@ -296,28 +317,39 @@ impl Engine {
         &mut self.journal.bus.blocks
     }
 
-    /// Holds back new I/O, until as many calls of [`Self::unpause`].
+    /// Holds back new writes, until as many calls of [`Self::unpause`].
     pub fn pause(&mut self) {
-        self.pauses += 1;
-        self.gate.set_draining(true);
+        self.admission.pause();
     }
 
     /// Undoes [`Self::pause`].
     pub fn unpause(&mut self) {
-        self.pauses = self.pauses.saturating_sub(1);
-        self.gate.set_draining(self.pauses > 0);
+        self.admission.unpause();
         self.poked = true;
     }
 
-    /// While paused: the I/O from before has ended.
+    /// While paused: the writes from before have ended.
     pub fn is_drained(&self) -> bool {
-        self.gate.is_drained() && !self.revert.as_ref().is_some_and(Revert::is_moving)
+        !self.admission.has_writes() && self.await_revert_step().is_ok()
     }
 
     /// Allows the sweep and the revert to go on, or not.
     pub fn set_background(&mut self, allowed: bool) {
         self.background = allowed;
         self.poked = true;
+    }
+
+    /// Keeps the revert from writing to the origin's disk, or lets it go on. [`Command::Sync`] then
+    /// waits for the step under way.
+    ///
+    /// [`Command::Sync`]: super::Command::Sync
+    pub fn set_origin_suspended(&mut self, suspended: bool) {
+        self.origin_is_suspended = suspended;
+        self.poked = true;
+    }
+
+    fn may_revert(&self) -> bool {
+        self.background && !self.origin_is_suspended
     }
 
     /// No [`Io`] is outstanding.
@@ -340,17 +372,8 @@ impl Engine {
         self.list.load(&mut self.journal, &self.versions.tree, at)
     }
 
-    /// Succeeds once an I/O has, and fails with `error` if it has failed.
-    fn outcome(&mut self, io: IoId, error: Error) -> Step {
-        match self.journal.bus.take(io) {
-            None => Err(Stall::Io(io)),
-            Some(true) => Ok(()),
-            Some(false) => Err(error.into()),
-        }
-    }
-
     /// Work that changes the store by itself may start.
     fn may_tidy(&self) -> bool {
-        !self.closing && !self.origin_differs && self.journal.check_writable().is_ok()
+        !self.closing && !self.loss.has_happened() && self.journal.check_writable().is_ok()
     }
 }

@@ -5,16 +5,19 @@
 //! A write in place is a decision not to copy, and a power cut must not take its grounds away. So
 //! it waits until the table and the chunks' lists are durable as they stand.
 
-use super::{Engine, Gate};
+use super::{
+    admission::{Access, Span},
+    Engine,
+};
 use crate::engine::{
     exceptions::Place,
     format::Run,
     space::Space,
     stall::{Stall, Step},
-    Chunk, Device, Epoch, Error, Handle, Hold, Label, Op, Request, Result, Sector, Volume,
+    Chunk, Device, Epoch, Error, Handle, Label, Op, Request, Result, Sector, Volume,
 };
 
-/// When a chunk's list last changed. Chunks share stamps as they share the gate's words, which
+/// When a chunk's list last changed. Chunks share stamps by their low bits, which
 /// can only make a write wait longer.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stamp {
@@ -43,7 +46,7 @@ pub(super) enum Plan {
     Pass {
         device: Device,
         start: Sector,
-        span: Hold,
+        span: Span,
     },
     /// A read finds zeros, or a write has nothing to do.
     Nothing,
@@ -52,6 +55,23 @@ pub(super) enum Plan {
 
 /// A plan, and where the piece that it covers ends.
 pub(super) type Piece = (Plan, Sector);
+
+/// A request's claim on some chunks, or its hold on them for I/O to `device`.
+#[inline(always)]
+pub(super) fn access_of(request: &Request, device: Option<Device>, span: Span) -> Access {
+    Access {
+        volume: Some(request.volume),
+        writes: request.op != Op::Read,
+        on_origin_disk: device == Some(Device::Origin),
+        span,
+    }
+}
+
+/// The indexes of a span's chunks in a table of `len`, which is a power of two.
+#[inline(always)]
+fn indexes(span: Span, len: usize) -> impl Iterator<Item = usize> {
+    (span.first.0..span.end().0).map(move |chunk| chunk as usize & len.wrapping_sub(1))
+}
 
 impl Engine {
     #[inline(always)]
@@ -73,10 +93,10 @@ impl Engine {
         }
         let handle = match request.volume {
             Volume::Snapshot(handle) => Some(handle),
-            Volume::Origin => self.stand_in_for_origin(at, &mut end)?,
+            Volume::Origin => self.stand_in_for_origin(request.op, at, &mut end)?,
         };
         if (handle, request.op) == (None, Op::Read) {
-            let (device, span) = (Device::Origin, Hold::default());
+            let (device, span) = (Device::Origin, Span::default());
             return Ok((
                 Plan::Pass {
                     device,
@@ -86,9 +106,11 @@ impl Engine {
                 end,
             ));
         }
-        if self.pauses > 0 {
-            return Err(Stall::Retry);
+        if handle.is_some() {
+            self.loss.check_snapshots()?;
         }
+        let span = Span::around(self.chunk_size(), at, end);
+        self.admission.let_in(&access_of(request, None, span))?;
         match handle {
             None => self.plan_origin_write(request.op, at, end),
             Some(handle) if request.op == Op::Read => self.plan_read(handle, at, end),
@@ -107,24 +129,20 @@ impl Engine {
 
     /// The unclaimed chunks at the start of a range, and where they end in it.
     #[inline(always)]
-    pub(super) fn unclaimed(&self, at: Sector, end: Sector) -> Step<(Hold, Sector)> {
-        let chunk_size = self.chunk_size();
-        let first = chunk_size.chunk_of(at);
-        match self
-            .gate
-            .unclaimed(first, chunk_size.chunk_after(end) - first)
-        {
+    pub(super) fn unclaimed(&self, at: Sector, end: Sector) -> Step<(Span, Sector)> {
+        let span = Span::around(self.chunk_size(), at, end);
+        match self.admission.unclaimed(span) {
             0 => Err(Stall::Retry),
             chunks => Ok((
-                Gate::span(first, chunks),
-                end.min(chunk_size.start_of(first + chunks)),
+                Span { chunks, ..span },
+                end.min(self.chunk_size().start_of(span.first + chunks)),
             )),
         }
     }
 
     #[inline(always)]
-    fn stamp_of(&self, span: Hold) -> Stamp {
-        let stamps = Gate::indexes(span, self.stamps.len()).map(|index| self.stamps[index]);
+    fn stamp_of(&self, span: Span) -> Stamp {
+        let stamps = indexes(span, self.stamps.len()).map(|index| self.stamps[index]);
         let table = Stamp {
             changed: self.versions.changed,
             copied: Epoch(0),
@@ -138,7 +156,7 @@ impl Engine {
     /// Notes that the open epoch has changed who reads these chunks.
     pub(super) fn stamp(&mut self, first: Chunk, chunks: u64, copied: bool) {
         let epoch = self.journal.epoch();
-        for index in Gate::indexes(Gate::span(first, chunks), self.stamps.len()) {
+        for index in indexes(Span::new(first, chunks), self.stamps.len()) {
             let stamp = &mut self.stamps[index];
             stamp.changed = epoch;
             if copied {
@@ -204,10 +222,22 @@ impl Engine {
         if !self.journal.has_started() {
             return Err(Error::NotStarted.into());
         }
+        self.loss.check_origin()?;
         if op == Op::Discard && !self.devices.origin.discards {
             return Ok((Plan::Nothing, end));
         }
-        let chunk_size = self.chunk_size();
+        let (chunk_size, device) = (self.chunk_size(), Device::Origin);
+        if self.loss.frees_origin()? {
+            let span = Span::around(chunk_size, at, end);
+            return Ok((
+                Plan::Pass {
+                    device,
+                    start: at,
+                    span,
+                },
+                end,
+            ));
+        }
         if chunk_size.chunk_of(at) < chunk_size.chunk_after(Sector(self.versions.census.sectors)) {
             (_, end) = self.segment(at, end)?;
             if self.list.origin_has_readers(&self.versions.tree) {
@@ -223,7 +253,7 @@ impl Engine {
         let (span, end) = self.unclaimed(at, end)?;
         let changed = self.stamp_of(span).changed;
         self.journal.await_durable(changed)?;
-        let device = Device::Origin;
+        self.watchlist.note_write(at);
         Ok((
             Plan::Pass {
                 device,

@@ -5,13 +5,13 @@
 //! Only store chunks can be shared. What the source has on the origin's disk is first copied into
 //! the store, by an errand.
 
-use super::{task::Work, Engine, Job};
+use super::{admission::Fence, task::Work, Engine, Job};
 use crate::engine::{
     exceptions::Place,
     journal::Need,
     stall::{Stall, Step},
     versions::Kind,
-    Chunk, Error, Handle, Label, Reply, Result, Sector, Source, Tag,
+    Chunk, Error, Handle, Label, Reply, Result, Sector, Source, Tag, Volume,
 };
 
 /// How far a reflink has come.
@@ -92,12 +92,16 @@ impl Engine {
                 Ok(())
             }
         })?;
-        self.quiesce(job)?;
+        let fences = [
+            Fence::all_of(Volume::Snapshot(handle)),
+            Fence::writes_of(self.volume_of(source.0)?),
+        ];
+        self.quiesce(job, fences.map(Some))?;
         self.versions.touch(&mut self.journal, handle)?;
 
         let leaf = self.versions.leaf(handle)?;
         let [from, to] = [source.1, destination.1].map(|start| chunk_size.chunk_of(start) + done);
-        let mut chunks = (sectors / chunk_size.sectors() - done).min(self.gate.longest());
+        let mut chunks = (sectors / chunk_size.sectors() - done).min(self.admission.longest());
         let [from_sector, to_sector] = [from, to].map(|chunk| chunk_size.start_of(chunk));
         let Some(source_leaf) = source_leaf else {
             chunks = chunks.min(self.longest_copy());

@@ -8,6 +8,7 @@
 //! step, which is harmless: the clone still reads its entries.
 
 use super::{
+    admission::{Access, Fence, Span},
     full::{is_lack_of_space, Room},
     plan::Plan,
     scheduler::{Errands, MAX_ERRANDS},
@@ -18,7 +19,7 @@ use crate::engine::{
     journal::Need,
     stall::{Stall, Step},
     versions::Kind,
-    Chunk, Device, Epoch, Error, Handle, IoId, Op, Payload, Sector,
+    Chunk, Device, Epoch, Error, Handle, IoId, Op, Payload, Sector, Volume,
 };
 
 /// A step looks at this many lists at most, which bounds how long the origin waits.
@@ -37,6 +38,8 @@ enum Phase {
     Flushing(IoId),
     Recording,
     Committing(Epoch),
+    /// The store went away before that epoch was durable, so the next open may redo the step.
+    InDoubt(Epoch),
 }
 
 pub(super) struct Revert {
@@ -56,7 +59,7 @@ pub(super) struct Revert {
 
 impl Revert {
     pub(super) fn is_moving(&self) -> bool {
-        self.phase != Phase::Resting
+        !matches!(self.phase, Phase::Resting | Phase::InDoubt(_))
     }
 
     pub(super) fn is_starved(&self) -> bool {
@@ -83,17 +86,30 @@ impl Engine {
             rest_until: 0,
             is_over: false,
         });
-        self.gate.set_origin_is_whole(self.revert.is_none());
+        self.admission
+            .gate()
+            .set_origin_is_whole(self.revert.is_none());
     }
 
     /// The clone that has the origin's data at `at`, if any. Brings `end` back to where that changes.
     #[inline]
-    pub(super) fn stand_in_for_origin(&self, at: Sector, end: &mut Sector) -> Step<Option<Handle>> {
+    pub(super) fn stand_in_for_origin(
+        &self,
+        op: Op,
+        at: Sector,
+        end: &mut Sector,
+    ) -> Step<Option<Handle>> {
         let Some(revert) = &self.revert else {
             return Ok(None);
         };
-        let [cursor, last] =
-            [revert.cursor, revert.end].map(|chunk| self.chunk_size().start_of(chunk));
+        let is_in_doubt = matches!(revert.phase, Phase::InDoubt(_));
+        // The device has what the step moved, and the clone may be gone.
+        let cursor = if is_in_doubt && op == Op::Read {
+            revert.reached
+        } else {
+            revert.cursor
+        };
+        let [cursor, last] = [cursor, revert.end].map(|chunk| self.chunk_size().start_of(chunk));
         if at >= last {
             return Ok(None);
         }
@@ -101,7 +117,20 @@ impl Engine {
         match revert.phase {
             _ if at < cursor => Ok(None),
             Phase::Resting => Ok(Some(revert.clone)),
-            _ => Err(Stall::Retry),
+            _ if is_in_doubt && op == Op::Read => Ok(Some(revert.clone)),
+            _ => Err(self
+                .journal
+                .failure()
+                .filter(|_| is_in_doubt)
+                .map_or(Stall::Retry, Stall::Failed)),
+        }
+    }
+
+    /// Succeeds unless a step is under way. None begins while somebody has the turn.
+    pub(super) fn await_revert_step(&self) -> Step {
+        match self.revert.as_ref().is_some_and(Revert::is_moving) {
+            true => Err(Stall::Retry),
+            false => Ok(()),
         }
     }
 
@@ -118,7 +147,9 @@ impl Engine {
         if !revert.is_over {
             self.revert = Some(revert);
         }
-        self.gate.set_origin_is_whole(self.revert.is_none());
+        self.admission
+            .gate()
+            .set_origin_is_whole(self.revert.is_none());
         matches!(result, Ok(()) | Err(Stall::Failed(_)))
     }
 
@@ -141,13 +172,17 @@ impl Engine {
         revert.phase = match revert.phase {
             Phase::Resting => {
                 self.await_turn_to_move(revert)?;
-                self.pause();
                 (revert.reached, revert.lists, revert.sectors) = (revert.cursor, 0, 0);
                 Phase::Draining
             }
-            Phase::Draining if !self.gate.is_drained() => return Err(Stall::Retry),
             Phase::Draining => {
-                self.unpause();
+                let ahead = Fence {
+                    span: Span::new(revert.cursor, u64::MAX),
+                    ..Fence::all_of(Volume::Origin)
+                };
+                if !self.admission.has_ended(|access| ahead.stops(access)) {
+                    return Err(Stall::Retry);
+                }
                 self.scheduler.errands = Errands::default();
                 Phase::Scanning
             }
@@ -169,9 +204,7 @@ impl Engine {
                     false => Phase::Flushing(self.journal.bus.flush(Device::Origin)),
                 }
             }
-            Phase::Flushing(io) => self
-                .outcome(io, Error::OriginIo)
-                .map(|()| Phase::Recording)?,
+            Phase::Flushing(io) => self.journal.bus.outcome(io).map(|()| Phase::Recording)?,
             Phase::Recording => {
                 let reached = revert.reached;
                 if reached >= revert.end {
@@ -184,16 +217,15 @@ impl Engine {
                 }
                 Phase::Committing(self.journal.epoch())
             }
-            Phase::Committing(epoch) => {
-                let is_last = revert.reached >= revert.end;
-                match self.journal.await_durable(epoch) {
-                    Ok(()) => revert.is_over = is_last,
-                    // The clone is gone from memory and the device is whole, so reads can go on.
-                    // But the next open may redo the step from the store, so the revert is not
-                    // over: a flush of the origin's device alone would promise too much.
-                    Err(Stall::Failed(_)) if is_last => {}
-                    Err(stall) => return Err(stall),
-                }
+            Phase::Committing(epoch)
+                if epoch > self.journal.durable() && self.journal.failure().is_some() =>
+            {
+                Phase::InDoubt(epoch)
+            }
+            Phase::InDoubt(epoch) if epoch > self.journal.durable() => return Err(Stall::Retry),
+            Phase::Committing(epoch) | Phase::InDoubt(epoch) => {
+                self.journal.await_durable(epoch)?;
+                revert.is_over = revert.reached >= revert.end;
                 revert.cursor = revert.reached;
                 if self.now >= revert.rest_until {
                     self.fault.take_if(|fault| *fault == Error::DataLost);
@@ -208,10 +240,10 @@ impl Engine {
         revert
             .starved_at
             .take_if(|before| self.room(Need::Origin).is_better_than(*before));
-        if !self.background
+        if !self.may_revert()
             || !self.may_tidy()
-            || self.pauses > 0
-            || self.turn_taken
+            || self.admission.is_paused()
+            || !self.turn_is_free()
             || revert.is_starved()
         {
             return Err(Stall::Retry);
@@ -258,14 +290,24 @@ impl Engine {
             (Plan::Change(change), end) => return self.claim(task, change, end),
             (Plan::Nothing, _) => return Err(Error::WrongKind.into()),
         };
-        let chunk_size = self.chunk_size();
-        let chunk = chunk_size.chunk_of(task.at);
+        let chunk = self.chunk_size().chunk_of(task.at);
         let place = self.place_for(leaf, chunk)?.ok_or(Error::DamagedList)?;
         let range = |start| (start, end - task.at);
-        match self.locate(Some(place), task.at)? {
+        let source = self.locate(Some(place), task.at)?;
+        if source.is_some() {
+            task.buffer = self.borrow_buffer(span.chunks)?;
+        }
+        let access = Access {
+            volume: Some(Volume::Origin),
+            writes: true,
+            on_origin_disk: true,
+            span,
+        };
+        let hold = self.admission.hold(access);
+        task.hold = hold.inspect_err(|_| self.journal.bus.return_buffer(&mut task.buffer))?;
+        match source {
             Some((device, start)) => {
                 let range = range(start);
-                task.buffer = self.borrow_buffer(chunk_size.chunk_after(end) - chunk)?;
                 let io = self.journal.bus.read(device, range, task.buffer.payload());
                 task.stage = Stage::Fetching { io, end };
             }
@@ -277,7 +319,6 @@ impl Engine {
                 Payload::None,
             ),
         }
-        task.hold = self.gate.hold(span);
         Ok(())
     }
 }

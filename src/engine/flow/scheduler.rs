@@ -7,7 +7,7 @@
 
 use super::{
     full::Room,
-    task::{Task, Work},
+    task::{Stage, Task, Work},
     Engine,
 };
 use crate::{
@@ -36,6 +36,8 @@ pub(super) struct Pending {
     pub(super) result: Result,
     /// It has FUA, and has changed or relied on a list.
     pub(super) needs_commit: bool,
+    /// The host wants it back rather than have it wait.
+    is_recalled: bool,
 }
 
 /// The engine's own tasks: those of a step of the revert, or of a reflink.
@@ -78,6 +80,7 @@ impl Scheduler {
             tasks: 0,
             result: Ok(()),
             needs_commit: false,
+            is_recalled: false,
         };
         let mut lane = |lane: usize| {
             memory.free_list(lane * REQUESTS_PER_LANE..(lane + 1) * REQUESTS_PER_LANE)
@@ -102,6 +105,13 @@ impl Scheduler {
 
     pub(super) fn pending(&mut self, id: RequestId) -> &mut Pending {
         &mut self.requests[usize::from(id.0)]
+    }
+
+    /// The task's request is recalled, and the task has nothing in hand.
+    #[inline]
+    pub(super) fn may_recall(&self, task: &Task) -> bool {
+        matches!(task.work, Work::Request(id) if self.requests[usize::from(id.0)].is_recalled)
+            && matches!(task.stage, Stage::Planning | Stage::Syncing(_))
     }
 
     /// Frees the id of a request that the host has been told is over.
@@ -136,6 +146,14 @@ impl Scheduler {
 }
 
 impl Engine {
+    /// Has a request end with [`Error::Suspending`] rather than wait. It may have been done in
+    /// part, and can be submitted again.
+    pub fn recall(&mut self, id: RequestId) {
+        if let Some(pending) = self.scheduler.requests.get_mut(usize::from(id.0)) {
+            (pending.is_recalled, self.poked) = (true, true);
+        }
+    }
+
     pub(super) fn admit(&mut self, request: Request) -> Option<RequestId> {
         let id = RequestId(self.scheduler.unused_requests[request.lane() as usize].pop()?);
         let end = if request.op == Op::Flush {
@@ -148,6 +166,7 @@ impl Engine {
             tasks: 1,
             result: end.map(drop),
             needs_commit: false,
+            is_recalled: false,
         };
         let task = Task::new(
             Work::Request(id),
@@ -163,6 +182,7 @@ impl Engine {
     pub(super) fn run_tasks(&mut self) -> bool {
         (self.scheduler.buffer_is_awaited, self.scheduler.gave_way) = (false, false);
         self.reckon_hunger();
+        self.admission.begin_pass();
         let (mut retrying, mut yielded) = (false, false);
         let favoured = self.scheduler.favoured;
         for _ in 0..self.scheduler.queue.len() {
@@ -184,6 +204,12 @@ impl Engine {
     fn can_go_on(&mut self, index: u16) -> bool {
         let task = &self.scheduler.slots[usize::from(index)];
         match task.stall {
+            _ if self.scheduler.may_recall(task) => true,
+            Stall::Until(time) => {
+                self.wake_at(Some(time).filter(|&time| time > self.now));
+                time <= self.now
+            }
+            Stall::Frame(_) if self.journal.is_stalled() => true,
             Stall::Io(io) => self.journal.bus.is_done(io),
             Stall::Commit(epoch) => {
                 epoch <= self.journal.durable() || self.journal.failure().is_some()
@@ -195,7 +221,7 @@ impl Engine {
                         .favoured
                         .is_none_or(|favoured| favoured == index)
             }
-            Stall::Failed(_) => self.may_stop_starving(task.need, task.starved_at),
+            Stall::Failed(_) => self.may_stop_starving(*task),
             Stall::Room(seen) => self.journal.has_made_room(seen),
             Stall::Retry | Stall::Yield => true,
         }

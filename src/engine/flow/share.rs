@@ -2,7 +2,7 @@
 
 //! What reflink and dedup have in common: sharing store chunks outside inheritance.
 //!
-//! Both work a piece at a time while no I/O is in flight, so no write can come between looking at
+//! Both work a piece at a time behind a fence, so no write can come between looking at
 //! a chunk and sharing it. The commit that shares a chunk flushes its data first.
 
 use super::{Engine, Job};

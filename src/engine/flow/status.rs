@@ -10,7 +10,7 @@ use crate::engine::{
     journal::Need,
     space::Space,
     stall::Stall,
-    versions::{Listing, Name},
+    versions::{Listing, LostReason, Name},
     Action, Block, Errno, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
 };
 
@@ -22,6 +22,7 @@ pub(super) struct Watched {
     fault: Option<Error>,
     sweeping: bool,
     reverting: bool,
+    loss_to_record: Option<u64>,
 }
 
 impl Engine {
@@ -56,20 +57,40 @@ impl Engine {
         }
     }
 
+    fn lost(&self) -> u32 {
+        let census = &self.versions.census;
+        if self.loss.has_happened() {
+            census.snapshots
+        } else {
+            census.lost
+        }
+    }
+
+    /// A snapshot that has been given up is lost, even before its record can say so.
+    fn with_loss(&self, mut listing: Listing) -> Listing {
+        if self.loss.has_happened() {
+            listing.snapshot.leaf = listing.snapshot.leaf.and(Err(LostReason::OriginChanged));
+        }
+        listing
+    }
+
     /// Remembers an error for the status line, if it tells of trouble with the store.
     pub(super) fn note_fault(&mut self, error: Error) {
-        if error.errno() == Errno::Io && !matches!(error, Error::Lost | Error::DataLost) {
+        let is_fault = error.errno() == Errno::Io || error.may_pass();
+        if is_fault && !matches!(error, Error::Lost | Error::DataLost) {
             self.fault = Some(error);
         }
     }
 
     pub(super) fn raise_events(&mut self) {
+        self.fault = self.journal.trouble().or(self.fault);
         let now = Watched {
             state: Some(self.state()),
-            lost: self.versions.census.lost,
+            lost: self.lost(),
             fault: self.journal.failure().or(self.fault),
             sweeping: self.is_sweeping(),
             reverting: self.revert.is_some(),
+            loss_to_record: self.loss_to_record(),
         };
         let before = core::mem::replace(&mut self.watched, now);
         // That a sweep or a revert has begun is no news to whoever asked for it.
@@ -91,7 +112,7 @@ impl Engine {
         Status {
             state: self.state(),
             snapshots: self.versions.census.snapshots,
-            lost: self.versions.census.lost,
+            lost: self.lost(),
             origin_sectors,
             chunk_size,
             data_sectors: journal.data_chunks() * chunk_size.sectors(),
@@ -117,20 +138,20 @@ impl Engine {
     /// The first snapshot at a position from `from` on, and the position after it.
     pub fn list(&mut self, from: usize) -> Option<(usize, Listing)> {
         let (handle, _) = self.versions.slots_from(from).next()?;
-        Some((
-            usize::from(handle.0) + 1,
-            self.versions.reveal(handle).ok()?,
-        ))
+        let listing = self.versions.reveal(handle).ok()?;
+        Some((usize::from(handle.0) + 1, self.with_loss(listing)))
     }
 
     /// The snapshot with this name.
     pub fn find(&mut self, name: &Name) -> Result<Listing> {
-        self.versions.reveal(self.versions.by_name(name)?)
+        let handle = self.versions.by_name(name)?;
+        let listing = self.versions.reveal(handle)?;
+        Ok(self.with_loss(listing))
     }
 
     /// An attached snapshot. Unlike [`Self::list`], this does not make its next write change its id.
     pub fn listing(&self, handle: Handle) -> Result<Listing> {
-        self.versions.listing(handle)
+        Ok(self.with_loss(self.versions.listing(handle)?))
     }
 
     /// A superblock for reading the metadata beside the running store, while the pin holds. A pin

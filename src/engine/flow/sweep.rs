@@ -51,6 +51,8 @@ pub(super) struct Sweep {
     retry_at: Option<u64>,
     /// The leaf at the cursor is to be passed over.
     skipping: bool,
+    /// How many sweeps have ended.
+    pub(super) count: u64,
 
     saw_foreground: bool,
     busy_until: u64,
@@ -100,6 +102,7 @@ impl Engine {
             Err(Stall::Failed(error)) => {
                 self.note_trouble(error);
                 (self.sweep.phase, self.sweep.stuck_at) = (Phase::Idle, Some(self.sweep.began_at));
+                self.sweep.count += 1;
                 true
             }
             // Writes that wait for space must see what has been freed so far.
@@ -114,7 +117,7 @@ impl Engine {
             return false;
         };
         // Commands hold on to leaves during their turn.
-        if self.turn_taken {
+        if !self.turn_is_free() {
             return false;
         }
         match self.versions.delete(&mut self.journal, view) {
@@ -153,6 +156,7 @@ impl Engine {
             Phase::HighWater => Phase::Settling(self.journal.epoch()),
             Phase::Settling(epoch) => {
                 self.space.await_low(&mut self.journal, epoch)?;
+                self.sweep.count += 1;
                 Phase::Idle
             }
         };
@@ -227,7 +231,7 @@ impl Engine {
 
     /// Holds the sweep to its share while there is other I/O, unless that waits for space.
     fn pace_sweep(&mut self) -> Step {
-        let (sweep, now) = (&mut self.sweep, self.now);
+        let (sweep, now) = (&mut *self.sweep, self.now);
         if core::mem::take(&mut sweep.saw_foreground) {
             sweep.busy_until = now + BUSY_MS;
         }

@@ -2,16 +2,17 @@
 
 //! Commands that change the table of snapshots.
 //!
-//! One that gives a volume a new leaf does so while no I/O is in flight, after flushing what that
-//! leaf captures, and lets I/O go on only when the change is durable.
+//! One that gives a volume a new leaf does so while the source has no write in flight and the
+//! volume no I/O at all, and after flushing what that leaf captures.
 
-use super::{Engine, Job};
+use super::{admission::Fence, Engine, Job};
 use crate::engine::{
     journal::Need,
     space::Space,
     stall::{Stall, Step},
     versions::{HoldRule, Kind, Made, Name, Snapshot},
-    Create, Error, Handle, Id, Label, Properties, Reply, Result, SettingsChange, Source, Tag,
+    Command, Create, Error, Handle, Id, Label, Properties, Reply, Result, SettingsChange, Source,
+    Tag, Volume,
 };
 
 impl Engine {
@@ -44,19 +45,52 @@ impl Engine {
         }
     }
 
-    /// Succeeds once the job may give `source` a new leaf beside it.
-    fn prepare_to_branch(&mut self, job: &mut Job<'_>, step: u8, source: Source) -> Step {
-        job.once(step, |job| {
-            self.source(source)?;
-            self.take_turn(job)?;
-            if !self.versions.has_labels() {
-                return Err(if self.is_sweeping() {
-                    Stall::Retry
-                } else {
-                    Error::MetadataFull.into()
-                });
+    /// The volume that a source names.
+    pub(super) fn volume_of(&self, source: Source) -> Result<Volume> {
+        let snapshot = self.source(source)?;
+        Ok(snapshot.map_or(Volume::Origin, |(handle, _)| Volume::Snapshot(handle)))
+    }
+
+    /// Checks a command that makes a new leaf, and succeeds once there are labels for it.
+    pub(super) fn prepare_to_branch(&mut self, job: &mut Job<'_>) -> Step {
+        if !job.is_prepared {
+            match job.command {
+                Command::Create(create) => drop(self.check_create(&create)?),
+                Command::Reset(_, source) => drop(self.source(source)?),
+                Command::Revert(tag) => self.await_room_to_revert(job, tag)?,
+                _ => return Ok(()),
             }
-            self.quiesce(job)?;
+            self.journal.check_writable()?;
+            job.is_prepared = true;
+        }
+        match self.versions.has_labels() {
+            true => Ok(()),
+            false if self.is_sweeping() => Err(Stall::Retry),
+            false => Err(self.journal.failure().unwrap_or(Error::MetadataFull).into()),
+        }
+    }
+
+    fn await_room_to_revert(&mut self, job: &mut Job<'_>, tag: Tag) -> Step {
+        self.journal.check_writable()?;
+        let needed = self.cost_of_revert(&mut job.scan, tag)?;
+        match needed <= Space::unallocated(&self.journal, Need::Origin) {
+            true => Ok(()),
+            false if self.is_sweeping() && self.background => Err(Stall::Retry),
+            false => Err(Error::NoRoomToRevert.into()),
+        }
+    }
+
+    /// Succeeds once the job may give `source` a new leaf beside it, which replaces `target`'s.
+    fn capture(&mut self, job: &mut Job<'_>, source: Source, target: Option<Source>) -> Step {
+        job.once(0, |job| {
+            self.prepare_to_branch(job)?;
+            self.take_turn(job)?;
+            let target = match target {
+                Some(Source::Snapshot(tag)) => Some(Volume::Snapshot(self.users_snapshot(tag)?.0)),
+                origin => origin.map(|_| Volume::Origin),
+            };
+            let writes = Fence::writes_of(self.volume_of(source)?);
+            self.quiesce(job, [target.map(Fence::all_of), Some(writes)])?;
             if source == Source::Origin {
                 self.flush_origin(job)?;
             }
@@ -147,14 +181,13 @@ impl Engine {
     }
 
     pub(super) fn create(&mut self, job: &mut Job<'_>, create: &Create) -> Step<Reply> {
-        job.once(0, |_| Ok(self.check_create(create).map(drop)?))?;
-        self.prepare_to_branch(job, 1, create.source)?;
+        self.capture(job, create.source, None)?;
         let handle = self.check_create(create)?;
         self.branch(job, create.source, handle, self.new_snapshot(create))
     }
 
     pub(super) fn reset(&mut self, job: &mut Job<'_>, tag: Tag, source: Source) -> Step<Reply> {
-        self.prepare_to_branch(job, 0, source)?;
+        self.capture(job, source, Some(Source::Snapshot(tag)))?;
         match self.users_snapshot(tag)? {
             (handle, snapshot) if snapshot.kind == Kind::Snapshot => {
                 let made = Made::Reset;
@@ -166,16 +199,7 @@ impl Engine {
 
     pub(super) fn begin_revert(&mut self, job: &mut Job<'_>, tag: Tag) -> Step<Reply> {
         let source = Source::Snapshot(tag);
-        job.once(0, |job| {
-            self.journal.check_writable()?;
-            let needed = self.cost_of_revert(&mut job.scan, tag)?;
-            match needed <= Space::unallocated(&self.journal, Need::Origin) {
-                true => Ok(()),
-                false if self.is_sweeping() && self.background => Err(Stall::Retry),
-                false => Err(Error::NoRoomToRevert.into()),
-            }
-        })?;
-        self.prepare_to_branch(job, 1, source)?;
+        self.capture(job, source, Some(Source::Origin))?;
         // An earlier revert may have failed meanwhile, and be left without its clone.
         self.journal.check_writable()?;
         let (_, target) = self.users_snapshot(tag)?;
@@ -241,8 +265,12 @@ impl Engine {
         id: Option<Id>,
         created: Option<u64>,
     ) -> Step<Reply> {
-        self.quiesce(job)?;
+        self.take_turn(job)?;
         let (handle, snapshot) = self.users_snapshot(tag)?;
+        self.quiesce(
+            job,
+            [Some(Fence::writes_of(Volume::Snapshot(handle))), None],
+        )?;
         self.versions.leaf(handle)?;
         if snapshot.kind != Kind::Incoming {
             return Err(Error::WrongKind.into());

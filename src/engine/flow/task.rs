@@ -3,8 +3,10 @@
 //! A task: takes a range through plan after plan, until all of it has been sent or dealt with.
 
 use super::{
+    admission::Span,
     full::Room,
-    plan::{Change, Piece, Plan},
+    plan::{access_of, Change, Piece, Plan},
+    salvage::Salvage,
     Engine,
 };
 use crate::engine::{
@@ -12,8 +14,8 @@ use crate::engine::{
     format::Run,
     journal::Need,
     stall::{Stall, Step},
-    Action, Chunk, Device, DeviceInfo, Epoch, Error, Hold, IoId, Label, Op, Payload, RequestId,
-    Route, Sector, Volume, MAX_IO_SECTORS,
+    Action, Chunk, Device, DeviceInfo, Epoch, Error, Hold, IoId, Label, Op, Payload, Request,
+    RequestId, Result, Route, Sector, Volume, MAX_IO_SECTORS,
 };
 
 const STEPS_PER_TURN: usize = 64;
@@ -52,7 +54,6 @@ pub(super) enum Stage {
     Draining(Change),
     Reading {
         io: IoId,
-        device: Device,
         leaf: Option<Label>,
     },
     Writing {
@@ -61,10 +62,25 @@ pub(super) enum Stage {
     },
     Assigning(Label),
     Preserving,
+    /// The chunk could not be read; see `salvage.rs`.
+    Probing(IoId),
+    WritingOff,
     Committing(Epoch),
     /// The range is done, and the request must yet be made durable.
     FlushingOrigin(IoId),
     Syncing(Epoch),
+}
+
+/// Since when a task has been unable to get past a sector.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stuck(Option<(Sector, u64)>);
+
+impl Stuck {
+    /// The time, or count, that was `now` when it first asked at this sector.
+    pub(super) fn since(&mut self, at: Sector, now: u64) -> u64 {
+        self.0.take_if(|(before, _)| *before != at);
+        self.0.get_or_insert((at, now)).1
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -77,11 +93,15 @@ pub(super) struct Task {
     /// What it waits for. `Failed` means space: more than it saw in `starved_at`.
     pub(super) stall: Stall,
     pub(super) starved_at: Room,
+    /// By the clock, and by the count of sweeps.
+    pub(super) starved: [Stuck; 2],
+    pub(super) troubled: Stuck,
+    pub(super) salvage: Salvage,
     pub(super) need: Need,
     pub(super) misses: u16,
 
     pub(super) hold: Hold,
-    pub(super) claim: Hold,
+    pub(super) claim: Span,
     /// The claimed chunks that are still to be changed.
     pub(super) first: Chunk,
     pub(super) chunks: u64,
@@ -100,16 +120,27 @@ impl Task {
             stage: Stage::Planning,
             stall: Stall::Yield,
             starved_at: Room::default(),
+            starved: Default::default(),
+            troubled: Stuck::default(),
+            salvage: Salvage::default(),
             need: Need::Snapshot,
             misses: 0,
             hold: Hold::default(),
-            claim: Hold::default(),
+            claim: Span::default(),
             first: Chunk(0),
             chunks: 0,
             completes_piece: false,
             buffer: Buffer::default(),
             reserved: Run::default(),
         }
+    }
+
+    /// A discard promises nothing, and is not worth a wait.
+    pub(super) fn drop_if_discard(&mut self, request: &Request) -> bool {
+        if request.op == Op::Discard {
+            (self.at, self.stall) = (self.end, Stall::Yield);
+        }
+        request.op == Op::Discard
     }
 }
 
@@ -121,14 +152,6 @@ enum Outcome {
     Remapped,
 }
 
-pub(super) fn error_of(device: Device) -> Error {
-    match device {
-        Device::Origin => Error::OriginIo,
-        Device::Metadata => Error::MetadataIo,
-        Device::Data => Error::DataIo,
-    }
-}
-
 impl Engine {
     /// Takes a task as far as it goes; false if it is over.
     pub(super) fn step_task(&mut self, task: &mut Task) -> bool {
@@ -137,17 +160,10 @@ impl Engine {
                 Ok(Outcome::GoesOn) => continue,
                 Ok(Outcome::Remapped) => return false,
                 Ok(Outcome::Done) => Ok(()),
-                Err(Stall::Failed(error)) => {
-                    self.let_go(task);
-                    match self.starve(task, error) {
-                        Ok(()) => return true,
-                        failed => failed,
-                    }
-                }
-                Err(stall) => {
-                    task.stall = stall;
-                    return true;
-                }
+                Err(stall) => match self.wait(task, stall) {
+                    Ok(()) => return true,
+                    failed => failed,
+                },
             };
             self.retire_task(task, result);
             return false;
@@ -156,10 +172,34 @@ impl Engine {
         true
     }
 
+    /// Has a task wait, unless that is of no use.
+    fn wait(&mut self, task: &mut Task, stall: Stall) -> Result {
+        task.stall = match stall {
+            Stall::Frame(_) if self.journal.is_stalled() => Error::StoreSilent.into(),
+            stall => stall,
+        };
+        if let Stall::Failed(error) = task.stall {
+            self.let_go(task);
+            if let Err(error) = self.starve(task, error) {
+                error.is_store_trouble().then_some(()).ok_or(error)?;
+                self.endure(task, error)?;
+            }
+        }
+        if let Stall::Until(time) = task.stall {
+            self.wake_at(Some(time));
+        }
+        match task.stall != Stall::Yield && self.scheduler.may_recall(task) {
+            true => Err(Error::Suspending),
+            false => Ok(()),
+        }
+    }
+
     /// Gives up whatever the task has taken, and has it plan again.
     pub(super) fn let_go(&mut self, task: &mut Task) {
-        self.gate.release(core::mem::take(&mut task.hold));
-        self.gate.shorten(&mut task.claim, 0);
+        self.admission
+            .gate()
+            .release(core::mem::take(&mut task.hold));
+        self.admission.shorten(&mut task.claim, 0);
         self.journal.bus.return_buffer(&mut task.buffer);
         self.space.abandon(&mut task.reserved);
         self.scheduler.gave_way = true;
@@ -176,7 +216,7 @@ impl Engine {
                 offloaded,
                 end,
             } => {
-                match self.outcome(io, error_of(device)) {
+                match self.journal.bus.outcome(io) {
                     Ok(()) => task.at = end,
                     // Disks find out late that they cannot write zeroes; plain writes will tell.
                     Err(Stall::Failed(_)) if offloaded => self.device(device).writes_zeroes = false,
@@ -185,7 +225,7 @@ impl Engine {
                 self.let_go(task);
             }
             Stage::Fetching { io, end } => {
-                self.outcome(io, Error::DataIo)?;
+                self.journal.bus.outcome(io)?;
                 let (device, offloaded) = (Device::Origin, false);
                 let io =
                     self.journal
@@ -199,12 +239,15 @@ impl Engine {
                 };
             }
             Stage::Draining(change) => self.begin_change(task, change)?,
-            Stage::Reading { io, device, leaf } => {
-                self.outcome(io, error_of(device))?;
-                self.store_buffer(task, leaf);
-            }
+            Stage::Reading { io, leaf } => match self.journal.bus.outcome(io) {
+                Ok(()) => self.store_buffer(task, leaf),
+                Err(Stall::Failed(_)) if leaf.is_none() => self.salvage(task)?,
+                Err(stall) => return Err(stall),
+            },
+            Stage::Probing(io) => self.judge_probe(task, io)?,
+            Stage::WritingOff => self.write_off(task)?,
             Stage::Writing { io, leaf } => {
-                self.outcome(io, Error::DataIo)?;
+                self.journal.bus.outcome(io)?;
                 task.stage = Stage::Assigning(leaf);
             }
             Stage::Assigning(leaf) => self.assign(task, leaf)?,
@@ -215,7 +258,7 @@ impl Engine {
                 self.let_go(task);
             }
             Stage::FlushingOrigin(io) => {
-                self.outcome(io, Error::OriginIo)?;
+                self.journal.bus.outcome(io)?;
                 if self.revert.is_none() {
                     return Ok(Outcome::Done);
                 }
@@ -247,6 +290,7 @@ impl Engine {
                 Stage::FlushingOrigin(self.journal.bus.flush(Device::Origin))
             }
             (Op::Flush, Volume::Snapshot(handle)) => {
+                self.loss.check_snapshots()?;
                 self.versions.leaf(handle)?;
                 Stage::Syncing(self.journal.flush_data_first())
             }
@@ -290,7 +334,9 @@ impl Engine {
                 start,
                 span,
             } => {
-                let hold = self.gate.hold(span);
+                let hold = self
+                    .admission
+                    .hold(access_of(&request, Some(device), span))?;
                 let has_data = matches!(request.op, Op::Read | Op::Write);
                 if has_data && sectors == request.sectors {
                     let route = Route {
@@ -302,10 +348,9 @@ impl Engine {
                     self.journal.bus.act(Action::Remap { id, route });
                     return Ok(Outcome::Remapped);
                 }
-                let payload = if has_data {
-                    Payload::Request { id, offset }
-                } else {
-                    Payload::None
+                let payload = match request.op {
+                    Op::Discard => Payload::None,
+                    _ => Payload::Request { id, offset },
                 };
                 task.hold = hold;
                 self.pass_on(

@@ -12,6 +12,7 @@ mod ring;
 mod run;
 mod summary;
 mod superblock;
+mod witness;
 
 pub use block::{is_vpsnap_block, BlockType, Header, BODY_SIZE, HEADER_SIZE};
 pub use bytes::{Reader, Writer};
@@ -22,3 +23,7 @@ pub use ring::{Position, Ring};
 pub use run::Run;
 pub use summary::{Policy, Settings, Summary, TreeId};
 pub use superblock::{Checkpoint, Features, HostName, Superblock, FORMAT_VERSION};
+pub(crate) use {
+    superblock::GIVEN_UP,
+    witness::{Witness, MAX_WITNESSES},
+};

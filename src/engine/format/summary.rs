@@ -36,6 +36,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(crate) fn wait_ms(&self) -> u64 {
+        u64::from(self.wait_seconds) * 1000
+    }
+
     /// The settings are within their limits.
     pub fn is_sound(&self) -> bool {
         self.low_water_percent < 100 && self.wait_seconds <= 3600

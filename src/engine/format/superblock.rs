@@ -13,6 +13,9 @@ pub const FORMAT_VERSION: u32 = 1;
 const HOST_NAME_SIZE: usize = 64;
 /// Counters from disk stay far from overflow.
 const MAX_COUNTER: u64 = 1 << 62;
+/// In an open store, this fingerprint says that the origin has gone on without the snapshots. A
+/// release that does not know it finds that the origin has changed, which comes to the same.
+pub(crate) const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
 
 /// What a store uses beyond its format version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -118,6 +121,21 @@ impl Superblock {
         }
     }
 
+    /// The origin has gone on without the snapshots, whatever their records say.
+    pub fn has_given_up_snapshots(&self) -> bool {
+        self.open_on.is_some() && self.fingerprint == Some(GIVEN_UP)
+    }
+
+    /// Takes in a loss that was recorded elsewhere, for the superblocks up to generation `limit`.
+    /// False if the store has moved on since, and the record no longer counts.
+    pub fn take_in_loss(&mut self, limit: u64) -> bool {
+        let applies = self.open_on.is_some() && self.checkpoint.generation <= limit;
+        if applies {
+            self.fingerprint = Some(GIVEN_UP);
+        }
+        applies
+    }
+
     /// The body of a superblock.
     pub fn to_bytes(&self) -> [u8; Self::SIZE] {
         let mut bytes = [0; Self::SIZE];
@@ -146,6 +164,7 @@ impl Superblock {
     }
 
     /// Checks and decodes the body of a superblock.
+    #[inline(never)] // Each copy of a superblock is a third of a stack frame in the kernel.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let fields = &mut Reader::new(bytes);
         let mut word = || fields.u32().ok_or(Error::DamagedSuperblock);
@@ -163,6 +182,7 @@ impl Superblock {
             .ok_or(Error::DamagedSuperblock)
     }
 
+    #[inline(never)]
     fn parse(features: Features, fields: &mut Reader<'_>) -> Option<Self> {
         let store = Id(fields.array()?);
         let layout = Layout::decode(fields)?;
@@ -224,6 +244,7 @@ impl Superblock {
     }
 
     /// Checks and decodes the block read from `SUPERBLOCK_AT[copy]`.
+    #[inline(never)]
     pub fn decode(copy: usize, block: &Block) -> Result<Self> {
         let header = match Header::verify(block) {
             Some(header) if header.kind == BlockType::Superblock => header,
@@ -242,17 +263,24 @@ impl Superblock {
     /// The newer of the two copies; `None` stands for one that could not be read. Either copy
     /// alone is enough, since nothing relies on a checkpoint until both hold it.
     pub fn choose(copies: [Option<&Block>; 2]) -> Result<Self> {
-        let decode = |copy: usize| Self::decode(copy, copies[copy].ok_or(Error::MetadataIo)?);
-        match (decode(0), decode(1)) {
-            (Err(Error::NewerFormat), _) | (_, Err(Error::NewerFormat)) => Err(Error::NewerFormat),
-            (Ok(first), Ok(second))
-                if first.store == second.store
-                    && first.checkpoint.generation < second.checkpoint.generation =>
-            {
-                Ok(second)
+        let block = |copy: usize| copies[copy].ok_or(Error::MetadataIo);
+        let better = match [0, 1].map(|copy| Self::edition_in(copy, block(copy)?)) {
+            [Err(Error::NewerFormat), _] | [_, Err(Error::NewerFormat)] => {
+                return Err(Error::NewerFormat)
             }
-            (Ok(only), _) | (_, Ok(only)) => Ok(only),
-            (Err(Error::NotAStore), Err(error)) | (Err(error), _) => Err(error),
-        }
+            [Ok((store, first)), Ok((same, second))] => {
+                usize::from(store == same && first < second)
+            }
+            [Ok(_), _] => 0,
+            [_, Ok(_)] => 1,
+            [Err(Error::NotAStore), Err(error)] | [Err(error), _] => return Err(error),
+        };
+        Self::decode(better, block(better)?)
+    }
+
+    /// The store and the generation of a sound copy.
+    #[inline(never)]
+    fn edition_in(copy: usize, block: &Block) -> Result<(Id, u64)> {
+        Self::decode(copy, block).map(|it| (it.store, it.checkpoint.generation))
     }
 }

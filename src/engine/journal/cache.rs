@@ -207,8 +207,7 @@ impl Journal {
             let load = self.cache.loads[index];
             let verdict = match self.bus.take(load.io) {
                 None => continue,
-                Some(true) => self.verify(load),
-                Some(false) => Err(Error::MetadataIo),
+                Some(read) => read.and_then(|()| self.verify(load)),
             };
             if verdict == Err(Error::MetadataIo) && load.tries < READ_TRIES {
                 if let Ok(io) = self.read_log(load.wanted.position, load.frame) {

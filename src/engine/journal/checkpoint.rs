@@ -14,17 +14,17 @@ use super::{
 };
 use crate::engine::{
     bus::Bus,
-    format::{BlockType, Checkpoint, Header, Position, Ring, Superblock, SUPERBLOCK_AT},
+    format::{BlockType, Checkpoint, Header, Position, Ring, Superblock},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
-    Device, Epoch, Error, IoId, Result, Sector, BLOCK_SECTORS,
+    Device, Epoch, Error, IoId, Result, BLOCK_SECTORS,
 };
 use crate::host::Boxed;
 
 /// The most groups in a checkpoint.
 pub(crate) const MAX_GROUPS: usize = 128;
-/// A checkpoint gives up after this many failed writes.
-const MAX_FAILURES: u8 = 16;
+/// After leaving this many holes a checkpoint blames the disk, and begins again.
+const MAX_HOLES: u8 = 16;
 const PAGES_PER_TURN: usize = 64;
 
 #[derive(Clone, Copy, Default)]
@@ -44,21 +44,19 @@ enum Stage {
     Flushing(IoId),
     /// The pages are durable, but the data that they name may not be.
     AwaitingData,
-    Superblock {
-        second: bool,
-        write: IoId,
-    },
+    /// Its superblock is being written.
+    Publishing,
 }
 
 pub(super) struct Checkpointer {
     stage: Stage,
     epoch: Epoch,
     /// The superblock that it will write.
-    next: Boxed<Superblock>,
+    pub(super) next: Boxed<Superblock>,
     pages: Stack<Changed>,
     appended: usize,
     groups: Stack<Group>,
-    failures: u8,
+    holes: u8,
 }
 
 impl Checkpointer {
@@ -70,16 +68,21 @@ impl Checkpointer {
         Ok(Self {
             stage: Stage::Idle,
             epoch: Epoch(0),
-            next: memory.boxed(*superblock)?,
+            next: memory.build(|_| Ok(*superblock))?,
             pages: memory.stack(pages, Changed::default())?,
             appended: 0,
             groups: memory.stack(MAX_GROUPS, Group::default())?,
-            failures: 0,
+            holes: 0,
         })
     }
 
     pub(super) fn is_idle(&self) -> bool {
         self.stage == Stage::Idle
+    }
+
+    /// Its superblock, once everything that it names is durable.
+    pub(super) fn to_publish(&self) -> Option<&Superblock> {
+        (self.stage == Stage::Publishing).then_some(&*self.next)
     }
 }
 
@@ -94,7 +97,7 @@ impl Journal {
     pub(crate) fn await_checkpoint(&self, generation: u64) -> Step {
         match self.mode {
             _ if self.disk.checkpoint.generation >= generation => Ok(()),
-            Mode::Failed(error) => Err(error.into()),
+            Mode::Away(error, _) | Mode::Failed(error) => Err(error.into()),
             _ => Err(Stall::Retry),
         }
     }
@@ -119,7 +122,7 @@ impl Journal {
     /// Starts a checkpoint of the open epoch, which is being sealed.
     pub(super) fn freeze(&mut self) {
         let epoch = self.epoch();
-        let checkpoint = &mut self.checkpoint;
+        let checkpoint = &mut *self.checkpoint;
         core::mem::swap(&mut checkpoint.pages, &mut self.cache.dirty);
         for changed in checkpoint.pages.iter() {
             self.cache.frames[changed.frame as usize] = Frame::Frozen;
@@ -137,7 +140,7 @@ impl Journal {
             summary: self.summary,
         };
         (checkpoint.stage, checkpoint.epoch) = (Stage::Appending, epoch);
-        (checkpoint.appended, checkpoint.failures) = (0, 0);
+        (checkpoint.appended, checkpoint.holes) = (0, 0);
         (self.checkpoint_requested, self.short_of_room) = (false, false);
     }
 
@@ -146,6 +149,11 @@ impl Journal {
         loop {
             self.checkpoint.stage = match self.checkpoint.stage {
                 Stage::Idle => return Ok(()),
+                Stage::Appending
+                    if self.mode == Mode::Starting && !self.superblocks.both_hold(&self.disk) =>
+                {
+                    return Err(Stall::Retry)
+                }
                 Stage::Appending => {
                     self.append_pages()?;
                     self.await_groups()?;
@@ -155,34 +163,27 @@ impl Journal {
                         Stage::Flushing(self.bus.flush(Device::Metadata))
                     }
                 }
-                Stage::Flushing(flush) => match self.bus.take(flush).ok_or(Stall::Io(flush))? {
-                    true => Stage::AwaitingData,
-                    false => return Err(Error::MetadataIo.into()),
+                Stage::Flushing(flush) => match self.bus.outcome(flush) {
+                    Err(Stall::Failed(error)) => return Err(self.begin_again(error)),
+                    other => other.map(|()| Stage::AwaitingData)?,
                 },
                 Stage::AwaitingData if self.commits.data_durable < self.checkpoint.epoch => {
                     return Err(Stall::Retry)
                 }
-                Stage::AwaitingData => self.write_superblock(false),
-                Stage::Superblock { second, write } => {
-                    match self.bus.take(write).ok_or(Stall::Io(write))? {
-                        true if second => self.finish_checkpoint(),
-                        true => self.write_superblock(true),
-                        false => {
-                            self.count_failure()?;
-                            self.write_superblock(second)
-                        }
-                    }
+                Stage::AwaitingData => {
+                    let ring = &mut self.checkpoint.next.checkpoint.ring;
+                    *ring = Ring {
+                        tail: ring.tail,
+                        ..self.ring
+                    };
+                    Stage::Publishing
                 }
+                Stage::Publishing if self.superblocks.both_hold(&self.checkpoint.next) => {
+                    self.finish_checkpoint()
+                }
+                Stage::Publishing => return Err(Stall::Retry),
             };
         }
-    }
-
-    fn count_failure(&mut self) -> Result {
-        self.skipped += 1;
-        self.checkpoint.failures += 1;
-        (self.checkpoint.failures < MAX_FAILURES)
-            .then_some(())
-            .ok_or(Error::MetadataIo)
     }
 
     fn append_pages(&mut self) -> Step {
@@ -206,7 +207,7 @@ impl Journal {
     }
 
     fn open_group(&mut self) -> Step {
-        // Only failed writes can use up the room that `pages_allowed` keeps.
+        // `pages_allowed` has kept this room, but a replay goes by what the disk says.
         if self.ring.room_before(self.ring.tail, self.layout()) == 0 {
             return Err(Error::MetadataIo.into());
         }
@@ -216,10 +217,11 @@ impl Journal {
         Header::resize(self.bus.blocks.get_mut(map_frame), 0);
         self.ring.advance_head(&self.disk.layout);
         self.furthest_head = self.furthest_head.max(self.ring.head);
+        let root_before = self.checkpoint.next.checkpoint.root;
         self.checkpoint.groups.push(Group {
             position,
             map_frame,
-            root_before: self.checkpoint.next.checkpoint.root,
+            root_before,
             ring_after: self.ring,
             write: None,
         });
@@ -294,55 +296,59 @@ impl Journal {
         }
         let mut first_failed = None;
         for (index, group) in self.checkpoint.groups.iter_mut().enumerate().rev() {
-            if group.write.take().and_then(|write| self.bus.take(write)) == Some(false) {
-                first_failed = Some(index);
+            if let Some(Err(error)) = group.write.take().and_then(|write| self.bus.take(write)) {
+                first_failed = Some((index, error));
             }
         }
-        let Some(index) = first_failed else {
+        let Some((index, error)) = first_failed else {
             return Ok(());
         };
-        self.count_failure()?;
+        self.take_back_from(index, self.checkpoint.groups[index].ring_after);
+        self.checkpoint.holes += 1;
+        // The collector needs a group to make room with.
+        let needed = self.blocks_promised() + u64::from(self.layout().limits.group_blocks);
+        if self.checkpoint.holes == MAX_HOLES
+            || self.ring.room_before(self.ring.tail, self.layout()) < needed
+        {
+            return Err(self.begin_again(error));
+        }
+        Err(Stall::Yield)
+    }
+
+    /// Forgets the groups from `index` on, and goes on at `ring`'s head.
+    fn take_back_from(&mut self, index: usize, ring: Ring) {
         let per_group = self.layout().limits.group_pages();
-        for group in &self.checkpoint.groups[index..] {
+        let checkpoint = &mut *self.checkpoint;
+        for group in checkpoint.groups[index..].iter().rev() {
             self.cache.release(group.map_frame);
             for page in 0..per_group {
                 self.nodes
                     .index
                     .forget_key(page_in(group.position, page).address());
             }
+            checkpoint.next.checkpoint.root = group.root_before;
         }
-        let failed = self.checkpoint.groups[index];
-        self.ring = failed.ring_after;
-        self.checkpoint.next.checkpoint.root = failed.root_before;
+        self.ring = ring;
         self.checkpoint.groups.truncate(index);
         self.checkpoint.appended = index * per_group;
-        Err(Stall::Yield)
     }
 
-    fn write_superblock(&mut self, second: bool) -> Stage {
-        let next = &mut self.checkpoint.next;
-        next.checkpoint.ring = Ring {
-            tail: next.checkpoint.ring.tail,
-            ..self.ring
-        };
-        // The copy that the store was opened from may be the only good one, so it goes last.
-        let copy = self.disk.copy ^ usize::from(!second);
-        next.encode(copy, self.bus.blocks.get_mut(self.superblock_buffer));
-        let range = (Sector(SUPERBLOCK_AT[copy] * BLOCK_SECTORS), BLOCK_SECTORS);
-        let write = self
-            .bus
-            .write_fua(Device::Metadata, range, Bus::chain(self.superblock_buffer));
-        Stage::Superblock { second, write }
+    /// Takes back all of its groups and holes. No superblock has named them yet.
+    fn begin_again(&mut self, error: Error) -> Stall {
+        self.take_back_from(0, self.disk.checkpoint.ring);
+        (self.checkpoint.stage, self.checkpoint.holes) = (Stage::Appending, 0);
+        error.into()
     }
 
     fn finish_checkpoint(&mut self) -> Stage {
-        let checkpoint = &mut self.checkpoint;
+        let checkpoint = &mut *self.checkpoint;
         while let Some(changed) = checkpoint.pages.pop() {
             self.cache.frames[changed.frame as usize] = Frame::Clean;
         }
         while let Some(group) = checkpoint.groups.pop() {
             self.cache.release(group.map_frame);
         }
+        self.skipped += u64::from(checkpoint.holes);
         *self.disk = *checkpoint.next;
         self.ring = self.disk.checkpoint.ring;
         self.commits.durable = self.commits.durable.max(checkpoint.epoch);

@@ -9,6 +9,7 @@
 use super::{
     cache::{Frame, Key},
     checkpoint::page_in,
+    health::Activity,
     map::MapNode,
     Journal,
 };
@@ -81,7 +82,8 @@ impl Journal {
     pub(super) fn collector_is_needed(&self) -> bool {
         self.short_of_room
             && self.bus.is_idle()
-            && self.check_writable().is_ok()
+            && self.is_running()
+            && !self.health.is_resting(Activity::Collection)
             && self.should_collect()
     }
 
@@ -105,6 +107,7 @@ impl Journal {
                 Some(page) => self.audit(group, page)?,
             }
             self.collector.cursor = self.ring.after(group, self.layout());
+            self.health.succeeded(Activity::Collection);
         }
         Err(Stall::Yield)
     }

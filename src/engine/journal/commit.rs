@@ -8,15 +8,16 @@
 //! Any later commit proves the earlier ones, which are then *confirmed*.
 //!
 //! An epoch whose blocks do not fit the ring, or fail to write, is made durable by a checkpoint
-//! instead. Until then no later block is written, so that the ring never has a gap.
+//! instead. Until then no later block is written, so that the ring never has a gap. A flush or a
+//! copy that fails is tried again.
 
-use super::{redo::Record, Journal, Mode};
+use super::{health::Activity, redo::Record, Journal, Mode};
 use crate::engine::{
     bus::{Buffer, Bus, MAX_IO_BLOCKS},
     format::{BlockType, Header, Run, BODY_SIZE},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
-    Device, Epoch, Error, IoId, Result, BLOCK_SECTORS,
+    Device, Epoch, IoId, Result, BLOCK_SECTORS,
 };
 
 /// The most writes of copies in a commit; neighbours share one.
@@ -34,8 +35,11 @@ struct CopyWrite {
 #[derive(Clone, Copy)]
 enum Stage {
     Idle,
-    Flushing(IoId),
+    /// None while it rests after a failure.
+    Flushing(Option<IoId>),
     Writing,
+    /// Some copies have failed, and are to be written again.
+    Resting,
 }
 
 pub(super) struct Commits {
@@ -54,7 +58,9 @@ pub(super) struct Commits {
     pub(super) next_address: u64,
 
     stage: Stage,
+    /// Those that have yet to reach the disk.
     sealed_copies: Stack<CopyWrite>,
+    sealed_has_copies: bool,
     /// How many redo blocks the sealed epoch has; none if it is left to a checkpoint.
     sealed_blocks: Option<u64>,
     block_writes: [Option<IoId>; 2],
@@ -77,6 +83,7 @@ impl Commits {
             next_address,
             stage: Stage::Idle,
             sealed_copies: memory.stack(MAX_COPY_WRITES, CopyWrite::default())?,
+            sealed_has_copies: false,
             sealed_blocks: None,
             block_writes: [None; 2],
         })
@@ -157,6 +164,13 @@ impl Journal {
         self.epoch()
     }
 
+    /// Has the open epoch committed so that both disks must answer, and returns it.
+    pub(crate) fn probe(&mut self) -> Epoch {
+        self.commits.wants_confirmation = true;
+        self.want_commit(self.epoch());
+        self.flush_data_first()
+    }
+
     /// Has the open epoch's commit write a copy that it has vouched for.
     pub(crate) fn write_with_commit(&mut self, run: Run, buffer: Buffer) {
         match self.commits.open_copies.last_mut() {
@@ -177,7 +191,7 @@ impl Journal {
 
     /// When the open epoch will be committed for having waited long enough.
     pub(super) fn linger(&mut self, now: u64) -> Option<u64> {
-        let commits = &mut self.commits;
+        let commits = &mut *self.commits;
         let unconfirmed = commits.confirmed < commits.durable;
         if !(commits.changed || unconfirmed) || !commits.is_idle() || commits.wanted >= commits.open
         {
@@ -205,14 +219,14 @@ impl Journal {
 
     /// The open epoch can be committed through the ring.
     fn can_log(&self) -> bool {
-        self.mode == Mode::Writable
+        self.is_running()
             && !self.commits.has_gap()
             && self.redo_used() + self.blocks_to_commit() <= self.layout().limits.redo_blocks.into()
     }
 
     /// Whether to seal the open epoch now, and if so whether a checkpoint starts with it.
     pub(super) fn should_seal(&self) -> Option<bool> {
-        if !self.commits.is_idle() || !matches!(self.mode, Mode::Starting | Mode::Writable) {
+        if !self.commits.is_idle() || !(self.is_running() || self.mode == Mode::Starting) {
             return None;
         }
         let wanted =
@@ -235,14 +249,15 @@ impl Journal {
             self.freeze();
         }
 
-        let commits = &mut self.commits;
+        let commits = &mut *self.commits;
         core::mem::swap(&mut commits.open_copies, &mut commits.sealed_copies);
         commits.sealed_blocks = blocks;
+        commits.sealed_has_copies = !commits.sealed_copies.is_empty();
         commits.open = commits.open + 1;
         (commits.changed, commits.wants_confirmation) = (false, false);
         commits.lingering_since = None;
         if core::mem::take(&mut commits.needs_flush) {
-            commits.stage = Stage::Flushing(self.bus.flush(Device::Data));
+            self.flush_data();
         } else {
             self.write_commit();
         }
@@ -274,7 +289,11 @@ impl Journal {
         blocks.min(ring - address % ring)
     }
 
-    fn write_commit(&mut self) {
+    fn flush_data(&mut self) {
+        self.commits.stage = Stage::Flushing(Some(self.bus.flush(Device::Data)));
+    }
+
+    fn write_copies(&mut self) {
         let chunk_size = self.layout().chunk_size;
         for copy in self.commits.sealed_copies.iter_mut() {
             let range = (
@@ -286,6 +305,11 @@ impl Journal {
                     .write_fua(Device::Data, range, copy.buffer.payload()),
             );
         }
+        self.commits.stage = Stage::Writing;
+    }
+
+    fn write_commit(&mut self) {
+        self.write_copies();
         let blocks = self.commits.sealed_blocks.unwrap_or_default();
         let start = self.commits.next_address - blocks;
         let first = self.before_wrap(start, blocks);
@@ -297,52 +321,77 @@ impl Journal {
             let from = Bus::chain(self.redo_buffer + skip as usize);
             (blocks > 0).then(|| self.bus.write_fua(Device::Metadata, range, from))
         });
-        self.commits.stage = Stage::Writing;
     }
 
     /// Takes the commit in flight as far as its I/O allows.
     pub(super) fn advance_commit(&mut self) {
-        if let Stage::Flushing(flush) = self.commits.stage {
-            match self.bus.take(flush) {
-                None => return,
-                Some(true) => self.write_commit(),
-                Some(false) => {
-                    self.commits.stage = Stage::Idle;
-                    return self.fail(Error::DataIo);
+        let may_write = !self.has_failed() && !self.health.is_resting(Activity::Commit);
+        match self.commits.stage {
+            Stage::Flushing(None) if may_write => self.flush_data(),
+            Stage::Resting if may_write => self.write_copies(),
+            Stage::Flushing(Some(flush)) => match self.bus.take(flush) {
+                None => {}
+                Some(Ok(())) => self.write_commit(),
+                Some(Err(error)) => {
+                    self.commits.stage = Stage::Flushing(None);
+                    self.health.failed(Activity::Commit, error);
+                }
+            },
+            _ => {}
+        }
+        let commits = &self.commits;
+        let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
+        let writes = commits.block_writes.into_iter().chain(copy_writes);
+        if matches!(commits.stage, Stage::Writing)
+            && writes.flatten().all(|io| self.bus.is_done(io))
+        {
+            match self.take_in_writes() {
+                Ok(()) => self.finish_commit(),
+                Err(error) => {
+                    self.commits.stage = Stage::Resting;
+                    self.health.failed(Activity::Commit, error);
                 }
             }
         }
-        let commits = &mut self.commits;
-        let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
-        let mut writes = commits
-            .block_writes
+    }
+
+    /// Lets go of the copies that have been written, and fails if any is left.
+    fn take_in_writes(&mut self) -> Result {
+        let commits = &mut *self.commits;
+        for io in core::mem::take(&mut commits.block_writes)
             .into_iter()
-            .chain(copy_writes)
-            .flatten();
-        if commits.is_idle() || !writes.all(|io| self.bus.is_done(io)) {
-            return;
+            .flatten()
+        {
+            if self.bus.take(io) != Some(Ok(())) {
+                self.skipped += u64::from(commits.sealed_blocks.take().is_some());
+            }
         }
+        let mut result = Ok(());
+        for index in (0..commits.sealed_copies.len()).rev() {
+            let copy = &mut commits.sealed_copies[index];
+            match copy.io.take().and_then(|io| self.bus.take(io)) {
+                Some(Err(error)) => result = Err(error),
+                _ => {
+                    self.bus.return_buffer(&mut copy.buffer);
+                    commits.sealed_copies.swap_remove(index);
+                }
+            }
+        }
+        result
+    }
 
-        let had_copies = !commits.sealed_copies.is_empty();
-        let (mut copied, mut logged) = (true, true);
-        while let Some(mut copy) = commits.sealed_copies.pop() {
-            copied &= copy.io.and_then(|io| self.bus.take(io)) == Some(true);
-            self.bus.return_buffer(&mut copy.buffer);
-        }
-        for io in commits.block_writes.into_iter().flatten() {
-            logged &= self.bus.take(io) == Some(true);
-        }
-        commits.stage = Stage::Idle;
-        if !copied {
-            return self.fail(Error::DataIo);
-        }
-
+    fn finish_commit(&mut self) {
+        self.health.succeeded(Activity::Commit);
+        let commits = &mut *self.commits;
         let sealed = commits.sealed();
-        commits.data_durable = sealed;
-        self.skipped += u64::from(!logged);
-        if let Some(blocks) = commits.sealed_blocks.filter(|_| logged) {
+        (commits.stage, commits.data_durable) = (Stage::Idle, sealed);
+        if let Some(blocks) = commits.sealed_blocks {
             if blocks > 0 || commits.confirmed == commits.durable {
-                commits.confirmed = if had_copies { commits.durable } else { sealed };
+                commits.confirmed = if commits.sealed_has_copies {
+                    commits.durable
+                } else {
+                    sealed
+                };
             }
             commits.durable = sealed;
         }

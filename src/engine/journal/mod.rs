@@ -9,11 +9,13 @@ mod cache;
 mod checkpoint;
 mod collect;
 mod commit;
+mod health;
 mod index;
 mod map;
 mod redo;
 mod replay;
 mod scan;
+mod superblocks;
 mod transaction;
 
 pub use map::{MapNode, PAGE_BITS};
@@ -24,17 +26,19 @@ pub(crate) use {replay::Replay, transaction::Need};
 
 use super::{
     bus::Bus,
-    format::{Layout, Position, Ring, Summary, Superblock, BODY_SIZE},
+    format::{Layout, Position, Ring, Summary, Superblock, Witness, BODY_SIZE, MAX_WITNESSES},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
-    Error, Options, PageNo, Result, BLOCK_SIZE,
+    Epoch, Error, Options, PageNo, Result, BLOCK_SIZE,
 };
 use crate::host::Boxed;
 use cache::{Cache, MAX_LOADS};
 use checkpoint::{Checkpointer, MAX_GROUPS};
 use collect::Collector;
 use commit::{Commits, MAX_COPY_WRITES};
+use health::{Activity, Health};
 use map::NodeCache;
+use superblocks::Superblocks;
 
 /// The most I/Os that the journal has going.
 pub(crate) const MAX_JOURNAL_IOS: usize = MAX_LOADS + MAX_GROUPS + MAX_COPY_WRITES + 4;
@@ -50,6 +54,8 @@ enum Mode {
     /// The checkpoint that marks the store open is being written.
     Starting,
     Writable,
+    /// Its disks have failed for too long. It takes no changes until this epoch is durable.
+    Away(Error, Epoch),
     /// The cache may be ahead of anything that can be made durable.
     Failed(Error),
 }
@@ -78,11 +84,14 @@ pub(crate) struct Journal {
     pub(crate) disk: Boxed<Superblock>,
     /// What the next checkpoint's superblock will say, apart from the checkpoint itself.
     pub(crate) wanted: Boxed<Superblock>,
+    /// What follows the superblock of a closed store.
+    pub(crate) witnesses: Stack<Witness>,
     /// Roots and counters as of the latest transaction. Only transactions change it.
     pub(crate) summary: Summary,
     /// Off on the fast path, where a miss must start no I/O.
     pub(crate) may_read: bool,
     mode: Mode,
+    health: Boxed<Health>,
 
     cache: Cache,
     nodes: NodeCache,
@@ -96,7 +105,7 @@ pub(crate) struct Journal {
     need: Need,
     staged: Stack<u8>,
     undo: Stack<u8>,
-    commits: Commits,
+    commits: Boxed<Commits>,
     /// Counts seals and finished checkpoints, and its value when a transaction last found no room.
     room_made: u64,
     lacked_room_at: Option<u64>,
@@ -104,7 +113,8 @@ pub(crate) struct Journal {
     /// The durable tail, and the head as far as the checkpoint under way has taken it.
     ring: Ring,
     furthest_head: Position,
-    checkpoint: Checkpointer,
+    checkpoint: Boxed<Checkpointer>,
+    superblocks: Boxed<Superblocks>,
     checkpoint_requested: bool,
     short_of_room: bool,
     collector: Collector,
@@ -149,11 +159,13 @@ impl Journal {
             .max(2 * layout.chunk_size.blocks() as usize);
         let mut journal = Self {
             bus: Bus::new(memory, frames + commit_blocks + 1, buffers)?,
-            disk: memory.boxed(*superblock)?,
-            wanted: memory.boxed(*superblock)?,
+            disk: memory.build(|_| Ok(*superblock))?,
+            wanted: memory.build(|_| Ok(*superblock))?,
+            witnesses: memory.stack(MAX_WITNESSES, Witness::default())?,
             summary: checkpoint.summary,
             may_read: true,
             mode: Mode::ReadOnly,
+            health: memory.build(|_| Ok(Health::default()))?,
             cache: Cache::new(memory, frames, changed, loads)?,
             nodes: NodeCache::new(memory, nodes)?,
             dirty_limit,
@@ -163,12 +175,13 @@ impl Journal {
             need: Need::Snapshot,
             staged: memory.stack(commit_blocks * BODY_SIZE, 0)?,
             undo: memory.stack(commit_blocks * BODY_SIZE, 0)?,
-            commits: Commits::new(memory, checkpoint.redo_start)?,
+            commits: memory.build(|memory| Commits::new(memory, checkpoint.redo_start))?,
             room_made: 0,
             lacked_room_at: None,
             ring: checkpoint.ring,
             furthest_head: checkpoint.ring.head,
-            checkpoint: Checkpointer::new(memory, superblock, changed)?,
+            checkpoint: memory.build(|memory| Checkpointer::new(memory, superblock, changed))?,
+            superblocks: memory.build(|_| Ok(Superblocks::new(superblock)))?,
             checkpoint_requested: false,
             short_of_room: false,
             collector: Collector::new(checkpoint.ring.tail),
@@ -219,7 +232,7 @@ impl Journal {
     /// Begins to take changes, once the next checkpoint is written.
     pub(crate) fn start(&mut self) {
         if self.mode == Mode::ReadOnly {
-            self.mode = Mode::Starting;
+            (self.mode, self.superblocks.may_write) = (Mode::Starting, true);
             self.staged.clear();
             // Skip a lap, so that no block of a commit that replay passed over can count later.
             self.commits.next_address += u64::from(self.layout().limits.redo_blocks);
@@ -228,60 +241,93 @@ impl Journal {
 
     /// Takes no more changes, and succeeds once it will start no more I/O.
     pub(crate) fn stop(&mut self) -> Step {
-        if self.failure().is_none() {
+        if let Some(error) = self.failure().or(self.lasting_trouble()) {
+            self.fail(error);
+        } else {
             self.mode = Mode::ReadOnly;
         }
-        let quiet =
-            self.failure().is_some() || (self.checkpoint.is_idle() && self.commits.is_idle());
+        let quiet = self.has_failed() || (self.checkpoint.is_idle() && self.commits.is_idle());
+        self.superblocks.may_write &= !quiet;
         (quiet && self.bus.is_idle())
             .then_some(())
             .ok_or(Stall::Retry)
     }
 
+    /// Nothing is being written, and nothing will be by the clock.
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.checkpoint.is_idle() && self.commits.is_idle() && self.bus.is_idle()
+    }
+
+    /// Takes no more changes until the store is reopened.
     pub(crate) fn fail(&mut self, error: Error) {
-        if self.failure().is_none() {
+        if !self.has_failed() {
             self.mode = Mode::Failed(error);
         }
     }
 
+    /// Fails, and does not even write a superblock.
+    pub(crate) fn withdraw(&mut self, error: Error) {
+        (self.mode, self.superblocks.may_write) = (Mode::Failed(error), false);
+    }
+
+    fn has_failed(&self) -> bool {
+        matches!(self.mode, Mode::Failed(_))
+    }
+
+    /// Why the store is away, or has failed.
     #[inline]
     pub(crate) fn failure(&self) -> Option<Error> {
         match self.mode {
-            Mode::Failed(error) => Some(error),
+            Mode::Away(error, _) | Mode::Failed(error) => Some(error),
             _ => None,
         }
+    }
+
+    /// Commits and collection go on.
+    fn is_running(&self) -> bool {
+        matches!(self.mode, Mode::Writable | Mode::Away(..))
     }
 
     /// The store has been marked open on disk, though it may have failed since.
     #[inline]
     pub(crate) fn has_started(&self) -> bool {
-        self.mode != Mode::ReadOnly && self.commits.durable > super::Epoch(0)
+        self.mode != Mode::ReadOnly && self.commits.durable > Epoch(0)
     }
 
     #[inline]
     pub(crate) fn check_writable(&self) -> Result {
         match self.mode {
             Mode::Writable => Ok(()),
-            Mode::Failed(error) => Err(error),
+            Mode::Away(error, _) | Mode::Failed(error) => Err(error),
             Mode::ReadOnly | Mode::Starting => Err(Error::NotStarted),
         }
     }
 
     /// Takes in what the disks have finished; true if it could do more at once.
-    pub(crate) fn finish_io(&mut self) -> bool {
+    pub(crate) fn finish_io(&mut self, now: u64) -> bool {
+        self.set_clock(now);
         self.finish_loads();
+        self.finish_superblock_write();
         self.advance_commit();
-        if self.checkpoint.is_idle() || self.failure().is_some() {
-            return false;
-        }
-        let result = self.advance_checkpoint();
-        self.progressed(result)
+        let progressed = !self.checkpoint.is_idle()
+            && !self.has_failed()
+            && self.attempt(Activity::Checkpoint, Self::advance_checkpoint);
+        self.review_health();
+        progressed
     }
 
-    /// Whether the journal's own step calls for another turn. Its failure is the store's.
-    fn progressed(&mut self, result: Step) -> bool {
-        if let Err(Stall::Failed(error)) = result {
-            self.fail(error);
+    /// Takes a step of the journal's own, and says whether that calls for another turn. Damage is
+    /// the end of the store; a disk's error is only a reason to rest.
+    fn attempt(&mut self, activity: Activity, step: fn(&mut Self) -> Step) -> bool {
+        if self.health.is_resting(activity) {
+            return false;
+        }
+        let result = step(self);
+        match result {
+            Ok(()) => self.health.succeeded(activity),
+            Err(Stall::Failed(error)) if error.may_pass() => self.health.failed(activity, error),
+            Err(Stall::Failed(error)) => self.fail(error),
+            Err(_) => {}
         }
         matches!(result, Err(Stall::Yield | Stall::Failed(_)))
     }
@@ -289,15 +335,16 @@ impl Journal {
     /// Starts whatever is due. Comes last in a turn, so that a commit takes all that it can.
     pub(crate) fn start_io(&mut self, now: u64) -> Turn {
         let mut turn = Turn::default();
-        if self.mode == Mode::Writable {
-            let collected = self.collect();
-            turn.progressed = self.progressed(collected);
+        if self.is_running() {
+            turn.progressed = self.attempt(Activity::Collection, Self::collect) || self.is_back();
             turn.due = self.linger(now);
         }
         if let Some(with_checkpoint) = self.should_seal() {
             self.seal(with_checkpoint);
             turn.progressed = true;
         }
+        self.start_superblock_write();
+        turn.due = turn.due.into_iter().chain(self.next_look()).min();
         turn
     }
 

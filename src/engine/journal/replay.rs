@@ -91,7 +91,7 @@ impl Journal {
                 blocks,
             )
         });
-        let ok = self.bus.take(io).ok_or(Stall::Io(io))?;
+        let ok = self.bus.take(io).ok_or(Stall::Io(io))?.is_ok();
         replay.read = None;
         Ok((blocks, ok))
     }
@@ -165,9 +165,7 @@ impl Journal {
                 }
             };
             replay.read = Some((io, blocks));
-            if !self.bus.take(io).ok_or(Stall::Io(io))? {
-                return Err(Error::DataIo.into());
-            }
+            self.bus.outcome(io)?;
             replay.read = None;
             for block in self.bus.blocks_in(replay.buffer) {
                 replay.copies.add(self.bus.blocks.get(block));

@@ -57,6 +57,10 @@ pub struct Faults {
     pub random: Vec<(Device, Op, u32)>,
     /// Writes that touch these sectors fail.
     pub unwritable: Vec<(Device, Range<u64>)>,
+    /// Reads that touch these sectors fail, until a write has covered them.
+    pub unreadable: Vec<(Device, Range<u64>)>,
+    /// Everything on these devices fails.
+    pub dead: Vec<Device>,
     /// How many I/Os have failed.
     pub injected: u64,
 }
@@ -69,8 +73,19 @@ impl Faults {
         let unwritable = self.unwritable.iter().any(|(device, sectors)| {
             (*device, Op::Write) == (io.device, io.op) && io.overlaps(sectors)
         });
-        self.injected += u64::from(unlucky || unwritable);
-        unlucky || unwritable
+        let unreadable = self.unreadable.iter().any(|(device, sectors)| {
+            (*device, Op::Read) == (io.device, io.op) && io.overlaps(sectors)
+        });
+        let fails = unlucky || unwritable || unreadable || self.dead.contains(&io.device);
+        if !fails && matches!(io.op, Op::Write | Op::WriteZeroes) {
+            self.unreadable.retain(|(device, sectors)| {
+                *device != io.device
+                    || sectors.start < io.start
+                    || sectors.end > io.start + io.sectors
+            });
+        }
+        self.injected += u64::from(fails);
+        fails
     }
 }
 
@@ -86,6 +101,8 @@ pub struct Bus {
     pub faults: Faults,
     /// Off for metadata that lies, which may give one chunk to two volumes.
     pub checks_reuse: bool,
+    /// A read of the origin has failed at some time, so snapshots may have lost chunks.
+    pub origin_was_unreadable: bool,
     flights: FxHashMap<u64, Flight>,
 }
 
@@ -95,6 +112,7 @@ impl Bus {
             disks,
             faults: Faults::default(),
             checks_reuse: true,
+            origin_was_unreadable: false,
             flights: FxHashMap::default(),
         }
     }
@@ -151,6 +169,8 @@ impl Bus {
         let flight = self.flights.get_mut(&key).expect("an I/O in flight");
         let io = &mut flight.io;
         flight.ok = !self.faults.strike(io, rng);
+        self.origin_was_unreadable |=
+            !flight.ok && (io.device, io.op) == (Device::Origin, Op::Read);
         trace!("    io {key} takes effect, ok={}", flight.ok);
         let disk = &mut self.disks[io.device];
         let fill = |stamp| vec![Content::Stamp(stamp); io.sectors as usize];

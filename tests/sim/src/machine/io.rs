@@ -119,7 +119,13 @@ impl Machine {
             Device::Metadata => self.timing.metadata,
             Device::Data => self.timing.data,
         };
-        let effect = self.now + self.delay(bound);
+        let (silent, until) = &self.silence;
+        let heard = if silent.contains(&transfer.device) {
+            *until
+        } else {
+            self.now
+        };
+        let effect = heard + self.delay(bound);
         let completion = effect + self.delay(bound);
         self.events.push(Reverse((effect, Event::Effect(self.ios))));
         self.events

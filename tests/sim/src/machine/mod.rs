@@ -15,8 +15,8 @@ use std::{
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
-    Action, Command, Device, Engine, Gate, Hold, Job, Op, Progress, Reply, Request, RequestId,
-    Result, Route, Row, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
+    Action, Command, Device, Engine, Error, Gate, Hold, Job, Op, Progress, Reply, Request,
+    RequestId, Result, Route, Row, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
 };
 
 use self::io::Owner;
@@ -48,6 +48,19 @@ enum Event {
     Completion(u64),
     Worker,
     Poll(Tick),
+    /// The disks of an outage are back.
+    Return,
+    /// The monitor has recorded a loss, and tells the engine.
+    Recorded(u64),
+}
+
+/// Some of the store's disks go away for a while.
+#[derive(Clone, Debug)]
+pub struct Outage {
+    pub devices: Vec<Device>,
+    /// Their I/O waits for their return, instead of failing.
+    pub is_silent: bool,
+    pub ms: u64,
 }
 
 struct Bio {
@@ -75,6 +88,11 @@ pub struct Machine {
     pub engine: Engine,
     pub bus: Bus,
     pub outcomes: VecDeque<Outcome>,
+    /// `vpsnap monitor` runs, and has recorded a loss for superblocks up to this generation.
+    pub has_monitor: bool,
+    pub recorded_loss: Option<u64>,
+    /// The devices that are silent, and until when.
+    silence: (Vec<Device>, u64),
     gate: Arc<Gate>,
     timing: Timing,
     rng: Rng,
@@ -100,6 +118,9 @@ impl Machine {
             engine,
             bus,
             outcomes: VecDeque::new(),
+            has_monitor: false,
+            recorded_loss: None,
+            silence: Default::default(),
             timing,
             now: rng.u64(..1 << 40),
             rng,
@@ -118,8 +139,30 @@ impl Machine {
     }
 
     /// Milliseconds on the simulated clock.
-    fn now_ms(&self) -> u64 {
+    pub fn now_ms(&self) -> u64 {
         self.now / 1000
+    }
+
+    pub fn begin_outage(&mut self, outage: Outage) {
+        let end = self.now + outage.ms * 1000;
+        self.bus.faults.injected += 1;
+        match outage.is_silent {
+            true => self.silence = (outage.devices, end),
+            false => self.bus.faults.dead = outage.devices,
+        }
+        self.events.push(Reverse((end, Event::Return)));
+    }
+
+    pub fn is_in_outage(&self) -> bool {
+        !self.bus.faults.dead.is_empty() || !self.silence.0.is_empty()
+    }
+
+    /// Asks for every request back, as a suspend without a flush does.
+    pub fn recall(&mut self) {
+        self.taken
+            .keys()
+            .for_each(|&id| self.engine.recall(RequestId(id)));
+        self.wake_if_wanted();
     }
 
     /// Nothing happens until a timer expires.
@@ -202,9 +245,12 @@ impl Machine {
         self.schedule(self.timing.worker, Event::Poll(key));
     }
 
-    /// Drops a job half done, as when its caller is killed.
+    /// Ends a job half done, as when its caller is killed.
     pub fn drop_job(&mut self, key: Tick) {
-        self.jobs.remove(&key);
+        if let Some(mut poller) = self.jobs.remove(&key) {
+            self.engine.cancel(&mut poller.job);
+            self.wake_if_wanted();
+        }
     }
 
     /// Follows any call that may have given the engine something to do.
@@ -234,6 +280,12 @@ impl Machine {
             Event::Completion(key) => self.complete(key),
             Event::Worker => self.work(),
             Event::Poll(key) => self.poll(key),
+            Event::Return => (self.bus.faults.dead, self.silence) = Default::default(),
+            Event::Recorded(limit) => {
+                // It is too late if the loss has been called off meanwhile.
+                let _ = self.engine.loss_is_recorded(limit);
+                self.wake_if_wanted();
+            }
         }
         true
     }
@@ -347,11 +399,25 @@ impl Machine {
                 assert!(piece.request.op == Op::Flush || route.sectors == piece.request.sectors);
                 self.remap(piece, route);
             }
+            Action::End {
+                id,
+                result: Err(Error::Suspending),
+            } => {
+                let piece = self.give_back(id);
+                self.lanes[piece.request.lane() as usize].push_back(piece);
+                self.wants_advance = true;
+            }
             Action::End { id, result } => {
                 let piece = self.give_back(id);
                 self.end(piece, result);
             }
-            Action::Event => self.outcomes.push_back(Outcome::Event),
+            Action::Event => {
+                if let Some(limit) = self.engine.loss_to_record().filter(|_| self.has_monitor) {
+                    self.recorded_loss = Some(limit);
+                    self.schedule(20_000, Event::Recorded(limit));
+                }
+                self.outcomes.push_back(Outcome::Event);
+            }
         }
     }
 

@@ -200,17 +200,21 @@ impl Sim {
         Ok(())
     }
 
-    /// Drops a question half answered, as when its caller is killed.
-    pub fn kill_question(&mut self) {
-        let question = self
-            .intents
-            .iter()
-            .find(|(_, intent)| intent.command.only_asks());
-        if let Some(key) = question.map(|(&key, _)| key) {
-            trace!("{key} is killed");
-            self.intents.remove(&key);
-            self.machine.drop_job(key);
+    /// Ends a command half done, as when its caller is killed. Only a question is sure to have had
+    /// no effect.
+    pub fn kill_command(&mut self, only_questions: bool) {
+        let may_go =
+            |intent: &Intent| !intent.in_doubt && (intent.command.only_asks() || !only_questions);
+        let Some((&key, intent)) = self.intents.iter_mut().find(|(_, it)| may_go(it)) else {
+            return;
+        };
+        trace!("{key} is killed");
+        intent.in_doubt = true;
+        match intent.command.only_asks() {
+            true => drop(self.intents.remove(&key)),
+            false => self.tally.add("changes killed half way", 1),
         }
+        self.machine.drop_job(key);
     }
 
     pub(super) fn is_subject(&self, volume: Source) -> bool {
@@ -316,11 +320,14 @@ impl Sim {
         };
         let excused = match error {
             Error::NoSuchSnapshot => any(&|tag, snap| snap.is_none() || self.is_being_deleted(tag)),
-            Error::Lost => any(&|_, snap| snap.is_none_or(|snap| snap.lost)),
+            Error::Lost => {
+                self.loss_was_wanted || any(&|_, snap| snap.is_none_or(|snap| snap.lost))
+            }
             Error::Active => any(&|_, snap| snap.is_some_and(|snap| snap.handle.is_some())),
             Error::WrongKind => {
                 any(&|_, snap| snap.is_none_or(|snap| snap.traits.kind != Kind::Snapshot))
             }
+            Error::DataLost => self.is_lost_data(error),
             Error::TooManySnapshots => self.may_be_at_limit(),
             _ => !matches!(intent.command, Command::Delete(_)) && self.is_lack_of_space(error),
         };

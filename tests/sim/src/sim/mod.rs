@@ -70,6 +70,8 @@ pub struct Sim {
     settings: Settings,
     /// The policy has been `evict` at some time since the store was opened.
     may_evict: bool,
+    /// The engine has asked to give up every snapshot, which a later open may take for done.
+    loss_was_wanted: bool,
     /// A digest of the content that each id was seen to name.
     contents: FxHashMap<Id, u64>,
     tick: Tick,
@@ -110,6 +112,7 @@ impl Sim {
             origin: SharedImage::new(origin.into()),
             settings: shape.settings,
             may_evict: shape.settings.when_full == Policy::Evict,
+            loss_was_wanted: false,
             contents: FxHashMap::default(),
             tick: 0,
             requests: BTreeMap::new(),
@@ -185,6 +188,7 @@ impl Sim {
             self.describe()
         );
         let alive = self.machine.step();
+        self.notice_wanted_loss();
         while let Some(outcome) = self.machine.outcomes.pop_front() {
             let key = match &outcome {
                 Outcome::Request(key, result, data) => self.end_request(*key, *result, data),
@@ -220,7 +224,10 @@ impl Sim {
         self.drain()?;
         self.run_until(|sim| {
             let status = sim.status();
-            let busy = status.sweeping || (status.revert.is_some() && !sim.shape.tight);
+            let busy = status.sweeping
+                || (status.revert.is_some()
+                    && !sim.shape.tight
+                    && status.error != Some(Error::DataLost));
             sim.machine.is_quiet() && (!busy || status.state == State::Failed)
         })
     }
@@ -255,7 +262,13 @@ impl Sim {
 
     /// An injected fault accounts for `error`.
     fn is_fault(&self, error: Error) -> bool {
-        self.met_faults() && matches!(error, Error::MetadataIo | Error::DataIo | Error::OriginIo)
+        use Error::{DataIo, MetadataIo, OriginIo, StoreSilent};
+        self.met_faults() && matches!(error, MetadataIo | DataIo | OriginIo | StoreSilent)
+    }
+
+    /// A chunk of the origin that could not be read accounts for `error`.
+    fn is_lost_data(&self, error: Error) -> bool {
+        error == Error::DataLost && self.machine.bus.origin_was_unreadable
     }
 
     fn is_lack_of_space(&self, error: Error) -> bool {

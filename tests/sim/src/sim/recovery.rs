@@ -7,9 +7,9 @@ use std::{hash::BuildHasher, task::Poll};
 use fastrand::Rng;
 use rustc_hash::FxBuildHasher;
 use vpsnap_engine::engine::{
-    format::{Header, HostName, Policy},
+    format::{Header, HostName, Policy, SUPERBLOCK_AT},
     versions::{Kind, Listing, Snapshot},
-    Command, Engine, Op, Options, Reply, Request, Result, Sector, Source,
+    Command, Engine, Op, Options, Reply, Request, Result, Sector, Source, Volume, BLOCK_SIZE,
 };
 
 use super::{commands::configured, table::Traits, Live, Sim};
@@ -49,6 +49,18 @@ pub(super) fn new_engine(
     };
     adjust(&mut options);
     Engine::new(&offline::superblock(disks)?, &disks.devices(), &options)
+}
+
+/// Does what `vpsnap open` does with the monitor's record.
+fn take_in_loss(disks: &mut Disks, limit: u64) {
+    let mut superblock = offline::superblock(disks).expect("a superblock");
+    if superblock.take_in_loss(limit) {
+        let mut block = [0; BLOCK_SIZE];
+        for (copy, at) in SUPERBLOCK_AT.into_iter().enumerate() {
+            superblock.encode(copy, &mut block);
+            disks.metadata.set_block(at, &block);
+        }
+    }
 }
 
 impl Sim {
@@ -101,6 +113,10 @@ impl Sim {
         meanwhile: impl FnOnce(&mut Disks),
     ) -> Live<Result> {
         trace!("open");
+        let (has_monitor, recorded_loss) = (self.machine.has_monitor, self.machine.recorded_loss);
+        if let Some(limit) = recorded_loss {
+            take_in_loss(self.disks(), limit);
+        }
         let engine = match new_engine(&self.shape, &self.machine.bus.disks, &mut self.rng, adjust) {
             Ok(engine) => engine,
             Err(error) => return Ok(Err(error)),
@@ -108,6 +124,7 @@ impl Sim {
         let blank = Bus::new(Disks::none());
         let bus = std::mem::replace(&mut self.machine.bus, blank);
         self.machine = Machine::new(engine, bus, self.shape.timing, self.rng.fork());
+        self.machine.has_monitor = has_monitor;
         self.load_and_start(meanwhile)
     }
 
@@ -206,16 +223,18 @@ impl Sim {
             self.snap(snapshot.tag).lost = snapshot.leaf.is_err();
             if snapshot.leaf.is_ok() {
                 let data = self.audit_volume(Source::Snapshot(snapshot.tag), &mut rivals);
-                let digest = FxBuildHasher.hash_one(data);
-                let known = *self.contents.entry(snapshot.id).or_insert(digest);
-                assert!(
-                    known == digest,
-                    "the id of {snapshot:?} has named other content"
-                );
+                if !data.contains(&Stamp::UNSPECIFIED) {
+                    let digest = FxBuildHasher.hash_one(data);
+                    let known = *self.contents.entry(snapshot.id).or_insert(digest);
+                    assert!(
+                        known == digest,
+                        "the id of {snapshot:?} has named other content"
+                    );
+                }
                 self.detach(snapshot.tag);
             }
         }
-        self.power_was_cut = false;
+        (self.power_was_cut, self.loss_was_wanted) = (false, false);
         self.census();
         self.set_background(true);
     }
@@ -286,29 +305,46 @@ impl Sim {
         rivals
     }
 
+    /// Reads some chunks of a volume. Those that it has lost come as unspecified.
+    fn read_all(&mut self, volume: Volume, start: u64, sectors: u64) -> Vec<Stamp> {
+        let request = Request {
+            volume,
+            op: Op::Read,
+            start: Sector(start),
+            sectors,
+            fua: false,
+        };
+        let (key, chunk) = (self.next_tick(), self.shape.chunk_sectors);
+        self.machine
+            .start_request(key, request, vec![Stamp::GARBAGE; sectors as usize]);
+        match self.finish_request(key).expect("no fuse") {
+            Ok(data) => data,
+            Err(error) if !self.is_lost_data(error) => panic!("reading {volume:?} gave {error:?}"),
+            Err(_) if sectors <= chunk => vec![Stamp::UNSPECIFIED; sectors as usize],
+            Err(_) => {
+                let half = (sectors / 2).next_multiple_of(chunk);
+                [
+                    self.read_all(volume, start, half),
+                    self.read_all(volume, start + half, sectors - half),
+                ]
+                .concat()
+            }
+        }
+    }
+
     fn audit_volume(&mut self, volume: Source, rivals: &mut Vec<(Source, Image)>) -> Vec<Stamp> {
         let (reopened, began) = (self.next_tick(), self.next_tick());
         let attached = self.attach(volume).expect("a sound snapshot");
         let sectors = self.machine.engine.sectors(attached);
-        let request = Request {
-            volume: attached,
-            op: Op::Read,
-            start: Sector(0),
-            sectors,
-            fua: false,
-        };
-        self.machine
-            .start_request(began, request, vec![Stamp::GARBAGE; sectors as usize]);
-        let read = self.finish_request(began).expect("no fuse");
-        let data = read.unwrap_or_else(|error| panic!("reading {volume:?} gave {error:?}"));
+        let data = self.read_all(attached, 0, sectors);
 
         let shared = self.image(volume).expect("a listed volume");
         let mut image = shared.take();
         image.reopen(reopened, self.power_was_cut);
         if let Some(index) = rivals.iter().position(|(it, _)| *it == volume) {
-            let fits = (0..)
-                .zip(&data)
-                .all(|(sector, &seen)| image.allows(sector, began, seen));
+            let fits = (0..).zip(&data).all(|(sector, &seen)| {
+                seen == Stamp::UNSPECIFIED || image.allows(sector, began, seen)
+            });
             if !fits || image.sectors() != sectors {
                 image = rivals.swap_remove(index).1;
                 image.reopen(reopened, self.power_was_cut);

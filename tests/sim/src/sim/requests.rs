@@ -102,6 +102,7 @@ impl Sim {
             assert!(
                 self.is_lost(volume)
                     || self.is_fault(error)
+                    || self.is_lost_data(error)
                     || (needs_space && self.is_lack_of_space(error)),
                 "request {began}, {request:?}, gave {error:?}; {:?}",
                 self.status()
@@ -112,9 +113,15 @@ impl Sim {
             let what = match error {
                 Error::DataFull => "writes refused for lack of data space",
                 Error::MetadataFull => "writes refused for lack of metadata space",
+                Error::DataLost => "requests that met a lost chunk",
                 _ => "requests failed by a fault or an eviction",
             };
             self.tally.add(what, 1);
+            let is_origin_write = volume == Source::Origin && needs_space;
+            self.tally.add(
+                "origin writes failed by a fault",
+                u64::from(is_origin_write && self.is_fault(error)),
+            );
         }
         let effect = match (request.op, result) {
             (Op::Read | Op::Flush, Err(_)) => return began,
@@ -142,7 +149,10 @@ impl Sim {
     pub(super) fn check_read(&self, volume: Source, start: u64, data: &[Stamp], span: &Span) {
         let image = self.image(volume).expect("an attached volume");
         let in_flux = self.inflow(volume).is_some();
-        for (sector, &seen) in (start..).zip(data) {
+        for (sector, &seen) in (start..)
+            .zip(data)
+            .filter(|(_, &seen)| seen != Stamp::UNSPECIFIED)
+        {
             if in_flux || !image.borrow().allows(sector, span.start, seen) {
                 let allowed = self.possible(volume, sector, span.start);
                 assert!(

@@ -6,7 +6,7 @@ use std::{cell::RefCell, rc::Rc};
 
 use vpsnap_engine::engine::{
     format::Policy,
-    versions::{HoldRule, Kind, Listing, Name, Snapshot},
+    versions::{HoldRule, Kind, Listing, LostReason, Name, Snapshot},
     Command, Create, Error, Handle, Source, Tag, Volume,
 };
 
@@ -167,6 +167,24 @@ impl Sim {
         }
     }
 
+    /// Checks that the engine asks to give up all snapshots only when it may.
+    pub(super) fn notice_wanted_loss(&mut self) {
+        if self.loss_was_wanted || self.machine.engine.loss_to_record().is_none() {
+            return;
+        }
+        self.loss_was_wanted = true;
+        self.tally.add("losses of all snapshots asked for", 1);
+        let status = self.status();
+        assert!(self.met_faults() && status.revert.is_none(), "{status:?}");
+        for Listing { snapshot, .. } in offline::list(self.engine()) {
+            let may_go = status.settings.when_full == Policy::Evict && !snapshot.is_held();
+            assert!(
+                may_go || snapshot.leaf.is_err(),
+                "{snapshot:?} must be kept"
+            );
+        }
+    }
+
     /// Finds the snapshots that have been given up, and checks that they could be.
     pub(super) fn notice_losses(&mut self) {
         if !self.shape.tight && self.status().lost == 0 {
@@ -180,12 +198,18 @@ impl Sim {
             };
             if leaf.is_err() && !snap.lost {
                 trace!("{tag:?} is lost");
-                assert!(
-                    self.shape.tight && self.may_evict && (in_flux || !snap.is_held()),
-                    "{listing:?} should have been kept"
-                );
+                let (may_go, what) = match leaf {
+                    Err(LostReason::OriginChanged) => {
+                        (self.loss_was_wanted, "snapshots given up with their store")
+                    }
+                    _ => (
+                        self.shape.tight && self.may_evict && (in_flux || !snap.is_held()),
+                        "evictions",
+                    ),
+                };
+                assert!(may_go, "{listing:?} should have been kept");
                 snap.lost = true;
-                self.tally.add("evictions", 1);
+                self.tally.add(what, 1);
             }
         }
     }

@@ -32,7 +32,7 @@ const ENTRIES: Command<'_> = Command::Entries {
 type Operation = fn(&mut Workload) -> Live;
 
 /// Each operation, with its name and its usual weight.
-const OPERATIONS: [(&str, u32, Operation); 26] = [
+const OPERATIONS: [(&str, u32, Operation); 29] = [
     ("read", 250, |work| work.request(Op::Read)),
     ("write", 400, |work| work.request(Op::Write)),
     ("flush", 40, |work| work.request(Op::Flush)),
@@ -58,6 +58,15 @@ const OPERATIONS: [(&str, u32, Operation); 26] = [
     ("suspend", 2, Workload::suspend),
     ("pause", 1, Workload::pause),
     ("sync", 2, |work| work.start(Command::Sync)),
+    ("recall", 2, |work| {
+        work.sim.machine.recall();
+        Ok(())
+    }),
+    ("kill", 1, |work| {
+        work.sim.kill_command(false);
+        Ok(())
+    }),
+    ("outage", 4, Workload::outage),
     ("reopen", 1, Workload::reopen),
 ];
 

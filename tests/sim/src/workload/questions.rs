@@ -41,7 +41,7 @@ impl Workload {
     /// Asks about space under load, and sometimes does not wait for the answer.
     pub(super) fn account(&mut self) -> Live {
         if self.rng.bool() {
-            self.sim.kill_question();
+            self.sim.kill_command(true);
         }
         let command = if self.rng.bool() {
             Command::Account

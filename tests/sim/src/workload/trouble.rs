@@ -5,12 +5,13 @@
 use fastrand::Rng;
 use vpsnap_engine::engine::{
     format::{Superblock, SUPERBLOCK_AT},
-    Device, Op, BLOCK_SIZE,
+    Device, Op, State, BLOCK_SIZE,
 };
 
 use super::Workload;
 use crate::{
     disk::Disk,
+    machine::Outage,
     sim::{Live, Shutdown},
 };
 
@@ -26,7 +27,43 @@ impl Workload {
             faults
                 .unwritable
                 .extend(bad_block.map(|at| (Device::Metadata, at.0..at.0 + 1)));
+            let bad_sector = self.rng.u64(..4 * self.sim.shape.origin_sectors);
+            faults.unreadable = vec![(Device::Origin, bad_sector..bad_sector + 1)];
+            self.sim.machine.has_monitor = self.rng.bool();
         }
+    }
+
+    /// The store's disks go away amid other work, and the store comes back after them.
+    pub(super) fn outage(&mut self) -> Live {
+        if !self.faulty {
+            return Ok(());
+        }
+        let both = [Device::Metadata, Device::Data];
+        let devices = [&both[..], &both[..1], &both[1..]][self.rng.usize(..3)];
+        self.sim.machine.begin_outage(Outage {
+            devices: devices.to_vec(),
+            is_silent: self.rng.u8(..3) == 0,
+            ms: [1, 500, 5000, 40_000, 90_000][self.rng.usize(..5)],
+        });
+        let fuse = self.sim.fuse.take_if(|_| self.rng.u8(..4) > 0);
+        while self.sim.machine.is_in_outage() {
+            match self.rng.u8(..) {
+                _ if self.sim.requests_in_flight() >= 4 => {}
+                0..8 => self.request(Op::Write)?,
+                8..10 => self.request(Op::Read)?,
+                10 if self.rng.u8(..16) == 0 => self.create()?,
+                _ => {}
+            }
+            self.sim.step()?;
+        }
+        let faults = std::mem::take(&mut self.sim.machine.bus.faults.random);
+        let was_away = self.sim.status().state == State::Failed;
+        self.sim
+            .run_until(|sim| sim.status().state != State::Failed)?;
+        self.sim.tally.add("stores that came back", was_away.into());
+        self.sim.machine.bus.faults.random = faults;
+        self.sim.fuse = self.sim.fuse.or(fuse);
+        Ok(())
     }
 
     pub(super) fn recover(&mut self, how: Shutdown) {

@@ -5,7 +5,7 @@
 use fastrand::Rng;
 use vpsnap_engine::engine::{
     btree::NODE_HEADER_SIZE,
-    format::{BlockType, Header, TreeId, HEADER_SIZE, SUPERBLOCK_AT},
+    format::{BlockType, Header, Policy, TreeId, HEADER_SIZE, SUPERBLOCK_AT},
     Device, Error, Op, Source, State, BLOCK_SECTORS,
 };
 use vpsnap_sim::{disk::Disk, fuzz, offline, script::Script, seeds, shape::Shape, sim::Shutdown};
@@ -75,7 +75,9 @@ fn a_metadata_block_that_fails_to_write_is_skipped() {
 
 #[test]
 fn a_copy_that_cannot_be_written_fails_the_write_and_leaves_the_origin_readable() {
-    let mut script = after(Shape::plain(8), "+A");
+    let mut shape = Shape::plain(8);
+    shape.settings.when_full = Policy::Refuse;
+    let mut script = after(shape, "+A");
     script.sim.machine.bus.faults.random = vec![(Device::Data, Op::Write, 1)];
     assert_eq!(
         script.write(Source::Origin, 0..1, "1").unwrap(),

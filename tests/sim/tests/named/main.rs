@@ -7,6 +7,7 @@ mod damage;
 mod full;
 mod limits;
 mod opening;
+mod outages;
 mod random;
 mod regressions;
 mod sequences;

@@ -20,6 +20,8 @@ fn random_work_and_trouble_agree_with_the_model() {
         "power cuts while reverting",
         "power cuts while sweeping",
         "predictions checked",
+        "requests that met a lost chunk",
+        "stores that came back",
         "writes refused for lack of data space",
     ];
     for what in rare.into_iter().filter(|_| seeds::replayed().is_none()) {
