@@ -18,6 +18,20 @@ test_an_origin_written_since_the_load_is_caught() {
 	refused 'written while' open_volume
 }
 
+test_a_snapshot_of_an_origin_written_since_the_load_gives_errors() {
+	new_volume
+	snap vol a
+	local tag
+	tag=$(listed vol@a tag)
+	vpsnap close vol
+	dmsetup create a --notable
+	dmsetup load a --table "0 $(blockdev --getsz "$ORIGIN") vpsnap $ORIGIN $STORE $STORE $tag"
+	dd if=/dev/urandom of="$ORIGIN" bs=4k count=1 oflag=direct status=none
+	dmsetup resume a
+	dmsetup mknodes a
+	refused 'input/output error' dd if=/dev/mapper/a of=/dev/null bs=4k count=1 iflag=direct
+}
+
 test_a_store_used_since_the_load_is_left_alone() {
 	new_volume
 	vpsnap close vol

@@ -252,6 +252,7 @@ impl Layout {
         }
     }
 
+    #[inline(never)] // Keeps its copies out of the superblock's stack frame.
     pub(super) fn decode(fields: &mut Reader<'_>) -> Option<Self> {
         let mut layout = Self {
             chunk_size: ChunkSize::from_bytes(fields.u32()?.into()).ok()?,
