@@ -181,7 +181,7 @@ fn freeze_all(members: &[Member], stores: &[Lease], mut above: Above<'_>) -> Out
     let freezes: Freezes = Arc::pin_init(new_mutex!(frozen), GFP_KERNEL).map_err(|_| AllocError)?;
     for (at, (store, member)) in stores.iter().zip(members).enumerate() {
         let _deadline = (at > 0).then(|| thaw_later(store, &freezes)).transpose()?;
-        let next = quiesce::freeze(store, member.source, core::mem::take(&mut above))?;
+        let next = quiesce::freeze(store, member.source, &mut above)?;
         let frozen = &mut *freezes.lock();
         let _fits = (frozen.as_mut().ok_or(Fault::NOT_QUIET)?).push_within_capacity(next);
     }

@@ -155,13 +155,13 @@ fn capture(
     store: &Store,
     job: &mut Job<'_>,
     source: Source,
-    above: Above<'_>,
+    mut above: Above<'_>,
 ) -> Outcome<quiesce::Freeze> {
     store.prepare(job)?;
     if quiesce::is_in_use(store, source)? {
         store.probe()?;
     }
-    quiesce::freeze(store, source, above)
+    quiesce::freeze(store, source, &mut above)
 }
 
 #[inline(never)] // Keeps the superblock out of every other message's stack frame.

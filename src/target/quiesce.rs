@@ -66,10 +66,11 @@ pub(super) fn is_in_use(store: &Store, source: Source) -> Outcome<bool> {
 pub(super) type Freeze = Each<KVec<Frozen>>;
 
 /// Freezes the filesystems `above` and on `source`, or writes out the page cache where there is none.
-pub(super) fn freeze(store: &Store, source: Source, mut above: Above<'_>) -> Outcome<Freeze> {
+/// `above` is left for the next source if this one takes no writes.
+pub(super) fn freeze(store: &Store, source: Source, above: &mut Above<'_>) -> Outcome<Freeze> {
     let wanted = |facts: &Facts| facts.source == source && takes_writes(facts);
     Each::new(store, wanted, Access::Read, |own, _| {
-        let stacked = core::mem::take(&mut above).devices();
+        let stacked = core::mem::take(above).devices();
         let stacked = stacked.map(|number| BlockDevice::open(number, Access::Read));
         let mut frozen = KVec::new();
         // One that has gone meanwhile has nothing to write.

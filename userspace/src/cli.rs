@@ -84,6 +84,7 @@ fn without_destructive_tips(mut error: clap::Error) -> clap::Error {
 /// Runs the command that the program's arguments name.
 pub fn main() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| without_destructive_tips(error).exit());
+    output::show_log();
     let outcome = match cli.command {
         Command::Everyday(command) => command.run(),
         Command::Transfer(command) => command.run(),

@@ -76,6 +76,27 @@ pub fn hint(text: impl Display) {
     }
 }
 
+/// Shows the library's warnings as notes.
+pub(crate) fn show_log() {
+    struct Notes;
+
+    impl log::Log for Notes {
+        fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+            true
+        }
+
+        fn log(&self, record: &log::Record<'_>) {
+            note(record.args());
+        }
+
+        fn flush(&self) {}
+    }
+
+    if log::set_logger(&Notes).is_ok() {
+        log::set_max_level(log::LevelFilter::Warn);
+    }
+}
+
 /// Seconds since 1970 as a time, which displays and serializes as RFC 3339.
 pub fn timestamp(seconds: u64) -> Timestamp {
     let seconds = i64::try_from(seconds).unwrap_or(i64::MAX);

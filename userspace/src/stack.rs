@@ -110,15 +110,13 @@ fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Span> {
         range: range
             .map(|range| range.start.saturating_add(offset)..range.end.saturating_add(offset)),
     };
-    if let (Some(start), Some(whole)) = (count("start"), number_in(&sysfs(number).join(".."))) {
+    if let (Some(start), Some(whole)) = (count("start"), whole_disk(number)) {
         return vec![shifted(Identity::Device(whole), size::bytes(start))];
     }
     if let (Some(offset), Some(file)) = (count("loop/offset"), backing_file(number)) {
         return vec![shifted(file, offset)];
     }
-    let slaves = devices_in(&sysfs(number).join("slaves"))
-        .into_iter()
-        .map(somewhere);
+    let slaves = slaves_of(number).into_iter().map(somewhere);
     let linear = range.and_then(|range| linear_parts(number, range));
     slaves.chain(linear.unwrap_or_default()).collect()
 }
@@ -154,11 +152,30 @@ fn backing_file(device: DeviceNumber) -> Option<Identity> {
     Identity::of(attribute(device, "loop/backing_file")?.as_ref()).ok()
 }
 
+pub(crate) fn holders_of(device: DeviceNumber) -> Vec<DeviceNumber> {
+    devices_in(&sysfs(device).join("holders"))
+}
+
+pub(crate) fn slaves_of(device: DeviceNumber) -> Vec<DeviceNumber> {
+    devices_in(&sysfs(device).join("slaves"))
+}
+
+pub(crate) fn partitions_of(device: DeviceNumber) -> Vec<DeviceNumber> {
+    let mut inside = devices_in(&sysfs(device));
+    inside.retain(|&it| whole_disk(it) == Some(device));
+    inside
+}
+
+/// The disk that a partition is on.
+pub(crate) fn whole_disk(device: DeviceNumber) -> Option<DeviceNumber> {
+    attribute(device, "partition").and_then(|_| number_in(&sysfs(device).join("..")))
+}
+
 fn number_in(directory: &Path) -> Option<DeviceNumber> {
     DeviceNumber::parse(fs::read_to_string(directory.join("dev")).ok()?.trim_end())
 }
 
-fn devices_in(directory: &Path) -> Vec<DeviceNumber> {
+pub(crate) fn devices_in(directory: &Path) -> Vec<DeviceNumber> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries
         .filter_map(|entry| number_in(&entry.path()))

@@ -41,6 +41,8 @@ const MESSAGES: &[&str] = &[
     "entries shared %w %t %t",
     "pin",
     "renew %w",
+    "watch %w",
+    "recorded %w",
 ];
 
 const TABLES: &[(TargetKind, &str)] = &[
@@ -190,6 +192,9 @@ fn a_bad_message_names_its_bad_argument() {
         ("predict 1 2 3 4 5 6 7 8 9", "too-many-tags"),
         ("diff origin none", "bad-volume"),
         ("entries some 0", "bad-scope"),
+        ("watch", "bad-sector"),
+        ("watch -1", "bad-sector"),
+        ("recorded soon", "bad-generation"),
     ] {
         assert_eq!(
             reprint_message(text).1.map_err(ParseError::code),
@@ -197,6 +202,40 @@ fn a_bad_message_names_its_bad_argument() {
             "{text}"
         );
     }
+}
+
+#[test]
+fn the_devices_above_come_off_a_message_as_they_were_put_on() {
+    let rng = &mut seeded();
+    let split = |text: &str| {
+        let words: Vec<_> = text.split_whitespace().collect();
+        let (above, rest) = Above::split(&words).map_err(ParseError::code)?;
+        Ok((above.devices().collect::<Vec<_>>(), rest.join(" ")))
+    };
+    for count in 0..=MAX_ABOVE + 1 {
+        let device = |_| DeviceNumber::parse(&fill("253:%h", rng)).unwrap();
+        let devices: Vec<_> = (0..count).map(device).collect();
+        let text = format!("{}snapshot origin", Above::prefix(&devices));
+        let fits = (count <= MAX_ABOVE).then(|| (devices, "snapshot origin".to_owned()));
+        assert_eq!(split(&text), fits.ok_or("bad-above"));
+    }
+    for text in ["above", "above status", "above 8:0, pin", "above 8 pin"] {
+        assert_eq!(split(text), Err("bad-above"), "{text}");
+    }
+}
+
+#[test]
+fn a_loss_to_record_follows_the_status() {
+    let rng = &mut seeded();
+    let (status, field) = (fill(REPLIES[0], rng), fill(" record_loss=%i:%w", rng));
+    let line = format!("{status}{field}");
+    assert_eq!(LossField::parse(&line).unwrap().to_string(), field);
+    assert_eq!(LossField::parse(&status), None);
+    assert_eq!(
+        LossField::parse(&format!("{status} record_loss={ID}")),
+        None
+    );
+    assert_eq!(reprint_reply(&line), Some(status));
 }
 
 #[test]

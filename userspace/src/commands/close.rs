@@ -79,6 +79,8 @@ fn take_down(name: &VolumeName, half_reverted: HalfReverted) -> Result<Option<Un
         .ok()
         .filter(|status| status.revert.is_some());
 
+    volume.watch_landmarks();
+
     // The origin goes last, so that a close that is cut short can be run again.
     let snapshots = volume.snapshot_devices()?.into_iter();
     let mut devices: Vec<_> = snapshots.map(|device| device.1).collect();

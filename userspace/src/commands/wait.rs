@@ -54,7 +54,7 @@ fn require_working(volume: &Volume, status: &Status, outlook: &str) -> Result<()
             .error
             .map_or(String::new(), |error| format!(" ({error})"));
         bail!(
-            "{volume}: the store has failed{cause}; {outlook} once it is mended and opened again"
+            "{volume}: the store has failed{cause}; {outlook} once it works again; see `vpsnap status {volume}`"
         );
     }
     Ok(())

@@ -6,6 +6,7 @@
 
 mod buffer;
 mod identity;
+pub(crate) mod landmarks;
 mod users;
 
 use std::{
@@ -25,6 +26,7 @@ use vpsnap_engine::engine::{
 
 pub use buffer::Buffer;
 pub use identity::{attribute, path_of, sysfs, Identity};
+pub(crate) use users::Filesystem;
 pub use users::{mount_point, use_of};
 
 /// How to open a disk. An exclusive open fails if a block device is mounted or under a dm

@@ -2,32 +2,67 @@
 
 //! Who is using a block device.
 
-use std::fs;
+use std::{fs, path::Path};
 
+use anyhow::{Context, Result};
 use procfs_core::process::MountInfo;
-use vpsnap_engine::protocol::DeviceNumber;
+use rustix::fs::{statx, AtFlags, StatxFlags, CWD};
+use vpsnap_engine::protocol::{DeviceNumber, Value};
 
 use super::{sysfs, Identity};
-use crate::dm::{GUARD_PREFIX, UUID_PREFIX};
+use crate::{
+    dm::{GUARD_PREFIX, UUID_PREFIX},
+    stack::devices_in,
+};
+
+fn mounts() -> Vec<MountInfo> {
+    // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mounts = String::from_utf8_lossy(&mounts);
+    mounts.lines().flat_map(MountInfo::from_line).collect()
+}
+
+/// btrfs shows a number of its own, so a mount's source has to be looked up too.
+fn devices_of(mount: &MountInfo) -> impl Iterator<Item = DeviceNumber> {
+    let source = (mount.mount_source.as_deref()).filter(|source| source.starts_with("/dev/"));
+    let source = source.and_then(|source| Identity::of(unescape(source).as_ref()).ok()?.number());
+    DeviceNumber::parse(&mount.majmin).into_iter().chain(source)
+}
 
 /// Where a block device is mounted, if this process can see it.
 pub fn mount_point(number: DeviceNumber) -> Option<String> {
-    // btrfs shows a number of its own, so its source has to be looked up.
-    let is_source = |source: &str| {
-        source.starts_with("/dev/")
-            && Identity::of(unescape(source).as_ref()).ok() == Some(Identity::Device(number))
-    };
-    let is_ours = |mount: &MountInfo| {
-        mount.majmin == number.to_string() || mount.mount_source.as_deref().is_some_and(is_source)
-    };
-    // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    let mounts = String::from_utf8_lossy(&mounts);
-    let mount = mounts
-        .lines()
-        .flat_map(MountInfo::from_line)
-        .find(is_ours)?;
+    let is_ours = |mount: &MountInfo| devices_of(mount).any(|device| device == number);
+    let mount = mounts().into_iter().find(is_ours)?;
     Some(unescape(&mount.mount_point.to_string_lossy()))
+}
+
+/// A mounted filesystem.
+pub struct Filesystem {
+    pub kind: String,
+    pub devices: Vec<DeviceNumber>,
+}
+
+impl Filesystem {
+    /// The one that holds `path`.
+    pub fn under(path: &Path) -> Result<Self> {
+        let id = statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID)?.stx_mnt_id;
+        let mount = mounts().into_iter().find(|it| it.mnt_id as u64 == id);
+        let mount = mount.context("cannot tell which filesystem it is on")?;
+        let mut devices: Vec<_> = devices_of(&mount).collect();
+        // A mount names only one of the devices of a btrfs.
+        for btrfs in fs::read_dir("/sys/fs/btrfs")
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
+            let members = devices_in(&btrfs.path().join("devices"));
+            if members.iter().any(|member| devices.contains(member)) {
+                devices.extend(members);
+            }
+        }
+        let kind = mount.fs_type;
+        Ok(Self { kind, devices })
+    }
 }
 
 /// The kernel writes these four in octal, and the crate leaves them so.

@@ -77,7 +77,7 @@ impl Store<'_> {
     }
 
     pub(super) fn survey(&self, memory: usize) -> Result<Survey> {
-        let table = Table::read(self)?;
+        let mut table = Table::read(self)?;
         let lists = Lists {
             store: self,
             table: &table,
@@ -107,6 +107,9 @@ impl Store<'_> {
                 tally.observe(&item);
                 Ok(())
             })?;
+        }
+        if self.superblock().has_given_up_snapshots() {
+            table.give_up();
         }
         Ok(Survey {
             table,

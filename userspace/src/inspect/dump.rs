@@ -12,7 +12,7 @@ use vpsnap_engine::{
         exceptions::{Place, Record, EXCEPTIONS},
         format::FORMAT_VERSION,
         space::{decode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
-        versions::{decode_node, Snapshot, NODES, SNAPSHOTS},
+        versions::{decode_node, LostReason, Snapshot, NODES, SNAPSHOTS},
         Id,
     },
     protocol::Text,
@@ -52,7 +52,11 @@ impl Store<'_> {
     pub fn dump(&self, out: &mut Stream) -> Result<bool> {
         write!(out, "{{\"store\":{}", self.describe())?;
         self.dump_tree(out, "snapshots", SNAPSHOTS, |key, value| {
-            Some(describe_snapshot(&Snapshot::decode(key, &value).ok()?))
+            let mut snapshot = Snapshot::decode(key, &value).ok()?;
+            if self.superblock().has_given_up_snapshots() {
+                snapshot.leaf = snapshot.leaf.and(Err(LostReason::OriginChanged));
+            }
+            Some(describe_snapshot(&snapshot))
         })?;
         self.dump_tree(out, "nodes", NODES, |key, value| {
             let (label, parent) = decode_node(key, value).ok()?;
@@ -117,6 +121,7 @@ impl Store<'_> {
             "format": FORMAT_VERSION,
             "features": [features.compatible, features.read_only, features.incompatible],
             "open_on": host.map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned()),
+            "snapshots_given_up": superblock.has_given_up_snapshots(),
             "generation": superblock.checkpoint.generation,
             "origin_bytes": size::bytes(superblock.origin_sectors),
             "chunk_bytes": self.chunk_bytes(),

@@ -28,6 +28,7 @@ mod report;
 mod salvage;
 mod store;
 mod subject;
+mod superblocks;
 mod table;
 mod walk;
 
@@ -38,6 +39,7 @@ pub use new_id::new_id;
 pub use repair::{repair, RepairOptions};
 pub use report::{ByteRange, Losses, Report};
 pub use store::Store;
+pub(crate) use superblocks::settle_loss;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -13,8 +13,9 @@ use vpsnap_engine::engine::{format::Superblock, Error, Id};
 
 use super::{
     census::CENSUS_BYTES,
-    repair::{level_superblocks, rebuild, write_label, write_superblock},
+    repair::{rebuild, write_label},
     store::awaited_superblock,
+    superblocks::{level_superblocks, write_superblock},
     Media, Medium, Part, Report, Store, Writable,
 };
 use crate::offline::random_id;

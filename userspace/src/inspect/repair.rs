@@ -12,7 +12,7 @@ use std::cell::RefCell;
 use anyhow::{bail, ensure, Context, Result};
 use vpsnap_engine::engine::{
     exceptions::{Place, Record, EXCEPTIONS},
-    format::{Features, Layout, Position, Summary, Superblock, SUPERBLOCK_AT},
+    format::{Features, Layout, Position, Summary, Superblock},
     space::{encode_counts, FREE, REFERENCES},
     versions::{encode_parent, Kind, NODES, SNAPSHOTS},
     Chunk, DeviceInfo, Devices, Error, Id, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
@@ -23,6 +23,7 @@ use super::{
     census::{Census, CENSUS_BYTES},
     check::Survey,
     lists::{Item, Lists, LONGEST},
+    superblocks::{level_superblocks, write_superblock},
     Media, Medium, Part, Report, Store, Writable,
 };
 use crate::offline::{host_name, random_id};
@@ -140,25 +141,6 @@ fn has_inner_faults(report: &Report) -> bool {
     !report.faults.iter().all(|fault| is_outer(fault.part))
 }
 
-/// Makes both copies hold the superblock that counts. A power cut between their writes leaves one
-/// behind, and that one names blocks which the other takes for free.
-pub(super) fn level_superblocks(medium: &dyn Writable, chosen: &Superblock) -> Result<()> {
-    // The one that counts may be only in a cache yet.
-    medium.flush()?;
-    (0..SUPERBLOCK_AT.len()).try_for_each(|copy| write_superblock(medium, copy, chosen))
-}
-
-/// Makes one copy hold a superblock, durably.
-pub(super) fn write_superblock(medium: &dyn Writable, copy: usize, new: &Superblock) -> Result<()> {
-    if medium.superblock_copy(copy).map(|found| found.to_bytes()) == Some(new.to_bytes()) {
-        return Ok(());
-    }
-    let mut block = [0; BLOCK_SIZE];
-    new.encode(copy, &mut block);
-    medium.write(&block, SUPERBLOCK_AT[copy] * BLOCK_SIZE as u64)?;
-    medium.flush()
-}
-
 /// Labels a data device, durably.
 pub(super) fn write_label(data: Option<&dyn Writable>, superblock: &Superblock) -> Result<()> {
     let Some(data) = data else { return Ok(()) };
@@ -203,6 +185,10 @@ pub(super) fn rebuild(
 /// row; and how many those are.
 fn empty_checkpoint(store: &Store, survey: &Survey, layout: Layout) -> (Superblock, u64) {
     let mut superblock = *store.superblock();
+    if superblock.has_given_up_snapshots() {
+        // From now on their records say so.
+        superblock.fingerprint = None;
+    }
     (superblock.layout, superblock.open_on) = (layout, None);
     if survey.tally.shares {
         superblock.features.incompatible |= Features::SHARING;

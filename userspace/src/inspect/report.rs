@@ -8,7 +8,7 @@ use serde::Serialize;
 use vpsnap_engine::engine::{versions::Snapshot, BLOCK_SIZE};
 
 use super::{check::Survey, fault::Fault, store::Store};
-use crate::{address::SnapshotName, output::count, size, volume::is_visible};
+use crate::{address::SnapshotName, offline::loss, output::count, size, volume::is_visible};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct ByteRange {
@@ -158,6 +158,9 @@ impl Display for Report {
             size::human(self.data_used_bytes),
             size::human(self.metadata_used_bytes)
         )?;
+        if !self.lost.snapshots.is_empty() {
+            write!(f, "; every snapshot is lost, since {}", loss::CAUSE)?;
+        }
         match self.unreadable_bytes {
             0 => Ok(()),
             bytes => write!(f, "; {} unreadable since a repair", size::human(bytes)),

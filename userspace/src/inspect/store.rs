@@ -17,6 +17,7 @@ use super::{
     salvage::Salvage,
     Media, Medium,
 };
+use crate::offline::loss;
 
 /// A superblock that is read while the module writes it may look torn.
 const LIVE_READS: usize = 8;
@@ -53,7 +54,7 @@ impl<'a> Store<'a> {
             awaited_superblock(media).is_none(),
             "`vpsnap new-id` was interrupted, and nothing is lost; run it again to finish"
         );
-        let store = Self::load(media, superblock, 1)?;
+        let store = Self::load(media, loss::informed(superblock)?, 1)?;
         ensure!(
             !store.log.has_gone_on(),
             "the superblock is older than the log, as if an old copy had been put back; nothing \

@@ -74,7 +74,7 @@ pub fn look<T>(paths: &StorePaths, look: impl FnOnce(&Store) -> Result<T>) -> Re
     look_live(&volume, media(&disks), look).with_context(|| disks.metadata.to_string())
 }
 
-fn media(disks: &Disks) -> Media<'_> {
+pub(super) fn media(disks: &Disks) -> Media<'_> {
     Media {
         metadata: &disks.metadata,
         data: disks.data.as_ref().map(|data| data as &dyn Medium),

@@ -76,6 +76,15 @@ impl Table {
         self.live().any(|snapshot| snapshot.kind == Kind::Revert)
     }
 
+    /// Marks every snapshot lost, as the next open would.
+    pub fn give_up(&mut self) {
+        self.snapshots.retain(|_, it| it.kind != Kind::Revert);
+        for snapshot in self.snapshots.values_mut().filter(|it| it.leaf.is_ok()) {
+            snapshot.leaf = Err(LostReason::OriginChanged);
+            self.casualties.push(*snapshot);
+        }
+    }
+
     fn read_nodes(&mut self, store: &Store) -> Result<Option<u32>> {
         let labels = LABELS_PER_LEAF * store.superblock().layout.limits.leaves();
         let mut children = BTreeMap::<Option<Label>, Vec<Label>>::new();

@@ -4,6 +4,7 @@
 
 mod actions;
 mod disks;
+pub(crate) mod loss;
 
 use anyhow::{bail, Context, Error, Result};
 use rustix::rand::{getrandom, GetRandomFlags};
@@ -53,6 +54,7 @@ impl Offline {
     /// Loads the store that `superblock` describes: the disk's own, or a pinned one. An engine
     /// error can be had from the result with `downcast_ref`.
     pub fn load(disks: Disks, superblock: &Superblock, options: &Options) -> Result<Self> {
+        let superblock = &loss::informed(*superblock)?;
         let mut store = Self {
             engine: Engine::new(superblock, &disks.devices(superblock), options)?,
             disks,

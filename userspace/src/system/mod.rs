@@ -12,6 +12,7 @@ mod links;
 mod listed;
 mod manual;
 mod monitor;
+mod recorder;
 mod tab;
 mod udev;
 mod units;
@@ -50,6 +51,9 @@ pub enum Command {
     ///
     /// The events are low, full and failed, which repeat every minute while they last; ok, when
     /// they end; and lost, once for each lost snapshot.
+    ///
+    /// If a store stops working under `evict`, this records in /etc/vpsnap/lost that its snapshots
+    /// are given up, so that writes to the origin can go on.
     Monitor {
         /// A shell command to run for each event
         ///

@@ -14,7 +14,7 @@ use std::{
 
 use anyhow::Result;
 use vpsnap_engine::{
-    engine::{State, Status},
+    engine::{Error, State, Status},
     protocol::Text,
 };
 
@@ -35,7 +35,7 @@ const TURN: Duration = Duration::from_secs(30);
 
 /// As syslog numbers them.
 #[derive(Clone, Copy)]
-enum Priority {
+pub enum Priority {
     Error = 3,
     Warning = 4,
     Notice = 5,
@@ -47,6 +47,7 @@ struct Reported {
     trouble: Option<(State, Instant)>,
     /// Serials, which unlike tags are never used twice.
     lost: HashSet<u64>,
+    error: Option<Error>,
 }
 
 /// Where a volume stands between two looks.
@@ -62,6 +63,7 @@ struct Monitor {
 }
 
 pub fn run(command: Option<&str>) -> Result<()> {
+    super::recorder::start()?;
     let monitor = Monitor {
         command: command
             .filter(|command| !command.is_empty())
@@ -116,10 +118,16 @@ impl Monitor {
             None => status.state != State::Ok,
         };
         if due {
-            let (priority, news) = describe(name, &status);
+            let (priority, news) = describe(&volume, &status);
             log(priority, &format!("{name}: {news}"));
             self.run_command(&volume, &Text(status.state).to_string(), None);
             reported.trouble = (status.state != State::Ok).then(|| (status.state, Instant::now()));
+        }
+        // A pool that is full or a disk that is slow need not change the state.
+        let is_news = std::mem::replace(&mut reported.error, status.error) != status.error;
+        let cause = explain(&volume, &status).filter(|_| is_news && status.state != State::Failed);
+        if let Some(cause) = cause {
+            log(Priority::Warning, &format!("{name}: {cause}"));
         }
         if status.lost > 0 {
             self.report_lost(&volume, &mut reported.lost)?;
@@ -172,7 +180,7 @@ impl Monitor {
     }
 }
 
-fn describe(name: &VolumeName, status: &Status) -> (Priority, String) {
+fn describe(volume: &Volume, status: &Status) -> (Priority, String) {
     let usage = format!(
         "data {} of {}, metadata {} of {}",
         human_sectors(status.data_used_sectors),
@@ -180,7 +188,7 @@ fn describe(name: &VolumeName, status: &Status) -> (Priority, String) {
         human_sectors(status.metadata_used_sectors),
         human_sectors(status.metadata_sectors),
     );
-    let remedy = format!("delete snapshots, or extend it and run `vpsnap grow {name}`");
+    let remedy = format!("delete snapshots, or extend it and run `vpsnap grow {volume}`");
     match status.state {
         State::Ok => (Priority::Notice, format!("the store is ok again ({usage})")),
         State::Low => (
@@ -193,12 +201,19 @@ fn describe(name: &VolumeName, status: &Status) -> (Priority, String) {
         ),
         State::Failed => (
             Priority::Error,
-            format!("the store has failed; `vpsnap status {name}` says why"),
+            match explain(volume, status) {
+                Some(cause) => format!("the store has failed: {cause}"),
+                None => format!("the store has failed; `vpsnap status {volume}` says why"),
+            },
         ),
     }
 }
 
-fn log(priority: Priority, text: &str) {
+fn explain(volume: &Volume, status: &Status) -> Option<String> {
+    Some(format!("{}; {}", status.error?, volume.remedy(status)?))
+}
+
+pub fn log(priority: Priority, text: &str) {
     let line = match env::var_os("JOURNAL_STREAM") {
         Some(_) => format!("<{}>{text}\n", priority as u8),
         None => format!("{text}\n"),

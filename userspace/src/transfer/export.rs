@@ -24,7 +24,7 @@ use crate::{
     cli::Usage,
     disk::{Access, Buffer, Identity},
     locate::StorePaths,
-    offline::{Disks, Offline},
+    offline::{loss, Disks, Offline},
     output, progress,
     shell::argument,
     size,
@@ -145,7 +145,10 @@ impl Export {
 /// get a warning only.
 fn load(disks: Disks) -> Result<Offline> {
     let store = disks.metadata.to_string();
-    let superblock = disks.metadata.superblock()?;
+    let superblock = loss::informed(disks.metadata.superblock()?)?;
+    if superblock.has_given_up_snapshots() {
+        bail!("{store}: every snapshot is lost, since {}", loss::CAUSE);
+    }
     if !superblock.layout.shared && disks.data.is_none() {
         bail!("{store} has a separate data device; give it with --data");
     }

@@ -4,7 +4,10 @@
 
 use std::{fmt::Display, path::PathBuf};
 
-use vpsnap_engine::engine::Error::{self, *};
+use vpsnap_engine::engine::{
+    Error::{self, *},
+    State, Status,
+};
 
 use super::Volume;
 use crate::{disk::path_of, shell::CommandLine};
@@ -25,6 +28,15 @@ impl Volume {
         }
     }
 
+    /// What to do about the trouble that a status tells of.
+    pub(crate) fn remedy(&self, status: &Status) -> Option<String> {
+        let is_current = |error: &Error| {
+            status.state == State::Failed
+                || matches!(error, StoreSilent | StoreDeviceFull | OriginDeviceFull)
+        };
+        next_step(status.error.filter(is_current)?, self, self)
+    }
+
     fn separate_data(&self) -> Option<PathBuf> {
         (self.table.data != self.table.metadata).then(|| path_of(self.table.data))
     }
@@ -40,9 +52,21 @@ pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<
         Active => format!("run `vpsnap deactivate {object}` first"),
         Reverting => format!("`vpsnap wait {volume}` returns when that has ended"),
         Lost => "it can only be deleted".to_owned(),
-        MetadataIo | DataIo | OriginIo | NotStarted => format!(
-            "see `vpsnap status {volume}` and `dmesg`; once the disk works, run \
-             `vpsnap close {volume}` and {}",
+        Suspending => format!("run `dmsetup resume {volume}` if it stays suspended"),
+        StoreSilent => "see `dmesg`, and bring the disk back or resume it; the store then goes on \
+                        by itself"
+            .to_owned(),
+        StoreDeviceFull | OriginDeviceFull => {
+            "extend the pool beneath it, or free space there; writes then work again by themselves"
+                .to_owned()
+        }
+        MetadataIo | DataIo | OriginIo => format!(
+            "see `dmesg`; once the disk works, the store goes on by \
+             itself. If it stays failed, run `vpsnap close {volume}` and {}",
+            volume.open_command()
+        ),
+        NotStarted | StoreChanged => format!(
+            "see `dmesg`; once the disk works, run `vpsnap close {volume}` and {}",
             volume.open_command()
         ),
         DamagedSuperblock | DamagedJournal | DamagedMap | DamagedPage | DamagedTable

@@ -7,19 +7,23 @@ mod devices;
 pub mod guard;
 mod pages;
 mod space;
+mod stacked;
 mod survey;
 mod views;
 
-use std::{fmt, time::Duration};
+use std::{fmt, thread, time::Duration};
 
 use anyhow::{bail, Context, Error, Result};
 use vpsnap_engine::{
     engine::{
         self,
         versions::{Kind, Snapshot},
-        Command, Create, Id, Source, Status, Tag,
+        Command, Create, Id, Source, State, Status, Tag,
     },
-    protocol::{DeviceNumber, ErrorLine, ListingLine, Message, StatusLine, Table, Value, EXPLAIN},
+    protocol::{
+        Above, DeviceNumber, ErrorLine, ListingLine, LossField, Message, ParseError, StatusLine,
+        Table, Value, EXPLAIN,
+    },
 };
 
 pub use devices::{devices_lock, name_lock};
@@ -28,9 +32,13 @@ pub use survey::Survey;
 use crate::{
     address::{Address, SnapshotAddress, SnapshotName, VolumeName},
     cli::Usage,
-    disk::{self, Access, Disk},
+    disk::{self, landmarks, Access, Disk},
     dm::{Dm, Mapping},
 };
+
+/// How often a message is repeated that has given way to a suspend, and after what pause.
+const SUSPEND_RETRIES: u32 = 40;
+const SUSPEND_PAUSE: Duration = Duration::from_millis(250);
 
 /// The module's answer to a message that failed.
 #[derive(Debug)]
@@ -154,7 +162,35 @@ impl Volume {
     /// Sends a message and returns its reply. The module's failure is a [`Refusal`], to which
     /// the caller adds the object.
     pub fn send<'m>(&self, message: impl Into<Message<'m>>) -> Result<String> {
-        let text = format!("{EXPLAIN} {}", message.into());
+        let message = message.into();
+        for _ in 0..SUSPEND_RETRIES {
+            match self.send_once(&message) {
+                Err(error) if engine_error(&error) == Some(engine::Error::Suspending) => {
+                    thread::sleep(SUSPEND_PAUSE);
+                }
+                outcome => return outcome,
+            }
+        }
+        self.send_once(&message)
+    }
+
+    fn send_once(&self, message: &Message<'_>) -> Result<String> {
+        let above = self.stacked_on_sources(message)?;
+        let is_unknown = |it: &Refusal| it.code == ParseError::UnknownMessage.code();
+        match self.exchange(&above, message) {
+            Err(error) if !above.is_empty() && error.downcast_ref().is_some_and(is_unknown) => {
+                log::warn!(
+                    "{self}: the loaded module is too old to freeze filesystems on the devices \
+                     that are stacked on it, so they are taken as after a power cut"
+                );
+                self.exchange(&[], message)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn exchange(&self, above: &[DeviceNumber], message: &Message<'_>) -> Result<String> {
+        let text = format!("{EXPLAIN} {}{message}", Above::prefix(above));
         let reply = self.dm.message(&self.mapping, &text)?;
         match ErrorLine::parse(&reply) {
             Some(ErrorLine { code, text }) => bail!(Refusal {
@@ -195,6 +231,26 @@ impl Volume {
             .send(Message::Status)
             .with_context(|| self.to_string())?;
         Ok(understand(&reply, StatusLine::parse)?.0)
+    }
+
+    /// The loss that writes to the origin are waiting to have recorded, if there is one.
+    pub fn loss_to_record(&self) -> Result<Option<LossField>> {
+        Ok(LossField::parse(&self.send(Message::Status)?))
+    }
+
+    /// Tells the module where a use of the raw origin would show. The store works without that, so
+    /// nothing here fails.
+    pub(crate) fn watch_landmarks(&self) {
+        // The raw origin can be read whatever the store does, but in mid-revert it is not whole.
+        let is_whole = |status: Status| status.state != State::Failed && status.revert.is_none();
+        if !self.status().is_ok_and(is_whole) {
+            return;
+        }
+        if let Ok(origin) = Disk::open(&disk::path_of(self.table.origin), Access::Read) {
+            // The latest count, so the surest go last.
+            let mut places = landmarks::find(&origin).into_iter().rev();
+            let _ = places.try_for_each(|at| self.send(Message::Watch(at)).map(drop));
+        }
     }
 
     /// Shows `done` the status after each event, and often enough for a progress bar, until it

@@ -16,8 +16,9 @@ use crate::{
     address::VolumeName,
     disk::{self, Access, Disk, Identity},
     dm::{self, Dm, Mapping, NewDevice, TableRefused},
+    inspect,
     lock::Lock,
-    offline::Disks,
+    offline::{loss, Disks},
     output,
     shell::CommandLine,
     size, stack, system,
@@ -80,7 +81,11 @@ impl Open {
         let _name_lock = Lock::wait(&name_lock(&self.volume));
         let _devices_lock = Lock::wait(&devices_lock(table.metadata));
         let uuid = dm::uuid(superblock.store, None);
-        self.make_way(&dm, &superblock, &table)?;
+        let is_closed = self.make_way(&dm, &superblock, &table)?;
+        if is_closed && loss::recorded(superblock.store)?.is_some() {
+            inspect::settle_loss(&self.store, self.data.as_deref(), self.take_over)?;
+        }
+        let has_given_up = is_closed && store.metadata.superblock()?.has_given_up_snapshots();
         let device = NewDevice {
             name: self.volume.as_str(),
             uuid: &uuid,
@@ -92,7 +97,7 @@ impl Open {
             Ok(_) => {
                 // A guard does an open volume no harm, and `close` tries again.
                 let _ = guard::lift(&dm, table.origin);
-                self.report()
+                self.report(has_given_up)
             }
             Err(error) if error.is::<TableRefused>() => {
                 let disks = Disks {
@@ -139,13 +144,14 @@ impl Open {
         })
     }
 
-    /// Clears what a killed command left, and checks that the name and the disks are free.
+    /// Clears what a killed command left, and checks that the name and the disks are free. False
+    /// if the store is open already, for snapshots alone.
     fn make_way(
         &self,
         dm: &Dm,
         superblock: &Superblock,
         table: &Table<DeviceNumber>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (volume, store) = (&self.volume, self.store.display());
         let has_name = |mapping: &Mapping| mapping.name == volume.as_str();
         let has_id = |mapping: &Mapping| mapping.store_id() == Some(superblock.store);
@@ -176,12 +182,13 @@ impl Open {
                 Access::ReadExclusive,
             )?;
         }
-        Ok(())
+        Ok(!serves_snapshots)
     }
 
     /// Tells of trouble that the store was opened in spite of.
-    fn report(&self) -> Result<()> {
+    fn report(&self, has_given_up: bool) -> Result<()> {
         let volume = Volume::open(&self.volume)?;
+        volume.watch_landmarks();
         let status = volume.status()?;
         if status.state == State::Failed {
             let cause = status
@@ -193,8 +200,12 @@ impl Open {
         }
         if status.lost > 0 {
             let lost = output::count(status.lost.into(), "lost snapshot");
+            let cause = match has_given_up {
+                true => format!(", since {}", loss::CAUSE),
+                false => String::new(),
+            };
             output::note(format_args!(
-                "{volume} has {lost}; see `vpsnap list {volume}`"
+                "{volume} has {lost}{cause}; see `vpsnap list {volume}`"
             ));
         }
         if let Some(hazard) = system::boot_hazard(&self.volume, &self.origin) {

@@ -57,6 +57,9 @@ struct Report {
     origin_device: String,
     metadata_device: String,
     data_device: String,
+    awaits_loss_record: bool,
+    #[serde(skip)]
+    remedy: Option<String>,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -125,6 +128,8 @@ impl Report {
             origin_device: path(volume.table.origin),
             metadata_device: path(volume.table.metadata),
             data_device: path(volume.table.data),
+            awaits_loss_record: volume.loss_to_record()?.is_some(),
+            remedy: volume.remedy(&status),
         })
     }
 
@@ -190,6 +195,12 @@ impl Report {
                 .and_then(Error::from_code)
                 .map(|error| ("Last error", error.to_string())),
         );
+        rows.extend(self.remedy.clone().map(|remedy| ("Next step", remedy)));
+        if self.awaits_loss_record {
+            let outlook = "fail until the store works again, or until `vpsnap monitor` records \
+                           that every snapshot is lost";
+            rows.push(("Writes", outlook.to_owned()));
+        }
         let lines = rows
             .iter()
             .map(|(label, value)| format!("{label:<12}{value}"));
