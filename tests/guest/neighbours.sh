@@ -69,7 +69,7 @@ test_the_monitor_goes_on_while_a_command_hangs_on_a_stalled_store() {
 	eventually field_is state low stalled
 	stall
 	# shellcheck disable=SC2016 # the monitor's shell expands these
-	vpsnap monitor --exec 'echo "$VPSNAP_EVENT $VPSNAP_VOLUME" >>events; vpsnap list "$VPSNAP_VOLUME"' >log &
+	vpsnap monitor --exec 'echo "$VPSNAP_EVENT $VPSNAP_VOLUME" >>events; dd if="$VPSNAP_STORE" of=block count=1 iflag=direct' >log &
 	eventually grep -qsx 'low stalled' events
 	fill vol
 	eventually grep -qx 'lost vol' events
