@@ -5,7 +5,7 @@
 use super::{
     format::{HostName, Policy, Settings},
     versions::{HoldRule, Kind, Name},
-    Chunk, ChunkSize, Error, Id, Label, Sector, StoreChunk, Tag,
+    Chunk, ChunkSize, Device, Error, Id, Label, Sector, StoreChunk, Tag,
 };
 
 /// What the host knows of one device.
@@ -30,6 +30,16 @@ pub struct Devices {
     pub data: DeviceInfo,
     /// Metadata and data are the same device.
     pub shared: bool,
+}
+
+impl Devices {
+    pub(crate) fn get_mut(&mut self, device: Device) -> &mut DeviceInfo {
+        match device {
+            Device::Origin => &mut self.origin,
+            Device::Metadata => &mut self.metadata,
+            Device::Data => &mut self.data,
+        }
+    }
 }
 
 /// How to open a store.
@@ -152,7 +162,7 @@ pub struct Duplicate {
     pub chunks: u64,
 }
 
-/// Work for a [`super::Job`]. Any number of jobs may be polled side by side; each is polled to
+/// Work for a [`super::RunningCommand`]. Any number may be polled side by side; each is polled to
 /// its end or given to [`super::Engine::cancel`], unless [`Command::only_asks`].
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
@@ -209,7 +219,7 @@ pub enum Command<'a> {
 }
 
 impl Command<'_> {
-    /// The command changes nothing, and its job may be dropped half done.
+    /// The command changes nothing, and it may be dropped half done.
     pub fn only_asks(&self) -> bool {
         matches!(
             self,
@@ -251,7 +261,7 @@ pub enum Row {
     Entry(EntryInfo),
 }
 
-/// How a job ended.
+/// How a command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Reply {
@@ -263,10 +273,10 @@ pub enum Reply {
     More(u64),
 }
 
-/// What polling a job came to. In every case the host then has the engine advanced.
+/// What polling a command came to. In every case the host then has the engine advanced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
-    /// The job is over.
+    /// The command is over.
     Done(super::Result<Reply>),
     /// Poll again once others have had a turn.
     Again,

@@ -107,6 +107,10 @@ errors! {
 }
 
 impl Error {
+    pub(crate) fn is_lack_of_space(self) -> bool {
+        matches!(self, Self::DataFull | Self::MetadataFull)
+    }
+
     /// A disk of the store has failed to do something, and may succeed later.
     pub(crate) fn may_pass(self) -> bool {
         matches!(

@@ -92,7 +92,7 @@ pub struct IoId(pub u16);
 pub struct Hold(pub(super) u16);
 
 /// Where the first `sectors` of a request go, with no further part for the engine. The host
-/// gives `hold` to [`super::Gate::release`] when that I/O ends.
+/// gives `hold` to [`super::Holds::release`] when that I/O ends.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 #[must_use = "release the hold"]
@@ -162,7 +162,7 @@ pub enum Action {
 /// When the engine next wants [`super::Engine::advance`], if nothing else happens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wake {
-    /// Not before a request, a completion, a released hold or a polled job.
+    /// Not before a request, a completion, a released hold or a polled command.
     Never,
     /// As soon as others have had a turn.
     Now,

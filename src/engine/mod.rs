@@ -6,7 +6,11 @@
 //! and completions, calls [`Engine::advance`], and performs the [`Action`]s that come out. It
 //! allocates nothing once it is made. Its layers, each using only those after it:
 //!
-//! - `flow`: the order of I/O, and commands
+//! - `wiring`: the [`Engine`], which owns the parts below and takes them through a pass
+//! - `commands` and `requests`: what the host asks for
+//! - `background`: the sweep, the revert, a full store and a store that has gone away
+//! - `admission`: which I/O may start, and which is in flight
+//! - `metadata`: the layers below as one
 //! - [`exceptions`]: which version reads what
 //! - [`versions`]: snapshots and their tree
 //! - [`space`]: free and shared chunks
@@ -23,17 +27,26 @@ pub mod journal;
 pub mod space;
 pub mod versions;
 
-mod bus;
+mod admission;
+mod background;
 mod command;
+mod commands;
 mod error;
-mod flow;
 mod io;
 mod memory;
+mod metadata;
+mod released;
+mod requests;
 mod stall;
 mod units;
+mod wiring;
 
+pub use admission::Holds;
 pub use command::*;
+pub use commands::RunningCommand;
 pub use error::*;
-pub use flow::{Engine, Gate, Job, MAX_LANDMARKS};
 pub use io::*;
+pub use metadata::MAX_LANDMARKS;
+pub use released::*;
 pub use units::*;
+pub use wiring::Engine;

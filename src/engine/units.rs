@@ -70,6 +70,41 @@ pub struct PageNo(pub u32);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id(pub [u8; 16]);
 
+/// Neighbouring chunks of a volume.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Span {
+    pub(crate) first: Chunk,
+    pub(crate) chunks: u64,
+}
+
+impl Span {
+    pub(crate) const fn new(first: Chunk, chunks: u64) -> Self {
+        Self { first, chunks }
+    }
+
+    /// Every chunk from `first` on.
+    pub(crate) const fn from(first: Chunk) -> Self {
+        Self::new(first, u64::MAX)
+    }
+
+    #[inline]
+    pub(crate) fn end(self) -> Chunk {
+        Chunk(self.first.0.saturating_add(self.chunks))
+    }
+
+    #[inline]
+    pub(crate) fn overlaps(self, other: Self) -> bool {
+        self.first < other.end() && other.first < self.end()
+    }
+
+    /// Takes the first `chunks` off.
+    pub(crate) fn take(&mut self, chunks: u64) -> Self {
+        let taken = Self::new(self.first, chunks);
+        *self = Self::new(taken.end(), self.chunks - chunks);
+        taken
+    }
+}
+
 /// The size of a chunk: a power of two from 4 KiB to 1 MiB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ChunkSize {
@@ -110,6 +145,11 @@ impl ChunkSize {
     /// The first chunk that lies wholly at or after `at`.
     pub fn chunk_after(self, at: Sector) -> Chunk {
         Chunk(self.chunk_of(at).0 + u64::from(self.offset_of(at) != 0))
+    }
+
+    /// The chunks that the sectors from `at` up to `end` touch.
+    pub(crate) fn span(self, at: Sector, end: Sector) -> Span {
+        Span::new(self.chunk_of(at), self.chunk_after(end) - self.chunk_of(at))
     }
 
     /// How many sectors `at` lies into its chunk.

@@ -4,10 +4,9 @@
 //!
 //! Only a checkpoint writes pages, so a changed page stays cached until one has taken it.
 
-use super::{index::Index, Journal};
+use super::{index::Index, io_pool::IoPool, Journal};
 use crate::{
     engine::{
-        bus::Bus,
         format::{BlockType, Header, Position},
         memory::{Allocator, Stack},
         stall::{Stall, Step},
@@ -196,16 +195,18 @@ impl Journal {
             .layout()
             .log_sector(position.slot)
             .ok_or(Error::DamagedMap)?;
-        Ok(self
-            .bus
-            .read(Device::Metadata, (start, BLOCK_SECTORS), Bus::chain(frame)))
+        Ok(self.io.read(
+            Device::Metadata,
+            (start, BLOCK_SECTORS),
+            IoPool::chain(frame),
+        ))
     }
 
     /// Takes in the reads that have ended.
     pub(super) fn finish_loads(&mut self) {
         for index in (0..self.cache.loads.len()).rev() {
             let load = self.cache.loads[index];
-            let verdict = match self.bus.take(load.io) {
+            let verdict = match self.io.take(load.io) {
                 None => continue,
                 Some(read) => read.and_then(|()| self.verify(load)),
             };
@@ -222,7 +223,7 @@ impl Journal {
     }
 
     fn verify(&self, Load { wanted, frame, .. }: Load) -> Result {
-        let block = self.bus.blocks.get(frame);
+        let block = self.io.blocks.get(frame);
         let header = |kind| Header::expect(block, kind, self.disk.store, wanted.position.address());
         match wanted.key {
             Key::Map(_) => header(BlockType::Map).map(drop).ok_or(Error::DamagedMap),
@@ -245,7 +246,7 @@ impl Journal {
             _ if self.cache.dirty.len() >= limit => return Ok(None),
             Frame::Frozen => {
                 let copy = self.cache.vacate()?;
-                self.bus.blocks.copy(frame, copy);
+                self.io.blocks.copy(frame, copy);
                 self.cache.index.forget(frame);
                 frame = copy;
             }
@@ -264,7 +265,7 @@ impl Journal {
             return Err(Error::DamagedPage.into());
         }
         let frame = self.cache.vacate()?;
-        Header::resize(self.bus.blocks.get_mut(frame), 0);
+        Header::resize(self.io.blocks.get_mut(frame), 0);
         self.mark_dirty(page, frame);
         Ok(Some(frame))
     }

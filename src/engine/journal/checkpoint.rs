@@ -9,11 +9,11 @@
 
 use super::{
     cache::{Changed, Frame, Key},
+    io_pool::IoPool,
     map::MapNode,
     Journal, Mode,
 };
 use crate::engine::{
-    bus::Bus,
     format::{BlockType, Checkpoint, Header, Position, Ring, Superblock},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
@@ -160,10 +160,10 @@ impl Journal {
                     if self.checkpoint.pages.is_empty() {
                         Stage::AwaitingData
                     } else {
-                        Stage::Flushing(self.bus.flush(Device::Metadata))
+                        Stage::Flushing(self.io.flush(Device::Metadata))
                     }
                 }
-                Stage::Flushing(flush) => match self.bus.outcome(flush) {
+                Stage::Flushing(flush) => match self.io.outcome(flush) {
                     Err(Stall::Failed(error)) => return Err(self.begin_again(error)),
                     other => other.map(|()| Stage::AwaitingData)?,
                 },
@@ -214,7 +214,7 @@ impl Journal {
         let (position, map_frame) = (self.ring.head, self.cache.vacate()?);
         self.cache
             .occupy(map_frame, Key::Map(position), Frame::Frozen);
-        Header::resize(self.bus.blocks.get_mut(map_frame), 0);
+        Header::resize(self.io.blocks.get_mut(map_frame), 0);
         self.ring.advance_head(&self.disk.layout);
         self.furthest_head = self.furthest_head.max(self.ring.head);
         let root_before = self.checkpoint.next.checkpoint.root;
@@ -242,7 +242,7 @@ impl Journal {
         let alt = self.alt_pointers(self.checkpoint.next.checkpoint.root, page)?;
         let position = page_in(group.position, index);
         let header = self.header_at(BlockType::Page, page.0, position);
-        let block = self.bus.blocks.get_mut(frame as usize);
+        let block = self.io.blocks.get_mut(frame as usize);
         header.seal(block);
         let checksum = Header::checksum(block);
         let node = MapNode {
@@ -251,7 +251,7 @@ impl Journal {
             alt,
         };
         let map = Header::resize(
-            self.bus.blocks.get_mut(group.map_frame),
+            self.io.blocks.get_mut(group.map_frame),
             (index + 1) * MapNode::SIZE,
         );
         node.encode(&mut map[index * MapNode::SIZE..]);
@@ -263,12 +263,12 @@ impl Journal {
     fn write_group(&mut self, index: usize) -> Result {
         let group = self.checkpoint.groups[index];
         let header = self.header_at(BlockType::Map, 0, group.position);
-        header.seal(self.bus.blocks.get_mut(group.map_frame));
+        header.seal(self.io.blocks.get_mut(group.map_frame));
         let first = index * self.layout().limits.group_pages();
         let pages = &self.checkpoint.pages[first..self.checkpoint.appended];
         let mut previous = group.map_frame;
         for changed in pages {
-            self.bus.link(previous, changed.frame as usize);
+            self.io.link(previous, changed.frame as usize);
             previous = changed.frame as usize;
         }
         let start = self
@@ -277,8 +277,8 @@ impl Journal {
             .ok_or(Error::DamagedMap)?;
         let range = (start, (1 + pages.len() as u64) * BLOCK_SECTORS);
         let write = self
-            .bus
-            .write(Device::Metadata, range, Bus::chain(group.map_frame));
+            .io
+            .write(Device::Metadata, range, IoPool::chain(group.map_frame));
         self.checkpoint.groups[index].write = Some(write);
         Ok(())
     }
@@ -291,12 +291,12 @@ impl Journal {
             .groups
             .iter()
             .filter_map(|group| group.write);
-        if let Some(write) = writes.find(|&write| !self.bus.is_done(write)) {
+        if let Some(write) = writes.find(|&write| !self.io.is_done(write)) {
             return Err(Stall::Io(write));
         }
         let mut first_failed = None;
         for (index, group) in self.checkpoint.groups.iter_mut().enumerate().rev() {
-            if let Some(Err(error)) = group.write.take().and_then(|write| self.bus.take(write)) {
+            if let Some(Err(error)) = group.write.take().and_then(|write| self.io.take(write)) {
                 first_failed = Some((index, error));
             }
         }

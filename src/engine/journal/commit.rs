@@ -11,9 +11,13 @@
 //! instead. Until then no later block is written, so that the ring never has a gap. A flush or a
 //! copy that fails is tried again.
 
-use super::{health::Activity, redo::Record, Journal, Mode};
+use super::{
+    health::Activity,
+    io_pool::{Buffer, IoPool, MAX_IO_BLOCKS},
+    redo::Record,
+    Journal, Mode,
+};
 use crate::engine::{
-    bus::{Buffer, Bus, MAX_IO_BLOCKS},
     format::{BlockType, Header, Run, BODY_SIZE},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
@@ -179,7 +183,7 @@ impl Journal {
                     && last.buffer.blocks + buffer.blocks <= MAX_IO_BLOCKS =>
             {
                 last.run.chunks += run.chunks;
-                self.bus.join(&mut last.buffer, buffer);
+                self.io.join(&mut last.buffer, buffer);
             }
             _ => self.commits.open_copies.push(CopyWrite {
                 run,
@@ -270,7 +274,7 @@ impl Journal {
         }
         let start = self.commits.next_address;
         for (index, part) in self.staged.chunks(BODY_SIZE).enumerate() {
-            let block = self.bus.blocks.get_mut(self.redo_buffer + index);
+            let block = self.io.blocks.get_mut(self.redo_buffer + index);
             Header::resize(block, part.len()).copy_from_slice(part);
             let header = Header {
                 kind: BlockType::Redo,
@@ -290,7 +294,7 @@ impl Journal {
     }
 
     fn flush_data(&mut self) {
-        self.commits.stage = Stage::Flushing(Some(self.bus.flush(Device::Data)));
+        self.commits.stage = Stage::Flushing(Some(self.io.flush(Device::Data)));
     }
 
     fn write_copies(&mut self) {
@@ -301,7 +305,7 @@ impl Journal {
                 copy.buffer.blocks * BLOCK_SECTORS,
             );
             copy.io = Some(
-                self.bus
+                self.io
                     .write_fua(Device::Data, range, copy.buffer.payload()),
             );
         }
@@ -318,8 +322,8 @@ impl Journal {
                 self.layout().redo_sector(start + skip),
                 blocks * BLOCK_SECTORS,
             );
-            let from = Bus::chain(self.redo_buffer + skip as usize);
-            (blocks > 0).then(|| self.bus.write_fua(Device::Metadata, range, from))
+            let from = IoPool::chain(self.redo_buffer + skip as usize);
+            (blocks > 0).then(|| self.io.write_fua(Device::Metadata, range, from))
         });
     }
 
@@ -329,7 +333,7 @@ impl Journal {
         match self.commits.stage {
             Stage::Flushing(None) if may_write => self.flush_data(),
             Stage::Resting if may_write => self.write_copies(),
-            Stage::Flushing(Some(flush)) => match self.bus.take(flush) {
+            Stage::Flushing(Some(flush)) => match self.io.take(flush) {
                 None => {}
                 Some(Ok(())) => self.write_commit(),
                 Some(Err(error)) => {
@@ -342,8 +346,7 @@ impl Journal {
         let commits = &self.commits;
         let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
         let writes = commits.block_writes.into_iter().chain(copy_writes);
-        if matches!(commits.stage, Stage::Writing)
-            && writes.flatten().all(|io| self.bus.is_done(io))
+        if matches!(commits.stage, Stage::Writing) && writes.flatten().all(|io| self.io.is_done(io))
         {
             match self.take_in_writes() {
                 Ok(()) => self.finish_commit(),
@@ -362,17 +365,17 @@ impl Journal {
             .into_iter()
             .flatten()
         {
-            if self.bus.take(io) != Some(Ok(())) {
+            if self.io.take(io) != Some(Ok(())) {
                 self.skipped += u64::from(commits.sealed_blocks.take().is_some());
             }
         }
         let mut result = Ok(());
         for index in (0..commits.sealed_copies.len()).rev() {
             let copy = &mut commits.sealed_copies[index];
-            match copy.io.take().and_then(|io| self.bus.take(io)) {
+            match copy.io.take().and_then(|io| self.io.take(io)) {
                 Some(Err(error)) => result = Err(error),
                 _ => {
-                    self.bus.return_buffer(&mut copy.buffer);
+                    self.io.return_buffer(&mut copy.buffer);
                     commits.sealed_copies.swap_remove(index);
                 }
             }

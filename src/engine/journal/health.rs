@@ -6,8 +6,8 @@
 //! that has gone on too long the store is *away*: waiting ends with an error, as if it had failed.
 //! It is back once everything that it had accepted is durable.
 
-use super::{Journal, Mode};
-use crate::engine::{bus::TICK_MS, Error};
+use super::{io_pool::TICK_MS, Journal, Mode};
+use crate::engine::Error;
 
 /// However short the store's `wait` is, an error must last this long to count as lasting.
 const LEAST_PATIENCE_MS: u64 = 2000;
@@ -62,7 +62,7 @@ impl Health {
 
 impl Journal {
     pub(super) fn set_clock(&mut self, now: u64) {
-        self.bus.tick(now - self.health.now);
+        self.io.tick(now - self.health.now);
         self.health.now = now;
     }
 
@@ -70,7 +70,7 @@ impl Journal {
     pub(super) fn next_look(&self) -> Option<u64> {
         let now = self.health.now;
         let rests = self.health.retries.iter().map(|retry| retry.rest_until);
-        let tick = self.bus.awaits_store().then_some(now + TICK_MS);
+        let tick = self.io.awaits_store().then_some(now + TICK_MS);
         rests.filter(|&until| until > now).chain(tick).min()
     }
 
@@ -78,7 +78,7 @@ impl Journal {
     fn trouble_for(&self, failing_ms: u64, silent_ms: u64) -> Option<Error> {
         let mut failures = self.health.retries.iter().filter_map(|retry| retry.failing);
         let lasting = failures.find(|&(_, since)| self.health.now - since >= failing_ms);
-        let silence = (self.bus.silent_ms() >= silent_ms).then_some(Error::StoreSilent);
+        let silence = (self.io.silent_ms() >= silent_ms).then_some(Error::StoreSilent);
         lasting.map(|(error, _)| error).or(silence)
     }
 
@@ -104,7 +104,7 @@ impl Journal {
 
     /// The store is away, and no read that is in flight can be expected to end.
     pub(crate) fn is_stalled(&self) -> bool {
-        self.failure().is_some() && self.bus.silent_ms() >= SUSPECT_MS
+        self.failure().is_some() && self.io.silent_ms() >= SUSPECT_MS
     }
 
     /// The store is away, but its disks seem to work again.

@@ -99,7 +99,7 @@ impl Journal {
     pub(super) fn map_block(&mut self, group: Position) -> Step<&[u8]> {
         let key = Key::Map(group);
         match self.cache.find(key)? {
-            Some(frame) => Ok(Header::body(self.bus.blocks.get(frame))),
+            Some(frame) => Ok(Header::body(self.io.blocks.get(frame))),
             None => Err(self.fetch(Wanted {
                 key,
                 position: group,

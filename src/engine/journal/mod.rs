@@ -11,6 +11,7 @@ mod collect;
 mod commit;
 mod health;
 mod index;
+mod io_pool;
 mod map;
 mod redo;
 mod replay;
@@ -22,10 +23,13 @@ pub use map::{MapNode, PAGE_BITS};
 pub use redo::{Record, Splice};
 pub use scan::{CommitScan, Copies, CopyCheck};
 pub use transaction::{next_free_page, FREE_PAGE};
-pub(crate) use {replay::Replay, transaction::Need};
+pub(crate) use {
+    io_pool::{Buffer, IoPool, MAX_IO_BLOCKS},
+    replay::Replay,
+    transaction::Need,
+};
 
 use super::{
-    bus::Bus,
     format::{Layout, Position, Ring, Summary, Superblock, Witness, BODY_SIZE, MAX_WITNESSES},
     memory::{Allocator, Stack},
     stall::{Stall, Step},
@@ -79,7 +83,7 @@ pub(crate) struct Usage {
 }
 
 pub(crate) struct Journal {
-    pub(crate) bus: Bus,
+    io: IoPool,
     /// The superblock as both copies have it.
     pub(crate) disk: Boxed<Superblock>,
     /// What the next checkpoint's superblock will say, apart from the checkpoint itself.
@@ -158,7 +162,7 @@ impl Journal {
             .max(MIN_BUFFER_BLOCKS)
             .max(2 * layout.chunk_size.blocks() as usize);
         let mut journal = Self {
-            bus: Bus::new(memory, frames + commit_blocks + 1, buffers)?,
+            io: IoPool::new(memory, frames + commit_blocks + 1, buffers)?,
             disk: memory.build(|_| Ok(*superblock))?,
             wanted: memory.build(|_| Ok(*superblock))?,
             witnesses: memory.stack(MAX_WITNESSES, Witness::default())?,
@@ -207,6 +211,17 @@ impl Journal {
         self.page_limits = [origin - origin / 32, origin, capacity];
     }
 
+    /// The journal owns the pool because any look at a page may start a read. It lends it out for
+    /// the I/O of users' data.
+    #[inline]
+    pub(crate) fn io(&mut self) -> &mut IoPool {
+        &mut self.io
+    }
+
+    pub(crate) fn io_ref(&self) -> &IoPool {
+        &self.io
+    }
+
     #[inline]
     pub(crate) fn layout(&self) -> &Layout {
         &self.disk.layout
@@ -248,14 +263,14 @@ impl Journal {
         }
         let quiet = self.has_failed() || (self.checkpoint.is_idle() && self.commits.is_idle());
         self.superblocks.may_write &= !quiet;
-        (quiet && self.bus.is_idle())
+        (quiet && self.io.is_idle())
             .then_some(())
             .ok_or(Stall::Retry)
     }
 
     /// Nothing is being written, and nothing will be by the clock.
     pub(crate) fn is_at_rest(&self) -> bool {
-        self.checkpoint.is_idle() && self.commits.is_idle() && self.bus.is_idle()
+        self.checkpoint.is_idle() && self.commits.is_idle() && self.io.is_idle()
     }
 
     /// Takes no more changes until the store is reopened.
@@ -268,6 +283,10 @@ impl Journal {
     /// Fails, and does not even write a superblock.
     pub(crate) fn withdraw(&mut self, error: Error) {
         (self.mode, self.superblocks.may_write) = (Mode::Failed(error), false);
+    }
+
+    pub(crate) fn is_starting(&self) -> bool {
+        self.mode == Mode::Starting
     }
 
     fn has_failed(&self) -> bool {
@@ -350,7 +369,7 @@ impl Journal {
 
     /// Somebody has asked for something that only a turn can start.
     pub(crate) fn has_work(&self) -> bool {
-        self.bus.has_actions() || self.should_seal().is_some() || self.collector_is_needed()
+        self.io.has_actions() || self.should_seal().is_some() || self.collector_is_needed()
     }
 
     /// Whether the checkpoints whose tail was at or after `tail` are still whole on disk.
@@ -365,7 +384,7 @@ impl Journal {
     /// The block that caches a page.
     pub(crate) fn block_of(&mut self, page: PageNo) -> Step<&super::Block> {
         let frame = self.cached(page)?;
-        Ok(self.bus.blocks.get(frame))
+        Ok(self.io.blocks.get(frame))
     }
 
     pub(crate) fn usage(&self) -> Usage {

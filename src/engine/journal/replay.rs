@@ -6,12 +6,12 @@
 //! reads the commits again to apply them. The ring's size bounds the work.
 
 use super::{
+    io_pool::{Buffer, IoPool},
     redo::Record,
     scan::{commit_of, CommitScan, Copies, CopyCheck},
     Journal,
 };
 use crate::engine::{
-    bus::{Buffer, Bus},
     format::Header,
     stall::{Stall, Step},
     Device, Error, IoId, BLOCK_SECTORS,
@@ -63,7 +63,7 @@ impl Journal {
             if !self.copies_arrived(replay)? {
                 replay.end = replay.commits.last().start;
             }
-            self.bus.return_buffer(&mut replay.buffer);
+            self.io.return_buffer(&mut replay.buffer);
             self.staged.clear();
             (replay.phase, replay.next) = (Phase::Applying, 0);
         }
@@ -86,12 +86,12 @@ impl Journal {
             );
             let range = (self.layout().redo_sector(address), blocks * BLOCK_SECTORS);
             (
-                self.bus
-                    .read(Device::Metadata, range, Bus::chain(self.redo_buffer)),
+                self.io
+                    .read(Device::Metadata, range, IoPool::chain(self.redo_buffer)),
                 blocks,
             )
         });
-        let ok = self.bus.take(io).ok_or(Stall::Io(io))?.is_ok();
+        let ok = self.io.take(io).ok_or(Stall::Io(io))?.is_ok();
         replay.read = None;
         Ok((blocks, ok))
     }
@@ -107,7 +107,7 @@ impl Journal {
                 continue;
             }
             for index in 0..blocks {
-                let block = ok.then(|| self.bus.blocks.get(self.redo_buffer + index as usize));
+                let block = ok.then(|| self.io.blocks.get(self.redo_buffer + index as usize));
                 replay.commits.add(&self.disk, replay.next + index, block)?;
             }
             replay.next += blocks;
@@ -128,7 +128,7 @@ impl Journal {
             self.staged.truncate(left);
             replay.offset = 0;
             for index in 0..blocks {
-                let block = self.bus.blocks.get(self.redo_buffer + index as usize);
+                let block = self.io.blocks.get(self.redo_buffer + index as usize);
                 commit_of(&self.disk, replay.next, block)?.ok_or(Error::DamagedJournal)?;
                 let body = Header::body(block);
                 match self.staged.extend(body.len()) {
@@ -158,17 +158,17 @@ impl Journal {
             let io = match replay.read {
                 Some((io, _)) => io,
                 None => {
-                    self.bus.return_buffer(&mut replay.buffer);
-                    replay.buffer = self.bus.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
+                    self.io.return_buffer(&mut replay.buffer);
+                    replay.buffer = self.io.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
                     let range = (chunk_size.place_of(run.start), blocks * BLOCK_SECTORS);
-                    self.bus.read(Device::Data, range, replay.buffer.payload())
+                    self.io.read(Device::Data, range, replay.buffer.payload())
                 }
             };
             replay.read = Some((io, blocks));
-            self.bus.outcome(io)?;
+            self.io.outcome(io)?;
             replay.read = None;
-            for block in self.bus.blocks_in(replay.buffer) {
-                replay.copies.add(self.bus.blocks.get(block));
+            for block in self.io.blocks_in(replay.buffer) {
+                replay.copies.add(self.io.blocks.get(block));
             }
         }
     }
@@ -199,7 +199,7 @@ impl Journal {
                     let inserted = replay.offset + len - bytes.len()..replay.offset + len;
                     let frame = self.dirty_frame_of(splice.page, limit);
                     let frame = frame.inspect_err(|_| self.prefetch_from(replay.offset))?;
-                    let block = self.bus.blocks.get_mut(frame.ok_or(Error::DamagedJournal)?);
+                    let block = self.io.blocks.get_mut(frame.ok_or(Error::DamagedJournal)?);
                     splice
                         .apply(block, &self.staged[inserted], page_bytes)
                         .ok_or(Error::DamagedJournal)?;

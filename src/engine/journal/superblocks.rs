@@ -4,10 +4,9 @@
 //!
 //! A write that fails may have spoilt its copy, so the other is left alone until it has succeeded.
 
-use super::{health::Activity, Journal};
+use super::{health::Activity, io_pool::IoPool, Journal};
 use crate::engine::{
-    bus::Bus,
-    format::{Superblock, Witness, GIVEN_UP, SUPERBLOCK_AT},
+    format::{Header, Superblock, Witness, GIVEN_UP, SUPERBLOCK_AT},
     Device, IoId, Sector, BLOCK_SECTORS,
 };
 
@@ -79,12 +78,20 @@ impl Journal {
         self.superblocks.copies.iter().all(declares)
     }
 
+    /// Takes the witnesses from a block of memory, if that holds this generation's superblock.
+    pub(crate) fn take_witnesses(&mut self, block: usize, generation: u64) {
+        let block = self.io.blocks.get(block);
+        if Header::verify(block).is_some_and(|it| it.sequence == generation) {
+            Witness::all_in(block).for_each(|witness| self.witnesses.push(witness));
+        }
+    }
+
     pub(super) fn finish_superblock_write(&mut self) {
         let superblocks = &mut *self.superblocks;
         let Some((io, edition)) = superblocks.write else {
             return;
         };
-        match self.bus.take(io) {
+        match self.io.take(io) {
             None => return,
             Some(Ok(())) => {
                 superblocks.copies[superblocks.turn] = Some(edition);
@@ -106,14 +113,14 @@ impl Journal {
         }
         let newest = self.checkpoint.to_publish().unwrap_or(&self.disk);
         let copy = self.superblocks.turn;
-        let block = self.bus.blocks.get_mut(self.superblock_buffer);
+        let block = self.io.blocks.get_mut(self.superblock_buffer);
         newest.encode(copy, block);
         if newest.open_on.is_none() {
             Witness::append(&self.witnesses, block);
         }
         let range = (Sector(SUPERBLOCK_AT[copy] * BLOCK_SECTORS), BLOCK_SECTORS);
-        let from = Bus::chain(self.superblock_buffer);
-        let io = self.bus.write_fua(Device::Metadata, range, from);
+        let from = IoPool::chain(self.superblock_buffer);
+        let io = self.io.write_fua(Device::Metadata, range, from);
         self.superblocks.copies[copy] = None;
         self.superblocks.write = Some((io, Edition::of(newest)));
     }

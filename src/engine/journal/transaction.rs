@@ -88,7 +88,7 @@ impl Journal {
         let page_bytes = self.page_bytes();
         let mut undo = &self.undo[..];
         while let Some((frame, splice, bytes, rest)) = last_undo(undo) {
-            let undone = splice.apply(self.bus.blocks.get_mut(frame), bytes, page_bytes);
+            let undone = splice.apply(self.io.blocks.get_mut(frame), bytes, page_bytes);
             debug_assert!(undone.is_some());
             undo = rest;
         }
@@ -120,7 +120,7 @@ impl Journal {
     /// The contents of the page that [`Self::cached`] found.
     #[inline]
     pub(crate) fn contents(&self, frame: usize) -> &[u8] {
-        Header::body(self.bus.blocks.get(frame))
+        Header::body(self.io.blocks.get(frame))
     }
 
     fn frame_to_change(&mut self, page: PageNo) -> Step<usize> {
@@ -163,7 +163,7 @@ impl Journal {
     ) -> Step {
         let (source, frame) = (self.frame_to_change(from)?, self.frame_to_change(to)?);
         let record = self.stage(Splice::SIZE + range.len())?;
-        let bytes = Header::body(self.bus.blocks.get(source)).get(range.clone());
+        let bytes = Header::body(self.io.blocks.get(source)).get(range.clone());
         self.staged[record.start + Splice::SIZE..]
             .copy_from_slice(bytes.ok_or(Error::DamagedPage)?);
         self.apply_staged(to, frame, at..at, record)?;
@@ -185,7 +185,7 @@ impl Journal {
         };
         let page_bytes = self.page_bytes();
         let inserted = splice.encode(&mut self.staged[record]);
-        let block = self.bus.blocks.get_mut(frame);
+        let block = self.io.blocks.get_mut(frame);
         let body = Header::body(block);
         let removed = body.get(range).ok_or(Error::DamagedPage)?;
         if body.len() - removed.len() + inserted.len() > page_bytes {

@@ -9,7 +9,7 @@
 //! A freed chunk closes with the open epoch, and is reserved again only once the *low epoch* has
 //! reached that: when the freeing is confirmed and the chunk's discard is over. Durable is not
 //! enough, as the same commit may vouch for a copy in that chunk. No I/O can still be in flight to
-//! it, because the gate lets an entry lose a reader only while its range is quiet.
+//! it, because admission lets an entry lose a reader only while its range is quiet.
 
 mod free;
 mod references;
@@ -240,7 +240,7 @@ impl Space {
         while self
             .discarding
             .get(0)
-            .and_then(|(io, _)| journal.bus.take(io))
+            .and_then(|(io, _)| journal.io().take(io))
             .is_some()
         {
             self.discarding.pop();
@@ -264,7 +264,7 @@ impl Space {
                 run.chunks * chunk_size.sectors(),
             );
             let io = journal
-                .bus
+                .io()
                 .start(Device::Data, (Op::Discard, false), range, Payload::None);
             self.discarding.push((io, closed));
         }

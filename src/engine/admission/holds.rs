@@ -14,16 +14,16 @@ const HELD: u8 = 1;
 const AWAITED: u8 = 2;
 
 /// Ends holds without the engine's lock.
-pub struct Gate {
+pub struct Holds {
     /// By hold. The first stands for no hold, and is never taken.
-    holds: Array<AtomicU8>,
+    states: Array<AtomicU8>,
     origin_is_whole: AtomicBool,
 }
 
-impl Gate {
+impl Holds {
     pub(super) fn new(memory: &mut Allocator, holds: usize) -> Result<Self> {
         Ok(Self {
-            holds: memory.array(holds + 1, |_| AtomicU8::new(RELEASED))?,
+            states: memory.array(holds + 1, |_| AtomicU8::new(RELEASED))?,
             origin_is_whole: AtomicBool::new(false),
         })
     }
@@ -40,13 +40,13 @@ impl Gate {
         self.origin_is_whole.load(SeqCst)
     }
 
-    pub(super) fn set_origin_is_whole(&self, whole: bool) {
+    pub(crate) fn set_origin_is_whole(&self, whole: bool) {
         self.origin_is_whole.store(whole, SeqCst);
     }
 
     #[inline]
     fn state(&self, hold: Hold) -> &AtomicU8 {
-        &self.holds[usize::from(hold.0)]
+        &self.states[usize::from(hold.0)]
     }
 
     #[inline]

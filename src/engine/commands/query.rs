@@ -3,11 +3,12 @@
 //! Questions that one scan of the lists answers. A scan holds nothing between slices, so I/O and
 //! commands go on beside it, and it can be dropped at any point.
 
-use super::Engine;
 use crate::{
     engine::{
+        background::Revert,
         exceptions::{Place, Record},
         format::{Run, TreeId},
+        metadata::Metadata,
         space::Space,
         stall::{Stall, Step},
         versions::{MAX_LABELS, MAX_LEAVES},
@@ -29,7 +30,7 @@ pub(super) struct Scan {
     count: u64,
     /// A changed range that the next may yet continue.
     open_row: Option<ChangedRange>,
-    /// The weight below each node, and the generation of the table that it is for.
+    /// The weight below each node, and the generation of the snapshots that it is for.
     sums: Array<u64>,
     weighed_at: Option<u64>,
     /// Exclusive chunks by slot, and the latest serial when counting began.
@@ -75,12 +76,12 @@ struct Side {
     sectors: u64,
 }
 
-impl Engine {
-    fn side(&self, source: Source) -> Result<Side> {
-        self.loss.check_snapshots()?;
+impl Side {
+    fn new(meta: &Metadata, revert: Option<&Revert>, source: Source) -> Result<Side> {
+        meta.check_snapshots()?;
         let everywhere = (Chunk(0), Chunk(MAX_CHUNKS));
-        let sectors = self.journal.disk.origin_sectors;
-        Ok(match (source, &self.revert) {
+        let sectors = meta.journal.disk.origin_sectors;
+        Ok(match (source, revert) {
             (Source::Origin, None) => Side {
                 leaf: None,
                 leaf_range: everywhere,
@@ -88,14 +89,14 @@ impl Engine {
             },
             (Source::Origin, Some(revert)) => Side {
                 // The clone goes a moment before the revert ends, when the device is whole.
-                leaf: self.versions.leaf(revert.clone).ok(),
-                leaf_range: (revert.cursor, revert.end),
+                leaf: meta.versions.leaf(revert.clone_handle()).ok(),
+                leaf_range: revert.remaining(),
                 sectors,
             },
             (Source::Snapshot(tag), _) => {
-                let (handle, snapshot) = self.users_snapshot(tag)?;
+                let (handle, snapshot) = meta.users_snapshot(tag)?;
                 Side {
-                    leaf: Some(self.versions.leaf(handle)?),
+                    leaf: Some(meta.versions.leaf(handle)?),
                     leaf_range: everywhere,
                     sectors: snapshot.sectors,
                 }
@@ -104,39 +105,45 @@ impl Engine {
     }
 
     /// Where a side has a chunk of the loaded list. Brings `end` back to where its rule changes.
-    fn place_on(&self, side: Side, chunk: Chunk, end: &mut Sector) -> Result<Option<Place>> {
-        let (first, last) = side.leaf_range;
+    fn place(self, meta: &Metadata, chunk: Chunk, end: &mut Sector) -> Result<Option<Place>> {
+        let (first, last) = self.leaf_range;
         if let Some(border) = [first, last].into_iter().find(|&border| border > chunk) {
-            *end = (*end).min(self.chunk_size().start_of(border));
+            *end = (*end).min(meta.chunk_size().start_of(border));
         }
-        let leaf = side.leaf.filter(|_| (first..last).contains(&chunk));
-        leaf.map_or(Ok(None), |leaf| self.place_for(leaf, chunk))
+        let leaf = self.leaf.filter(|_| (first..last).contains(&chunk));
+        leaf.map_or(Ok(None), |leaf| meta.place_for(leaf, chunk))
     }
+}
 
+impl Scan {
     pub(super) fn diff(
         &mut self,
-        scan: &mut Scan,
+        meta: &mut Metadata,
+        revert: Option<&Revert>,
         old: Option<Source>,
         new: Source,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Step<Reply> {
-        let (old, new) = (old.map(|old| self.side(old)).transpose()?, self.side(new)?);
-        let chunk_size = self.chunk_size();
+        let (old, new) = (
+            old.map(|old| Side::new(meta, revert, old)).transpose()?,
+            Side::new(meta, revert, new)?,
+        );
+        let chunk_size = meta.chunk_size();
         for _ in 0..LISTS_PER_TURN {
-            if scan.cursor >= new.sectors {
-                return Ok(scan.close_row(rows).unwrap_or(Reply::Done));
+            if self.cursor >= new.sectors {
+                return Ok(self.close_row(rows).unwrap_or(Reply::Done));
             }
-            let at = Sector(scan.cursor);
+            let at = Sector(self.cursor);
             let chunk = chunk_size.chunk_of(at);
-            self.load_list(chunk)?;
-            let mut end = chunk_size.start_of(self.list.end).min(Sector(new.sectors));
-            let is = self.place_on(new, chunk, &mut end)?;
+            meta.load_list(chunk)?;
+            let mut end = chunk_size.start_of(meta.list.end).min(Sector(new.sectors));
+            let is = new.place(meta, chunk, &mut end)?;
             let differs = match old {
                 None => is != Some(Place::Zeros),
                 Some(old) if at.0 >= old.sectors => true,
                 Some(old) => {
                     end = end.min(Sector(old.sectors));
-                    self.place_on(old, chunk, &mut end)? != is || is == Some(Place::Lost)
+                    old.place(meta, chunk, &mut end)? != is || is == Some(Place::Lost)
                 }
             };
             let range = ChangedRange {
@@ -144,16 +151,16 @@ impl Engine {
                 sectors: end - at,
                 zero: is == Some(Place::Zeros),
             };
-            match &mut scan.open_row {
+            match &mut self.open_row {
                 Some(open) if differs && open.zero == range.zero => open.sectors += range.sectors,
                 _ => {
-                    if let Some(more) = scan.close_row(rows) {
+                    if let Some(more) = self.close_row(rows) {
                         return Ok(more);
                     }
-                    scan.open_row = differs.then_some(range);
+                    self.open_row = differs.then_some(range);
                 }
             }
-            scan.cursor = end.0;
+            self.cursor = end.0;
         }
         Err(Stall::Yield)
     }
@@ -161,29 +168,29 @@ impl Engine {
     /// Gives `visit` each list from the scan's cursor up to `end`, with its chunks in that range.
     fn scan_lists(
         &mut self,
-        scan: &mut Scan,
+        meta: &mut Metadata,
         end: Chunk,
-        mut visit: impl FnMut(&mut Self, &mut Scan, u64) -> Result,
+        mut visit: impl FnMut(&mut Metadata, &mut Self, u64) -> Result,
     ) -> Step {
         for _ in 0..LISTS_PER_TURN {
-            if scan.cursor >= end.0 {
+            if self.cursor >= end.0 {
                 return Ok(());
             }
-            self.load_list(Chunk(scan.cursor))?;
-            let next = self.list.end.min(end);
-            if !self.list.entries.is_empty() {
-                visit(self, scan, next.0 - scan.cursor)?;
+            meta.load_list(Chunk(self.cursor))?;
+            let next = meta.list.end.min(end);
+            if !meta.list.entries.is_empty() {
+                visit(meta, self, next.0 - self.cursor)?;
             }
-            scan.cursor = next.0;
+            self.cursor = next.0;
         }
         Err(Stall::Yield)
     }
 
-    fn weigh_table(&self, scan: &mut Scan, doomed: &[Tag]) {
-        if scan.weighed_at == Some(self.versions.generation) {
+    fn weigh_snapshots(&mut self, meta: &mut Metadata, doomed: &[Tag]) {
+        if self.weighed_at == Some(meta.versions.generation) {
             return;
         }
-        self.versions.weigh(&mut scan.sums, |handle, snapshot| {
+        meta.versions.weigh(&mut self.sums, |handle, snapshot| {
             u64::from(handle.0)
                 + if doomed.contains(&snapshot.tag) {
                     DOOMED
@@ -191,21 +198,21 @@ impl Engine {
                     0
                 }
         });
-        scan.weighed_at = Some(self.versions.generation);
+        self.weighed_at = Some(meta.versions.generation);
     }
 
     /// Gives `visit` the readers' count and weight, and the length, of each entry with its own chunks.
     fn scan_owned(
         &mut self,
-        scan: &mut Scan,
+        meta: &mut Metadata,
         doomed: &[Tag],
-        visit: impl Fn(&mut Scan, u16, u64, u64),
+        visit: impl Fn(&mut Self, u16, u64, u64),
     ) -> Step {
-        self.weigh_table(scan, doomed);
-        self.scan_lists(scan, Chunk(MAX_CHUNKS), |engine, scan, chunks| {
-            engine.list.count_readers(&engine.versions.tree);
-            engine.list.weigh(&scan.sums);
-            for entry in engine
+        self.weigh_snapshots(meta, doomed);
+        self.scan_lists(meta, Chunk(MAX_CHUNKS), |meta, scan, chunks| {
+            meta.list.count_readers(&meta.versions.tree);
+            meta.list.weigh(&scan.sums);
+            for entry in meta
                 .list
                 .entries
                 .iter()
@@ -217,16 +224,16 @@ impl Engine {
         })
     }
 
-    pub(super) fn account(&mut self, scan: &mut Scan) -> Step<Reply> {
-        let serial = *scan.serial.get_or_insert(self.journal.summary.serial);
-        self.scan_owned(scan, &[], |scan, readers, slot, chunks| {
+    pub(super) fn account(&mut self, meta: &mut Metadata) -> Step<Reply> {
+        let serial = *self.serial.get_or_insert(meta.journal.summary.serial);
+        self.scan_owned(meta, &[], |scan, readers, slot, chunks| {
             if readers == 1 {
                 scan.totals[slot as usize] += chunks;
             }
         })?;
-        for (handle, &total) in (0..).map(Handle).zip(scan.totals.iter()) {
+        for (handle, &total) in (0..).map(Handle).zip(self.totals.iter()) {
             // A newer snapshot has taken over its slot, and none of its count.
-            if let Some(slot) = self
+            if let Some(slot) = meta
                 .versions
                 .slot_mut(handle)
                 .ok()
@@ -238,71 +245,71 @@ impl Engine {
         Ok(Reply::Done)
     }
 
-    pub(super) fn predict(&mut self, scan: &mut Scan, tags: &[Tag]) -> Step<Reply> {
-        if scan.weighed_at.is_none() {
+    pub(super) fn predict(&mut self, meta: &mut Metadata, tags: &[Tag]) -> Step<Reply> {
+        if self.weighed_at.is_none() {
             tags.iter()
-                .try_for_each(|&tag| self.users_snapshot(tag).map(drop))?;
+                .try_for_each(|&tag| meta.users_snapshot(tag).map(drop))?;
         }
-        self.scan_owned(scan, tags, |scan, readers, weight, chunks| {
+        self.scan_owned(meta, tags, |scan, readers, weight, chunks| {
             if readers > 0 && weight / DOOMED == readers.into() {
                 scan.count += chunks;
             }
         })?;
-        Ok(Reply::Count(scan.count))
+        Ok(Reply::Count(self.count))
     }
 
     /// The chunks of the origin that a revert to this snapshot would have to preserve.
-    pub(super) fn cost_of_revert(&mut self, scan: &mut Scan, tag: Tag) -> Step<u64> {
-        let (handle, snapshot) = self.users_snapshot(tag)?;
-        let leaf = self.versions.leaf(handle)?;
-        let end = self.chunk_size().chunk_after(Sector(snapshot.sectors));
-        self.scan_lists(scan, end, |engine, scan, chunks| {
-            let tree = &engine.versions.tree;
-            match engine.list.lookup(tree, leaf).map(|entry| entry.place) {
+    pub(super) fn cost_of_revert(&mut self, meta: &mut Metadata, tag: Tag) -> Step<u64> {
+        let (handle, snapshot) = meta.users_snapshot(tag)?;
+        let leaf = meta.versions.leaf(handle)?;
+        let end = meta.chunk_size().chunk_after(Sector(snapshot.sectors));
+        self.scan_lists(meta, end, |meta, scan, chunks| {
+            let tree = &meta.versions.tree;
+            match meta.list.lookup(tree, leaf).map(|entry| entry.place) {
                 Some(Place::Lost) => return Err(Error::DataLost),
-                Some(_) if engine.list.origin_has_readers(tree) => scan.count += chunks,
+                Some(_) if meta.list.origin_has_readers(tree) => scan.count += chunks,
                 _ => {}
             }
             Ok(())
         })?;
-        Ok(scan.count)
+        Ok(self.count)
     }
 
     /// The cursor is a key of the exception tree. It goes through a range in parts within which
     /// every shared entry has one count, and through each part by rising label.
     pub(super) fn entries(
         &mut self,
-        scan: &mut Scan,
+        meta: &mut Metadata,
         shared_only: bool,
         doomed: &[Tag],
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Step<Reply> {
-        if shared_only && self.journal.summary.roots[TreeId::References as usize].is_none() {
+        if shared_only && meta.journal.summary.roots[TreeId::References as usize].is_none() {
             return Ok(Reply::Done);
         }
-        self.weigh_table(scan, doomed);
+        self.weigh_snapshots(meta, doomed);
         for _ in 0..LISTS_PER_TURN {
-            let chunk = Record::start_of(scan.cursor);
+            let chunk = Record::start_of(self.cursor);
             if chunk.0 >= MAX_CHUNKS {
                 return Ok(Reply::Done);
             }
-            self.load_list(chunk)?;
-            self.list.count_readers(&self.versions.tree);
-            self.list.weigh(&scan.sums);
-            self.list.sort_by_label();
-            let mut chunks = self.list.end - chunk;
-            for entry in self.list.entries.iter() {
-                if let Place::Shared(start) = self.list.place_at(&self.journal, entry, chunk)? {
-                    (_, chunks) = Space::references(&mut self.journal, Run { start, chunks })?;
+            meta.load_list(chunk)?;
+            meta.list.count_readers(&meta.versions.tree);
+            meta.list.weigh(&self.sums);
+            meta.list.sort_by_label();
+            let mut chunks = meta.list.end - chunk;
+            for entry in meta.list.entries.iter() {
+                if let Place::Shared(start) = meta.list.place_at(&meta.journal, entry, chunk)? {
+                    (_, chunks) = Space::references(&mut meta.journal, Run { start, chunks })?;
                 }
             }
-            for entry in self.list.entries.iter().filter(|entry| entry.readers > 0) {
+            for entry in meta.list.entries.iter().filter(|entry| entry.readers > 0) {
                 let key = Record::key(chunk, entry.label);
-                let (store, references) = match entry.place.skip(chunk - self.list.start) {
-                    _ if key < scan.cursor => continue,
+                let (store, references) = match entry.place.skip(chunk - meta.list.start) {
+                    _ if key < self.cursor => continue,
                     Place::Shared(start) => (
                         start,
-                        Space::references(&mut self.journal, Run { start, chunks: 1 })?.0,
+                        Space::references(&mut meta.journal, Run { start, chunks: 1 })?.0,
                     ),
                     Place::Store(start) if !shared_only => (start, 0),
                     _ => continue,
@@ -316,7 +323,7 @@ impl Engine {
                     chunks,
                     store,
                     references,
-                    owner: self
+                    owner: meta
                         .versions
                         .snapshot(owner)
                         .ok()
@@ -327,9 +334,9 @@ impl Engine {
                 if !rows(Row::Entry(info)) {
                     return Ok(Reply::More(key));
                 }
-                scan.cursor = key + 1;
+                self.cursor = key + 1;
             }
-            scan.cursor = Record::key(chunk + chunks, Label(0));
+            self.cursor = Record::key(chunk + chunks, Label(0));
         }
         Err(Stall::Yield)
     }

@@ -4,12 +4,12 @@
 //!
 //! Nothing is called back. Whoever starts an I/O keeps its id, and takes the outcome when it is in.
 
-use super::{
+use crate::engine::{
     format::digest,
     memory::{Allocator, Queue, Stack},
     stall::{Stall, Step},
-    Action, Chain, Device, Error, Io, IoId, Op, Payload, RequestId, Result, Sector, BLOCK_SECTORS,
-    MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
+    Action, Block, Chain, Device, Error, Io, IoId, Op, Payload, RequestId, Result, Sector,
+    BLOCK_SECTORS, MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
 };
 use crate::host::{Array, Blocks};
 
@@ -21,7 +21,7 @@ const MAX_ZERO_ACTIONS: usize = 1024;
 const MAX_DISOWNED: usize = 4;
 /// Whoever waits for a disk looks at the clock this often. A longer gap means that the machine
 /// stood still, which is not held against the disk.
-pub(crate) const TICK_MS: u64 = 1000;
+pub(super) const TICK_MS: u64 = 1000;
 
 /// Linked blocks for data on its way between devices.
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,8 +55,8 @@ struct Silence {
     ms: u64,
 }
 
-pub(crate) struct Bus {
-    pub(crate) blocks: Blocks,
+pub(crate) struct IoPool {
+    pub(super) blocks: Blocks,
     /// The block that follows each block in its chain.
     links: Array<u32>,
     /// A block of zeros that follows itself.
@@ -72,9 +72,9 @@ pub(crate) struct Bus {
     actions: Queue<Action>,
 }
 
-impl Bus {
+impl IoPool {
     /// The first `fixed` blocks are the caller's; `buffers` more are lent out.
-    pub(crate) fn new(memory: &mut Allocator, fixed: usize, buffers: usize) -> Result<Self> {
+    pub(super) fn new(memory: &mut Allocator, fixed: usize, buffers: usize) -> Result<Self> {
         let zeros = fixed + buffers;
         Ok(Self {
             blocks: memory.blocks(zeros + 1)?,
@@ -129,7 +129,7 @@ impl Bus {
         self.start(device, (Op::Write, false), range, from)
     }
 
-    pub(crate) fn write_fua(
+    pub(super) fn write_fua(
         &mut self,
         device: Device,
         range: (Sector, u64),
@@ -201,19 +201,27 @@ impl Bus {
     }
 
     /// Lets time pass for the store's disks.
-    pub(crate) fn tick(&mut self, elapsed_ms: u64) {
+    pub(super) fn tick(&mut self, elapsed_ms: u64) {
         for silence in self.silences.iter_mut().filter(|it| it.awaited > 0) {
             silence.ms += elapsed_ms.min(2 * TICK_MS);
         }
     }
 
-    pub(crate) fn awaits_store(&self) -> bool {
+    pub(super) fn awaits_store(&self) -> bool {
         self.silences.iter().any(|it| it.awaited > 0)
     }
 
     /// For how long a disk of the store has had I/O and ended none.
-    pub(crate) fn silent_ms(&self) -> u64 {
+    pub(super) fn silent_ms(&self) -> u64 {
         self.silences.iter().map(|it| it.ms).max().unwrap_or(0)
+    }
+
+    pub(crate) fn memory(&self) -> &Blocks {
+        &self.blocks
+    }
+
+    pub(crate) fn memory_mut(&mut self) -> &mut Blocks {
+        &mut self.blocks
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -237,7 +245,7 @@ impl Bus {
         has_room
     }
 
-    pub(crate) fn has_actions(&self) -> bool {
+    pub(super) fn has_actions(&self) -> bool {
         !self.actions.is_empty()
     }
 
@@ -250,12 +258,12 @@ impl Bus {
         Payload::Blocks(Chain(self.zeros))
     }
 
-    pub(crate) fn link(&mut self, block: usize, next: usize) {
+    pub(super) fn link(&mut self, block: usize, next: usize) {
         self.links[block] = next as u32;
     }
 
     /// The chain that starts at one of the caller's blocks. They start out linked in order.
-    pub(crate) fn chain(block: usize) -> Payload {
+    pub(super) fn chain(block: usize) -> Payload {
         Payload::Blocks(Chain(block as u32))
     }
 
@@ -268,6 +276,11 @@ impl Bus {
             Some(self.links[block] as usize)
         })
         .take(blocks as usize)
+    }
+
+    /// The contents of a buffer.
+    pub(crate) fn contents(&self, buffer: Buffer) -> impl Iterator<Item = &Block> + '_ {
+        self.blocks_in(buffer).map(|block| self.blocks.get(block))
     }
 
     pub(crate) fn blocks_in(&self, buffer: Buffer) -> impl Iterator<Item = usize> + '_ {

@@ -8,10 +8,9 @@ use super::Engine;
 use crate::engine::{
     format::{Position, Summary, Superblock},
     journal::Need,
-    space::Space,
     stall::Stall,
     versions::{Listing, LostReason, Name},
-    Action, Block, Errno, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
+    Action, Block, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
 };
 
 /// The parts of the status whose change is an event.
@@ -26,31 +25,18 @@ pub(super) struct Watched {
 }
 
 impl Engine {
-    /// Free data or metadata is under the low-water mark.
-    pub(super) fn is_low(&self) -> bool {
-        let journal = &self.journal;
-        let percent = u64::from(journal.summary.settings.low_water_percent);
-        let pages = (
-            journal.pages_left(Need::Origin).into(),
-            journal.page_limit(Need::Origin).into(),
-        );
-        let chunks = (
-            Space::unallocated(journal, Need::Origin),
-            journal.data_chunks(),
-        );
-        [pages, chunks]
-            .iter()
-            .any(|&(free, total): &(u64, u64)| free * 100 < total * percent)
-    }
-
     fn state(&self) -> State {
-        if self.journal.failure().is_some() {
+        if self.meta.journal.failure().is_some() {
             State::Failed
-        } else if self.fullness.is_hungry()
-            || self.revert.as_ref().is_some_and(|it| it.is_starved())
+        } else if self.background.full.is_hungry()
+            || self
+                .background
+                .revert
+                .as_ref()
+                .is_some_and(|it| it.is_starved())
         {
             State::Full
-        } else if self.is_low() {
+        } else if self.meta.is_low() {
             State::Low
         } else {
             State::Ok
@@ -58,8 +44,8 @@ impl Engine {
     }
 
     fn lost(&self) -> u32 {
-        let census = &self.versions.census;
-        if self.loss.has_happened() {
+        let census = &self.meta.versions.census;
+        if self.meta.has_given_up() {
             census.snapshots
         } else {
             census.lost
@@ -68,28 +54,20 @@ impl Engine {
 
     /// A snapshot that has been given up is lost, even before its record can say so.
     fn with_loss(&self, mut listing: Listing) -> Listing {
-        if self.loss.has_happened() {
+        if self.meta.has_given_up() {
             listing.snapshot.leaf = listing.snapshot.leaf.and(Err(LostReason::OriginChanged));
         }
         listing
     }
 
-    /// Remembers an error for the status line, if it tells of trouble with the store.
-    pub(super) fn note_fault(&mut self, error: Error) {
-        let is_fault = error.errno() == Errno::Io || error.may_pass();
-        if is_fault && !matches!(error, Error::Lost | Error::DataLost) {
-            self.fault = Some(error);
-        }
-    }
-
     pub(super) fn raise_events(&mut self) {
-        self.fault = self.journal.trouble().or(self.fault);
+        self.meta.fault = self.meta.journal.trouble().or(self.meta.fault);
         let now = Watched {
             state: Some(self.state()),
             lost: self.lost(),
-            fault: self.journal.failure().or(self.fault),
-            sweeping: self.is_sweeping(),
-            reverting: self.revert.is_some(),
+            fault: self.meta.journal.failure().or(self.meta.fault),
+            sweeping: self.background.sweep.is_running(&self.meta),
+            reverting: self.background.revert.is_some(),
             loss_to_record: self.loss_to_record(),
         };
         let before = core::mem::replace(&mut self.watched, now);
@@ -99,19 +77,23 @@ impl Engine {
             reverting: before.reverting | now.reverting,
             ..before
         };
-        if begun != now && before.state.is_some() && self.journal.has_started() {
-            self.journal.bus.act(Action::Event);
+        if begun != now && before.state.is_some() && self.meta.journal.has_started() {
+            self.meta.io().act(Action::Event);
         }
     }
 
     /// The store's status.
     pub fn status(&self) -> Status {
-        let (journal, usage, chunk_size) = (&self.journal, self.journal.usage(), self.chunk_size());
+        let (journal, usage, chunk_size) = (
+            &self.meta.journal,
+            self.meta.journal.usage(),
+            self.chunk_size(),
+        );
         let origin_sectors = journal.wanted.origin_sectors;
         let reached = |chunk| chunk_size.start_of(chunk).0.min(origin_sectors);
         Status {
             state: self.state(),
-            snapshots: self.versions.census.snapshots,
+            snapshots: self.meta.versions.census.snapshots,
             lost: self.lost(),
             origin_sectors,
             chunk_size,
@@ -120,38 +102,40 @@ impl Engine {
             metadata_sectors: u64::from(journal.page_limit(Need::Origin)) * BLOCK_SECTORS,
             metadata_used_sectors: u64::from(journal.summary.used_pages()) * BLOCK_SECTORS,
             settings: journal.summary.settings,
-            sweeping: self.is_sweeping(),
+            sweeping: self.background.sweep.is_running(&self.meta),
             revert: self
+                .background
                 .revert
                 .as_ref()
-                .map(|it| (reached(it.cursor), reached(it.end))),
+                .map(|it| it.remaining())
+                .map(|(cursor, end)| (reached(cursor), reached(end))),
             cache_sectors: usage.cache_blocks as u64 * BLOCK_SECTORS,
             cache_used_sectors: usage.cache_used_blocks as u64 * BLOCK_SECTORS,
             memory_sectors: self.memory_bytes as u64 / SECTOR_SIZE,
             hits: usage.hits,
             misses: usage.misses,
             skipped: usage.skipped,
-            error: journal.failure().or(self.fault),
+            error: journal.failure().or(self.meta.fault),
         }
     }
 
     /// The first snapshot at a position from `from` on, and the position after it.
     pub fn list(&mut self, from: usize) -> Option<(usize, Listing)> {
-        let (handle, _) = self.versions.slots_from(from).next()?;
-        let listing = self.versions.reveal(handle).ok()?;
+        let (handle, _) = self.meta.versions.slots_from(from).next()?;
+        let listing = self.meta.versions.reveal(handle).ok()?;
         Some((usize::from(handle.0) + 1, self.with_loss(listing)))
     }
 
     /// The snapshot with this name.
     pub fn find(&mut self, name: &Name) -> Result<Listing> {
-        let handle = self.versions.by_name(name)?;
-        let listing = self.versions.reveal(handle)?;
+        let handle = self.meta.versions.by_name(name)?;
+        let listing = self.meta.versions.reveal(handle)?;
         Ok(self.with_loss(listing))
     }
 
     /// An attached snapshot. Unlike [`Self::list`], this does not make its next write change its id.
     pub fn listing(&self, handle: Handle) -> Result<Listing> {
-        Ok(self.with_loss(self.versions.listing(handle)?))
+        Ok(self.with_loss(self.meta.versions.listing(handle)?))
     }
 
     /// A superblock for reading the metadata beside the running store, while the pin holds. A pin
@@ -159,9 +143,10 @@ impl Engine {
     pub fn pinned(&self, pin: u64) -> Result<Superblock> {
         let view = Superblock {
             open_on: None,
-            ..*self.journal.disk
+            ..*self.meta.journal.disk
         };
-        self.journal
+        self.meta
+            .journal
             .still_holds(Position::from_address(pin))
             .then_some(view)
             .ok_or(Error::PinRevoked)
@@ -169,7 +154,7 @@ impl Engine {
 
     /// A page's block, for whoever inspects the store. While this is pending, advance the engine.
     pub fn page(&mut self, page: PageNo) -> Poll<Result<&Block>> {
-        match self.journal.block_of(page) {
+        match self.meta.journal.block_of(page) {
             Ok(block) => Poll::Ready(Ok(block)),
             Err(Stall::Failed(error)) => Poll::Ready(Err(error)),
             Err(_) => Poll::Pending,
@@ -178,11 +163,11 @@ impl Engine {
 
     /// Roots and counters as they stand.
     pub fn summary(&self) -> &Summary {
-        &self.journal.summary
+        &self.meta.journal.summary
     }
 
     /// The superblock as both copies have it.
     pub fn superblock(&self) -> &Superblock {
-        &self.journal.disk
+        &self.meta.journal.disk
     }
 }

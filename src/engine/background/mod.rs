@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What goes on by itself. Each activity keeps its own state, and takes a step in each pass.
+
+mod errands;
+mod full;
+mod loss;
+mod revert;
+mod sweep;
+
+pub(crate) use errands::{Errand, MAX_ERRANDS};
+pub(crate) use full::Starving;
+pub(crate) use revert::Revert;
+
+use super::{admission::Admission, memory::Allocator, metadata::Metadata, Result};
+use {errands::Errands, full::FullStore, loss::Loss, sweep::Sweep};
+
+pub(crate) struct Background {
+    pub(crate) errands: Errands,
+    pub(crate) sweep: Sweep,
+    pub(crate) revert: Option<Revert>,
+    pub(crate) full: FullStore,
+    pub(crate) loss: Loss,
+    /// The host lets the sweep and the revert go on.
+    pub(crate) is_allowed: bool,
+    pub(crate) origin_is_suspended: bool,
+}
+
+impl Background {
+    pub(crate) fn new(memory: &mut Allocator) -> Result<Self> {
+        Ok(Self {
+            errands: Errands::new(memory)?,
+            sweep: Sweep::default(),
+            revert: None,
+            full: FullStore::default(),
+            loss: Loss::default(),
+            is_allowed: true,
+            origin_is_suspended: false,
+        })
+    }
+
+    pub(crate) fn may_revert(&self) -> bool {
+        self.is_allowed && !self.origin_is_suspended
+    }
+
+    /// A step of the revert is under way. None begins while somebody has the turn.
+    pub(crate) fn is_moving(&self) -> bool {
+        self.revert.as_ref().is_some_and(Revert::is_moving)
+    }
+
+    /// True if another pass might do more.
+    pub(crate) fn step(&mut self, meta: &mut Metadata, admission: &mut Admission) -> bool {
+        self.errands.end_orphans_turn(admission);
+        let mut more = self
+            .loss
+            .step(meta, admission, &mut self.revert, &self.errands);
+        more |= self.full.step(meta, admission, &self.sweep);
+        let may_revert = self.may_revert();
+        if let Some(revert) = &mut self.revert {
+            more |= revert.step(meta, admission, &mut self.errands, may_revert);
+            self.revert.take_if(|revert| revert.is_over());
+            admission.holds().set_origin_is_whole(self.revert.is_none());
+        }
+        let step = self
+            .sweep
+            .step(meta, admission, self.is_allowed, self.full.is_hungry());
+        // Writes that wait for space must see what a sweep has freed before it stalled.
+        more | step.unwrap_or_else(|_| self.full.is_fed(meta))
+    }
+}

@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sweep, which gives space back after a delete.
+//!
+//! It marks the nodes that are retired, normalises every list, and then removes exactly the marked
+//! nodes: one that retires meanwhile may still label entries behind the cursor. Marks and cursor
+//! are kept only in memory, so after a restart it marks afresh and starts from the beginning.
+
+use crate::engine::{
+    admission::Admission,
+    exceptions::{Record, EXCEPTIONS},
+    journal::Need,
+    metadata::Metadata,
+    stall::{Stall, Step},
+    Chunk, Epoch, Error, Label, MAX_CHUNKS,
+};
+
+/// Work is counted in lists looked at; an entry dropped counts as this many more.
+const COST_OF_DROP: u64 = 4;
+const WORK_PER_PASS: u64 = 64;
+/// Beside other I/O the sweep takes about a fifth of a slow core.
+const WORK_PER_MS: u64 = 48;
+/// Timers are coarse, so work may be saved up for this long.
+const BURST_MS: u64 = 12;
+/// Other I/O counts as going on for this long after the last request.
+const BUSY_MS: u64 = 50;
+/// Well within the time that writes wait for space by default.
+const RETRY_MS: u64 = 20_000;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Idle,
+    Lists,
+    Nodes,
+    HighWater,
+    /// The freeing is being made durable, and discarded below.
+    Settling(Epoch),
+}
+
+#[derive(Default)]
+pub(crate) struct Sweep {
+    phase: Phase,
+    cursor: Chunk,
+    /// The snapshots' generation when the sweep began.
+    began_at: u64,
+    /// Some list still has a marked label, for want of a page or because it cannot be read.
+    incomplete: bool,
+    /// Another sweep would fare no better while the snapshots have this generation.
+    stuck_at: Option<u64>,
+    /// Unless a read failed: then it is tried again at this time.
+    retry_at: Option<u64>,
+    /// The leaf at the cursor is to be passed over.
+    skipping: bool,
+    /// How many sweeps have ended.
+    count: u64,
+
+    saw_foreground: bool,
+    busy_until: u64,
+    /// The time up to which its share of work has been used, in units of work.
+    spent_until: u64,
+}
+
+impl Sweep {
+    #[inline]
+    pub(crate) fn note_foreground(&mut self) {
+        self.saw_foreground = true;
+    }
+
+    /// Something has changed, so a sweep that was stuck may get through.
+    pub(crate) fn try_again(&mut self) {
+        (self.stuck_at, self.retry_at) = (None, None);
+    }
+
+    pub(super) fn will_retry(&self) -> bool {
+        self.retry_at.is_some()
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Space or labels may still come back from a delete.
+    pub(crate) fn is_running(&self, meta: &Metadata) -> bool {
+        let due =
+            meta.versions.tree.retired() > 0 && self.stuck_at != Some(meta.versions.generation);
+        (due || self.phase != Phase::Idle) && meta.may_tidy()
+    }
+
+    /// Says whether another pass might do more, or why the sweep has stalled.
+    pub(super) fn step(
+        &mut self,
+        meta: &mut Metadata,
+        admission: &Admission,
+        is_allowed: bool,
+        writes_wait: bool,
+    ) -> Step<bool> {
+        let reaped = meta.versions.has_orphans && meta.may_tidy() && reap_view(meta, admission);
+        let retry_at = self.retry_at.filter(|_| self.phase == Phase::Idle);
+        if retry_at.is_some_and(|at| meta.clock.wait_until(at).is_ok()) {
+            self.try_again();
+        }
+        // A command that waits for labels needs the sweep, even with every target suspended.
+        if !self.is_running(meta) || (!is_allowed && meta.versions.has_labels()) {
+            return Ok(reaped);
+        }
+        match self.sweep_on(meta, writes_wait) {
+            Ok(()) | Err(Stall::Yield) => {}
+            Err(Stall::Failed(error)) => {
+                self.note_trouble(meta, error);
+                (self.phase, self.stuck_at) = (Phase::Idle, Some(self.began_at));
+                self.count += 1;
+            }
+            Err(stall) => return reaped.then_some(true).ok_or(stall),
+        }
+        Ok(true)
+    }
+
+    fn sweep_on(&mut self, meta: &mut Metadata, writes_wait: bool) -> Step {
+        self.phase = match self.phase {
+            Phase::Idle => {
+                meta.versions.tree.mark_retired();
+                (self.cursor, self.incomplete) = (Chunk(0), false);
+                (self.began_at, self.retry_at) = (meta.versions.generation, None);
+                self.skipping = false;
+                Phase::Lists
+            }
+            Phase::Lists => {
+                self.sweep_lists(meta, writes_wait)?;
+                if self.incomplete {
+                    self.stuck_at = Some(self.began_at);
+                    Phase::HighWater
+                } else {
+                    Phase::Nodes
+                }
+            }
+            Phase::Nodes => {
+                meta.versions.remove_marked(&mut meta.journal)?;
+                Phase::HighWater
+            }
+            Phase::HighWater if meta.space.lower_high_water(&mut meta.journal)? => Phase::HighWater,
+            Phase::HighWater => Phase::Settling(meta.journal.epoch()),
+            Phase::Settling(epoch) => {
+                meta.space.await_low(&mut meta.journal, epoch)?;
+                self.count += 1;
+                Phase::Idle
+            }
+        };
+        Ok(())
+    }
+
+    fn sweep_lists(&mut self, meta: &mut Metadata, writes_wait: bool) -> Step {
+        let mut work = 0;
+        while self.cursor.0 < MAX_CHUNKS {
+            if work >= WORK_PER_PASS {
+                return Err(Stall::Yield);
+            }
+            self.pace(meta, writes_wait)?;
+            meta.space.await_discard_room(&mut meta.journal)?;
+            let cost = if self.skipping {
+                self.skip_leaf(meta)?
+            } else {
+                self.try_list(meta)?
+            };
+            self.spent_until += cost;
+            work += cost;
+        }
+        Ok(())
+    }
+
+    /// A page that cannot be read must not keep the space beyond it from coming back.
+    fn try_list(&mut self, meta: &mut Metadata) -> Step<u64> {
+        match self.sweep_list(meta) {
+            Err(Stall::Failed(error)) if meta.journal.failure().is_none() => {
+                self.note_trouble(meta, error);
+                (self.incomplete, self.skipping) = (true, true);
+                Ok(1)
+            }
+            other => other,
+        }
+    }
+
+    fn skip_leaf(&mut self, meta: &mut Metadata) -> Step<u64> {
+        let key = Record::key(self.cursor, Label(u16::MAX));
+        let beyond = EXCEPTIONS.skip_leaf(&mut meta.journal, key)?;
+        self.cursor = beyond.map_or(Chunk(MAX_CHUNKS), Record::start_of);
+        self.skipping = false;
+        Ok(1)
+    }
+
+    fn note_trouble(&mut self, meta: &mut Metadata, error: Error) {
+        meta.note_fault(error);
+        if error == Error::MetadataIo {
+            self.retry_at = Some(meta.clock.now + RETRY_MS);
+        }
+    }
+
+    /// Normalises the list at the cursor, moves past it, and says how much work that was.
+    fn sweep_list(&mut self, meta: &mut Metadata) -> Step<u64> {
+        let cursor = self.cursor;
+        let mut editor = meta.editor(Need::Freeing);
+        editor.load(cursor)?;
+        let (start, end, entries) = (
+            editor.list.start,
+            editor.list.end,
+            editor.list.entries.len(),
+        );
+        let complete = editor.normalise()?;
+        let kept = editor.list.entries.len();
+        if kept > 0 {
+            editor.merge_at(start)?;
+        }
+        self.incomplete |= !complete;
+        self.cursor = end;
+        Ok(1 + entries as u64 / 16 + (entries - kept) as u64 * COST_OF_DROP)
+    }
+
+    /// Holds the sweep to its share while there is other I/O, unless that waits for space.
+    fn pace(&mut self, meta: &mut Metadata, writes_wait: bool) -> Step {
+        let now = meta.clock.now;
+        if core::mem::take(&mut self.saw_foreground) {
+            self.busy_until = now + BUSY_MS;
+        }
+        let earliest = now.saturating_sub(BURST_MS) * WORK_PER_MS;
+        if now >= self.busy_until || writes_wait {
+            self.spent_until = earliest;
+            return Ok(());
+        }
+        self.spent_until = self.spent_until.max(earliest);
+        if self.spent_until <= now * WORK_PER_MS {
+            return Ok(());
+        }
+        meta.clock.wake_at(now + BURST_MS / 3);
+        Err(Stall::Retry)
+    }
+}
+
+/// Deletes a view whose reader has gone; true if it has.
+fn reap_view(meta: &mut Metadata, admission: &Admission) -> bool {
+    let Ok(view) = meta.versions.find(|slot| slot.orphaned) else {
+        meta.versions.has_orphans = false;
+        return false;
+    };
+    // Commands hold on to leaves during their turn.
+    if admission.is_turn_taken() {
+        return false;
+    }
+    let result = meta.versions.delete(&mut meta.journal, view);
+    if let Err(Stall::Failed(error)) = result {
+        meta.note_fault(error);
+        meta.versions.has_orphans = false;
+    }
+    result.is_ok()
+}

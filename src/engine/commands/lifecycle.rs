@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands for the store as a whole: opening, settling, changing and closing it.
+
+use super::{fingerprint::Look, Context};
+use crate::engine::{
+    background::Revert,
+    format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
+    journal::{Need, Replay, MIN_BUFFER_BLOCKS},
+    metadata::{Metadata, Trust},
+    stall::{until, Stall, Step},
+    Device, Devices, Epoch, Error, Options, Reply, Result, Sector, SettingsChange, BLOCK_SECTORS,
+};
+
+pub(crate) fn check_opening(
+    superblock: &Superblock,
+    devices: &Devices,
+    options: &Options,
+) -> Result {
+    superblock.layout.check_devices(devices)?;
+    if options.metadata_only {
+        return Ok(());
+    }
+    if superblock.features.read_only != 0 {
+        return Err(Error::NewerFormat);
+    }
+    if superblock.open_on.is_some_and(|host| host != options.host) && !options.take_over {
+        return Err(Error::OpenElsewhere);
+    }
+    check_origin(superblock, devices)?;
+    if devices.origin.sectors > superblock.origin_sectors && !options.origin_enlarged {
+        return Err(Error::OriginEnlarged);
+    }
+    Ok(())
+}
+
+fn check_origin(superblock: &Superblock, devices: &Devices) -> Result {
+    if devices.origin.sectors < superblock.origin_sectors {
+        return Err(Error::OriginShrunk);
+    }
+    superblock.layout.check_origin(devices.origin.sectors)
+}
+
+/// Reads block `number` of a device, and tells `look` which block of memory has it.
+fn with_block<T>(
+    cx: &mut Context<'_>,
+    device: Device,
+    number: u64,
+    look: impl FnOnce(&mut Metadata, usize) -> T,
+) -> Step<T> {
+    let buffer = cx.buffer(0, MIN_BUFFER_BLOCKS as u64)?;
+    let range = (Sector(number * BLOCK_SECTORS), BLOCK_SECTORS);
+    let result = cx
+        .io(|pool| pool.read(device, range, buffer.payload()))
+        .and_then(|()| {
+            let block = cx.meta.io().blocks_in(buffer).next();
+            Ok(look(cx.meta, block.ok_or(Error::NoMemory)?))
+        });
+    cx.return_buffers(result)
+}
+
+/// The header of block `number`, if that is sound.
+fn read_header(cx: &mut Context<'_>, device: Device, number: u64) -> Step<Option<Header>> {
+    with_block(cx, device, number, |meta, block| {
+        Header::verify(meta.io().memory().get(block))
+    })
+}
+
+fn check_data_label(cx: &mut Context<'_>) -> Step {
+    let store = cx.meta.journal.disk.store;
+    let is_ours = cx.meta.journal.layout().shared
+        || read_header(cx, Device::Data, 0)?.is_some_and(|it| it.is_label_of(store));
+    Ok(is_ours.then_some(()).ok_or(Error::WrongData)?)
+}
+
+/// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store writes both.
+fn check_superblock(cx: &mut Context<'_>, copy: usize) -> Step {
+    let header = match read_header(cx, Device::Metadata, SUPERBLOCK_AT[copy]) {
+        Err(Stall::Failed(_)) => None,
+        other => other?,
+    };
+    let disk = &cx.meta.journal.disk;
+    let is_newer = |header: Header| match header.store == disk.store {
+        true => header.sequence > disk.checkpoint.generation,
+        false => copy == disk.copy,
+    };
+    if header.is_some_and(is_newer) {
+        return Err(Error::StoreChanged.into());
+    }
+    Ok(())
+}
+
+fn load_witnesses(cx: &mut Context<'_>) -> Step {
+    let disk = &cx.meta.journal.disk;
+    if disk.open_on.is_some() || cx.options.metadata_only {
+        return Ok(());
+    }
+    let (number, generation) = (SUPERBLOCK_AT[disk.copy], disk.checkpoint.generation);
+    with_block(cx, Device::Metadata, number, |meta, block| {
+        meta.journal.take_witnesses(block, generation);
+        meta.watchlist.inherit(&meta.journal.witnesses);
+    })
+}
+
+/// How far loading, starting, syncing or closing has come.
+#[derive(Default)]
+pub(super) struct Lifecycle {
+    replay: Replay,
+    snapshots_loaded: [u64; 2],
+    look: Look,
+    has_checked_disks: bool,
+    /// The epoch that it waits for, to see the disks answer.
+    probe: Option<Epoch>,
+}
+
+impl Lifecycle {
+    /// Fails if the origin has changed, unless the user has accepted the loss of the snapshots.
+    fn check_fingerprint(&mut self, cx: &mut Context<'_>) -> Step {
+        // Without a live snapshot nothing depends on what the origin holds.
+        let matters = cx.meta.versions.tree.live() > 0 && !cx.meta.has_given_up();
+        let Some(expected) = cx.meta.journal.disk.fingerprint.filter(|_| matters) else {
+            return Ok(());
+        };
+        let changed = self.look.finds_change(cx, expected);
+        match cx.return_buffers(changed) {
+            Ok(true) | Err(Stall::Failed(_)) if cx.options.origin_changed => {
+                cx.background.loss.accept(cx.meta)
+            }
+            Ok(true) => return Err(Error::OriginChanged.into()),
+            other => drop(other?),
+        }
+        Ok(())
+    }
+
+    pub(super) fn load(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
+        if cx.meta.is_loaded {
+            return Ok(Reply::Done);
+        }
+        cx.once(0, check_data_label)?;
+        cx.once(1, |cx| cx.meta.journal.replay(&mut self.replay))?;
+        cx.once(2, |cx| {
+            (cx.meta.versions).load(&mut cx.meta.journal, &mut self.snapshots_loaded)
+        })?;
+        cx.once(3, load_witnesses)?;
+        if cx.meta.journal.disk.has_given_up_snapshots() {
+            cx.background.loss.accept(cx.meta);
+        }
+        if !cx.options.metadata_only {
+            self.check_fingerprint(cx)?;
+            cx.meta.journal.wanted.origin_sectors = cx.meta.devices.origin.sectors;
+        }
+        cx.background.revert = Revert::resume(cx.meta, cx.admission);
+        cx.meta.is_loaded = true;
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn start(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
+        if cx.options.metadata_only || cx.meta.is_closing {
+            return Err(Error::NotStarted.into());
+        }
+        if !cx.has_begun() && cx.meta.journal.has_started() {
+            return Ok(Reply::Done);
+        }
+        cx.meta.journal.failure().map_or(Ok(()), Err)?;
+        // Any time may have passed since the load, and nothing has kept others out.
+        cx.once(0, |cx| check_superblock(cx, 0))?;
+        cx.once(1, |cx| check_superblock(cx, 1))?;
+        cx.once(2, |cx| {
+            self.check_fingerprint(cx)?;
+            self.has_checked_disks = true;
+            // A power cut must not make a changed origin look sound before its snapshots are lost.
+            cx.meta.journal.wanted.fingerprint = cx.meta.has_given_up().then_some(GIVEN_UP);
+            cx.meta.journal.wanted.open_on = Some(cx.options.host);
+            cx.meta.journal.start();
+            Ok(())
+        })?;
+        cx.once(3, Context::checkpoint)?;
+        cx.background
+            .loss
+            .await_outcome(cx.meta)
+            .map(|()| Reply::Done)
+    }
+
+    pub(super) fn fail_to_start(&self, meta: &mut Metadata, error: Error) {
+        if error != Error::NotStarted && meta.journal.failure().is_none() {
+            meta.journal.fail(error);
+            if !self.has_checked_disks {
+                meta.set_trust(Trust::InDoubt(error));
+            }
+        }
+    }
+
+    pub(super) fn sync(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
+        cx.once(0, |cx| {
+            until(!cx.background.is_moving() || cx.background.may_revert())?;
+            Ok(cx.meta.journal.check_writable()?)
+        })?;
+        let journal = &mut cx.meta.journal;
+        let epoch = *self.probe.get_or_insert_with(|| journal.probe());
+        journal.await_durable(epoch)?;
+        if !cx.background.is_allowed {
+            // Nothing else is going on, so the disks can be left at rest.
+            journal.await_confirmed(epoch)?;
+            cx.meta.space.await_discards(journal)?;
+            until(journal.is_at_rest())?;
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn close(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
+        cx.meta.is_closing = true;
+        cx.once(0, |cx| {
+            match self.mark_closed(cx) {
+                Err(Stall::Failed(Error::NotStarted)) => {}
+                Err(Stall::Failed(error)) => cx.meta.journal.fail(error),
+                other => other?,
+            }
+            Ok(())
+        })?;
+        cx.meta.journal.stop()?;
+        Ok(cx.meta.journal.failure().map_or(Ok(Reply::Done), Err)?)
+    }
+
+    fn mark_closed(&mut self, cx: &mut Context<'_>) -> Step {
+        if let Some(error) = cx.meta.journal.lasting_trouble() {
+            cx.meta.journal.fail(error);
+        }
+        until(!cx.admission.is_turn_taken() && !cx.background.is_moving() && !cx.has_requests)?;
+        cx.meta.journal.check_writable()?;
+        cx.background.loss.await_outcome(cx.meta)?;
+        if cx.meta.journal.wanted.open_on.is_some() {
+            cx.meta.space.await_discards(&mut cx.meta.journal)?;
+            let fingerprint = self.look.take(cx);
+            // An origin that fails is no reason to leave the store open.
+            cx.meta.journal.wanted.fingerprint = match cx.return_buffers(fingerprint) {
+                Err(Stall::Failed(_)) => None,
+                other => Some(other?),
+            };
+            cx.meta.journal.wanted.open_on = None;
+            cx.meta.journal.flush_data_first();
+        }
+        cx.checkpoint()
+    }
+}
+
+pub(super) fn pin(cx: &mut Context<'_>) -> Step<Reply> {
+    cx.checkpoint()?;
+    Ok(Reply::Pin(
+        cx.meta.journal.disk.checkpoint.ring.tail.address(),
+    ))
+}
+
+pub(super) fn grow(cx: &mut Context<'_>, devices: &Devices) -> Step<Reply> {
+    cx.take_turn()?;
+    cx.once(0, |cx| {
+        let journal = &mut cx.meta.journal;
+        journal.layout().check_devices(devices)?;
+        check_origin(&journal.disk, devices)?;
+        let short_of_metadata =
+            journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 4;
+        journal.wanted.layout = journal.layout().grown(devices, short_of_metadata);
+        journal.wanted.origin_sectors = devices.origin.sectors;
+        Ok(())
+    })?;
+    // The new space is used only once both superblocks tell of it.
+    cx.checkpoint()?;
+    cx.background.sweep.try_again();
+    Ok(Reply::Done)
+}
+
+pub(super) fn configure(cx: &mut Context<'_>, change: SettingsChange) -> Step<Reply> {
+    cx.meta.journal.transact(Need::Freeing, |journal| {
+        let it = &mut journal.summary.settings;
+        it.when_full = change.when_full.unwrap_or(it.when_full);
+        it.low_water_percent = change.low_water_percent.unwrap_or(it.low_water_percent);
+        it.wait_seconds = change.wait_seconds.unwrap_or(it.wait_seconds);
+        it.is_sound().then_some(()).ok_or(Error::BadSetting.into())
+    })?;
+    cx.commit(Reply::Done)
+}

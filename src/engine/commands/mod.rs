@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands. The caller polls its own, so the engine keeps no queue of them, and a long one gives
+//! the lock up between slices.
+
+mod context;
+mod dedup;
+mod fingerprint;
+mod lifecycle;
+mod query;
+mod reflink;
+mod snapshots;
+
+pub(crate) use context::Parts;
+pub(crate) use lifecycle::check_opening;
+
+use super::{
+    stall::{until, Stall, Step},
+    Command, Error, Progress, Reply, Result, Row,
+};
+use {
+    context::{Context, Resources},
+    dedup::Dedup,
+    lifecycle::Lifecycle,
+    query::Scan,
+    reflink::Reflink,
+};
+
+/// However long a disk has been in trouble, a command waits this long for it.
+const LEAST_WAIT_MS: u64 = 2000;
+
+/// A [`Command`], and how far it has come.
+pub struct RunningCommand<'a> {
+    command: Command<'a>,
+    resources: Resources,
+    waiting_since: Option<u64>,
+    is_prepared: bool,
+    lifecycle: Lifecycle,
+    scan: Scan,
+    reflink: Reflink,
+    dedup: Dedup,
+}
+
+impl<'a> RunningCommand<'a> {
+    /// Prepares a command. Those that count readers allocate some 130 KiB.
+    pub fn new(command: Command<'a>) -> Result<Self> {
+        Ok(Self {
+            command,
+            resources: Resources::default(),
+            waiting_since: None,
+            is_prepared: false,
+            lifecycle: Lifecycle::default(),
+            scan: Scan::new(&command)?,
+            reflink: Reflink::default(),
+            dedup: Dedup::default(),
+        })
+    }
+
+    pub(crate) fn poll(
+        &mut self,
+        parts: &mut Parts<'_>,
+        rows: &mut dyn FnMut(Row) -> bool,
+    ) -> Progress {
+        let had_changes = parts.meta.journal.has_changes();
+        let result = self.step(parts, rows);
+        parts.meta.clock.is_poked |= parts.meta.journal.has_changes() != had_changes;
+        self.progress(parts, result)
+    }
+
+    pub(crate) fn prepare(&mut self, parts: &mut Parts<'_>) -> Progress {
+        let ready = parts
+            .background
+            .loss
+            .await_outcome(parts.meta)
+            .and_then(|()| {
+                snapshots::prepare(parts, &self.command, &mut self.is_prepared, &mut self.scan)?;
+                until(!parts.admission.is_turn_taken())
+            });
+        match ready {
+            Ok(()) => Progress::Done(Ok(Reply::Done)),
+            Err(stall) => self.progress(parts, Err(stall)),
+        }
+    }
+
+    pub(crate) fn cancel(&mut self, parts: &mut Parts<'_>) {
+        parts
+            .context(&mut self.resources)
+            .let_go(self.reflink.has_errand());
+    }
+
+    fn progress(&mut self, parts: &mut Parts<'_>, result: Step<Reply>) -> Progress {
+        let result = match result {
+            Ok(reply) => Ok(reply),
+            Err(Stall::Failed(error)) => Err(error),
+            Err(Stall::Yield) => return Progress::Again,
+            Err(_) => {
+                // These two must see their I/O end, since the engine's memory goes afterwards.
+                let may_give_up = !matches!(self.command, Command::Load | Command::Close);
+                let now = parts.meta.clock.now;
+                let has_waited = now - *self.waiting_since.get_or_insert(now) >= LEAST_WAIT_MS;
+                match parts.meta.journal.lasting_trouble() {
+                    Some(error) if may_give_up && has_waited => Err(error),
+                    _ => return Progress::Waiting,
+                }
+            }
+        };
+        if let Err(error) = result {
+            parts.meta.note_fault(error);
+            if let Command::Start = self.command {
+                self.lifecycle.fail_to_start(parts.meta, error);
+            }
+        }
+        self.cancel(parts);
+        parts.meta.clock.is_poked |= !self.command.only_asks() || result.is_err();
+        Progress::Done(result)
+    }
+
+    fn step(&mut self, parts: &mut Parts<'_>, rows: &mut dyn FnMut(Row) -> bool) -> Step<Reply> {
+        if let Some(reply) = self.resources.await_commit(parts.meta) {
+            return reply;
+        }
+        match self.command {
+            Command::Load | Command::Close => {}
+            _ if !parts.meta.is_loaded => return Err(Error::NotStarted.into()),
+            Command::Start | Command::Sync | Command::Pin => {}
+            command if command.only_asks() => {}
+            _ => parts.background.loss.await_outcome(parts.meta)?,
+        }
+        if !self.resources.has_begun() {
+            snapshots::prepare(parts, &self.command, &mut self.is_prepared, &mut self.scan)?;
+        }
+        let (cx, scan) = (&mut parts.context(&mut self.resources), &mut self.scan);
+        match self.command {
+            Command::Load => self.lifecycle.load(cx),
+            Command::Start => self.lifecycle.start(cx),
+            Command::Sync => self.lifecycle.sync(cx),
+            Command::Close => self.lifecycle.close(cx),
+            Command::Grow(devices) => lifecycle::grow(cx, &devices),
+            Command::Pin => lifecycle::pin(cx),
+            Command::Configure(change) => lifecycle::configure(cx, change),
+            Command::Create(create) => snapshots::create(cx, &create),
+            Command::Delete(tag) => snapshots::delete(cx, tag),
+            Command::Set(tag, properties) => snapshots::set(cx, tag, &properties),
+            Command::Publish { tag, id, created } => snapshots::publish(cx, tag, id, created),
+            Command::Reset(tag, source) => snapshots::reset(cx, tag, source),
+            Command::Revert(tag) => snapshots::revert(cx, tag),
+            Command::Reflink {
+                source,
+                from,
+                tag,
+                to,
+                sectors,
+            } => self.reflink.step(cx, (source, from), (tag, to), sectors),
+            Command::Dedup(duplicates) => self.dedup.step(cx, duplicates),
+            Command::Diff { old, new, .. } => {
+                scan.diff(cx.meta, cx.background.revert.as_ref(), old, new, rows)
+            }
+            Command::Account => scan.account(cx.meta),
+            Command::Predict(tags) => scan.predict(cx.meta, tags),
+            Command::Entries {
+                shared_only,
+                doomed,
+                ..
+            } => scan.entries(cx.meta, shared_only, doomed, rows),
+        }
+    }
+}

@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reflink: makes a range of a snapshot read as a range of any volume.
+//!
+//! Only store chunks can be shared. What the source has on the origin's disk is first copied into
+//! the store, by an errand. It works a piece at a time behind a fence, so no write can come
+//! between looking at a chunk and sharing it. The commit that shares a chunk flushes its data first.
+
+use super::Context;
+use crate::engine::{
+    admission::Fence,
+    background::Errand,
+    exceptions::Place,
+    journal::Need,
+    stall::{until, Stall, Step},
+    versions::Kind,
+    Chunk, Error, Handle, Label, Reply, Result, Sector, Source, Span, Tag, Volume,
+};
+
+/// How far a reflink has come.
+#[derive(Default)]
+pub(super) struct Reflink {
+    /// How many of its chunks are done.
+    done: u64,
+    /// An errand is under way, after which so many more will be.
+    errand: Option<u64>,
+}
+
+impl Reflink {
+    pub(super) fn has_errand(&self) -> bool {
+        self.errand.is_some()
+    }
+
+    /// The source's leaf, and the destination.
+    fn check(
+        cx: &Context<'_>,
+        (source, from): (Source, Sector),
+        (tag, to): (Tag, Sector),
+        sectors: u64,
+    ) -> Result<(Option<Label>, Handle)> {
+        let (handle, destination) = cx.meta.users_snapshot(tag)?;
+        cx.meta.versions.leaf(handle)?;
+        if destination.kind == Kind::View {
+            return Err(Error::WrongKind);
+        }
+        let source = cx.source(source)?;
+        let size = source.map_or(cx.meta.journal.disk.origin_sectors, |(_, source)| {
+            source.sectors
+        });
+        let fits =
+            |start: Sector, size| start.0.checked_add(sectors).is_some_and(|end| end <= size);
+        if cx
+            .meta
+            .chunk_size()
+            .offset_of(Sector(from.0 | to.0 | sectors))
+            != 0
+        {
+            return Err(Error::Unaligned);
+        }
+        if sectors == 0 || !fits(from, size) || !fits(to, destination.sectors) {
+            return Err(Error::OutOfRange);
+        }
+        if source.is_some_and(|(source, _)| source == handle) && from.0.abs_diff(to.0) < sectors {
+            return Err(Error::Overlap);
+        }
+        Ok((
+            source
+                .map(|(source, _)| cx.meta.versions.leaf(source))
+                .transpose()?,
+            handle,
+        ))
+    }
+
+    pub(super) fn step(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: (Source, Sector),
+        destination: (Tag, Sector),
+        sectors: u64,
+    ) -> Step<Reply> {
+        if let Some(chunks) = self.errand {
+            until(cx.background.errands.running() == 0)?;
+            if let Some(failure) = cx.background.errands.take_failure() {
+                return Err(failure.error.into());
+            }
+            self.errand = None;
+            self.done += chunks;
+            if chunks > 0 {
+                cx.end_turn();
+                return Err(Stall::Retry);
+            }
+        }
+        let chunk_size = cx.meta.chunk_size();
+        let done = self.done;
+        if done > 0 && done == sectors / chunk_size.sectors() {
+            return cx.commit(Reply::Done);
+        }
+        let (source_leaf, handle) = Self::check(cx, source, destination, sectors)?;
+        cx.once(0, |cx| {
+            if source_leaf.is_some() {
+                cx.allow_sharing()
+            } else {
+                Ok(())
+            }
+        })?;
+        let fences = [
+            Fence::all_of(Volume::Snapshot(handle)),
+            cx.writes_of(source.0)?,
+        ];
+        cx.quiesce(fences.map(Some))?;
+        cx.meta.versions.touch(&mut cx.meta.journal, handle)?;
+
+        let leaf = cx.meta.versions.leaf(handle)?;
+        let [from, to] = [source.1, destination.1].map(|start| chunk_size.chunk_of(start) + done);
+        let mut chunks = (sectors / chunk_size.sectors() - done).min(cx.admission.longest());
+        let [from_sector, to_sector] = [from, to].map(|chunk| chunk_size.start_of(chunk));
+        let Some(source_leaf) = source_leaf else {
+            chunks = chunks.min(cx.meta.longest_copy());
+            let errand = Errand::Import {
+                leaf,
+                from: from_sector,
+                to: to_sector,
+            };
+            return self.run_errand(cx, errand, to, chunks);
+        };
+        cx.meta.load_list(from)?;
+        chunks = chunks.min(cx.meta.list.end - from);
+        let Some(entry) = cx
+            .meta
+            .list
+            .lookup(&cx.meta.versions.tree, source_leaf)
+            .copied()
+        else {
+            // The origin's disk can change, so only a copy in the store can be shared.
+            return self.run_errand(
+                cx,
+                Errand::Preserve,
+                from,
+                chunks.min(cx.meta.longest_copy()),
+            );
+        };
+        let mut place = cx.meta.list.place_at(&cx.meta.journal, &entry, from)?;
+        if let Some(start) = place.store_chunk() {
+            chunks = cx
+                .meta
+                .editor(Need::Snapshot)
+                .share(entry.label, from, chunks)?;
+            place = Place::Shared(start);
+        }
+        chunks = cx
+            .meta
+            .editor(Need::Snapshot)
+            .assign(leaf, to, chunks, place)?;
+        cx.meta.journal.flush_data_first();
+        cx.meta.note_change(Span::new(to, chunks), false);
+        self.done += chunks;
+        cx.end_turn();
+        Err(Stall::Retry)
+    }
+
+    fn run_errand(
+        &mut self,
+        cx: &mut Context<'_>,
+        errand: Errand,
+        first: Chunk,
+        chunks: u64,
+    ) -> Step<Reply> {
+        let chunk_size = cx.meta.chunk_size();
+        cx.background.errands.reset();
+        cx.background.errands.start(
+            errand,
+            chunk_size.start_of(first),
+            chunk_size.start_of(first + chunks),
+        );
+        // An import is the reflink of its chunks; preserving only makes way for it.
+        self.errand = Some(if matches!(errand, Errand::Preserve) {
+            0
+        } else {
+            chunks
+        });
+        Err(Stall::Retry)
+    }
+}

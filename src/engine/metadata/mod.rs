@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A store's journal, space and snapshots as one, with the one exception list that is in hand.
+//!
+//! Every activity works through this. It also keeps what they all go by: the devices, the time,
+//! the latest fault, and whether the snapshots can be trusted.
+
+mod watchlist;
+
+pub use watchlist::MAX_LANDMARKS;
+
+use super::{
+    exceptions::{Editor, List, Place},
+    format::Superblock,
+    journal::{IoPool, Journal, Need, MAX_IO_BLOCKS},
+    memory::Allocator,
+    space::Space,
+    stall::{Clock, Stall, Step},
+    versions::{Kind, Snapshot, Versions},
+    Chunk, ChunkSize, Device, Devices, Epoch, Errno, Error, Handle, Label, Options, Result, Sector,
+    Span, Tag, Volume,
+};
+use crate::host::{Array, Boxed};
+use watchlist::Watchlist;
+
+/// When a chunk's list last changed. Chunks share stamps by their low bits, which can only make a
+/// write wait longer.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stamp {
+    /// Who reads what changed.
+    pub(crate) changed: Epoch,
+    /// A copy was added whose commit vouches for its checksum.
+    pub(crate) copied: Epoch,
+}
+
+/// What a write that found no space could see. It is worth trying again when any of it has risen.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Room {
+    chunks: u64,
+    pages: u32,
+    snapshots_generation: u64,
+}
+
+impl Room {
+    pub(crate) fn has_more_space_than(self, before: Self) -> bool {
+        self.chunks > before.chunks || self.pages > before.pages
+    }
+
+    pub(crate) fn is_better_than(self, before: Self) -> bool {
+        self.has_more_space_than(before) || self.snapshots_generation != before.snapshots_generation
+    }
+}
+
+/// Whether the origin still holds what the snapshots read from it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trust {
+    Sound,
+    /// They are given up, but some of their reads are still on the origin's disk.
+    GivingUp,
+    /// They are given up, and origin writes pass the store by.
+    GivenUp,
+    /// The store could not make sure, so nothing may be written and no snapshot read.
+    InDoubt(Error),
+}
+
+pub(crate) struct Metadata {
+    pub(crate) journal: Boxed<Journal>,
+    pub(crate) space: Space,
+    pub(crate) versions: Versions,
+    pub(crate) list: List,
+    neighbour: List,
+    stamps: Array<Stamp>,
+    pub(crate) watchlist: Watchlist,
+
+    pub(crate) devices: Devices,
+    pub(crate) clock: Clock,
+    pub(crate) fault: Option<Error>,
+    trust: Trust,
+    pub(crate) is_loaded: bool,
+    pub(crate) is_closing: bool,
+}
+
+impl Metadata {
+    /// `stamps` is a power of two.
+    pub(crate) fn new(
+        memory: &mut Allocator,
+        superblock: &Superblock,
+        devices: &Devices,
+        options: &Options,
+        stamps: usize,
+    ) -> Result<Self> {
+        let limits = &superblock.layout.limits;
+        Ok(Self {
+            journal: Journal::new(memory, superblock, options)?,
+            space: Space::new(memory, devices.data.discards)?,
+            versions: Versions::new(memory, limits, options.entropy)?,
+            list: List::new(memory, limits.leaves())?,
+            neighbour: List::new(memory, limits.leaves())?,
+            stamps: memory.filled(stamps, Stamp::default())?,
+            watchlist: Watchlist::new(memory)?,
+            devices: *devices,
+            clock: Clock::default(),
+            fault: None,
+            trust: Trust::Sound,
+            is_loaded: false,
+            is_closing: false,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn io(&mut self) -> &mut IoPool {
+        self.journal.io()
+    }
+
+    #[inline]
+    pub(crate) fn chunk_size(&self) -> ChunkSize {
+        self.journal.layout().chunk_size
+    }
+
+    #[inline]
+    pub(crate) fn sectors(&self, volume: Volume) -> u64 {
+        match volume {
+            Volume::Origin => self.journal.wanted.origin_sectors,
+            Volume::Snapshot(handle) => self.versions.snapshot(handle).map_or(0, |it| it.sectors),
+        }
+    }
+
+    /// The most chunks in one copy: one I/O, and half the memory for copies.
+    pub(crate) fn longest_copy(&self) -> u64 {
+        MAX_IO_BLOCKS.min(self.journal.buffer_blocks / 2) / self.chunk_size().blocks()
+    }
+
+    /// The snapshot with this tag, unless it is the revert's own.
+    pub(crate) fn users_snapshot(&self, tag: Tag) -> Result<(Handle, Snapshot)> {
+        let handle = self.versions.by_tag(tag)?;
+        let snapshot = self.versions.snapshot(handle)?;
+        (snapshot.kind != Kind::Revert)
+            .then_some((handle, *snapshot))
+            .ok_or(Error::WrongKind)
+    }
+
+    pub(crate) fn editor(&mut self, need: Need) -> Editor<'_> {
+        Editor {
+            journal: &mut self.journal,
+            space: &mut self.space,
+            tree: &self.versions.tree,
+            list: &mut self.list,
+            neighbour: &mut self.neighbour,
+            need,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn load_list(&mut self, at: Chunk) -> Step {
+        self.list.load(&mut self.journal, &self.versions.tree, at)
+    }
+
+    /// Where a leaf has a chunk of the loaded list; none for the origin.
+    #[inline(always)]
+    pub(crate) fn place_for(&self, leaf: Label, chunk: Chunk) -> Result<Option<Place>> {
+        let entry = self.list.lookup(&self.versions.tree, leaf);
+        entry
+            .map(|entry| self.list.place_at(&self.journal, entry, chunk))
+            .transpose()
+    }
+
+    /// Where a volume's sector `at` lies, given its chunk's place; none for zeros.
+    #[inline(always)]
+    pub(crate) fn locate(
+        &self,
+        place: Option<Place>,
+        at: Sector,
+    ) -> Result<Option<(Device, Sector)>> {
+        let chunk_size = self.chunk_size();
+        match place {
+            None => Ok(Some((Device::Origin, at))),
+            Some(Place::Store(chunk) | Place::Shared(chunk)) => Ok(Some((
+                Device::Data,
+                chunk_size.place_of(chunk) + chunk_size.offset_of(at),
+            ))),
+            Some(Place::Zeros) => Ok(None),
+            Some(Place::Lost) => Err(Error::DataLost),
+        }
+    }
+
+    #[inline(always)]
+    fn stamp_indexes(&self, span: Span) -> impl Iterator<Item = usize> {
+        let mask = self.stamps.len().wrapping_sub(1);
+        (span.first.0..span.end().0).map(move |chunk| chunk as usize & mask)
+    }
+
+    /// The latest changes to the snapshots and to these chunks' lists.
+    #[inline(always)]
+    pub(crate) fn stamp_of(&self, span: Span) -> Stamp {
+        let stamps = self.stamp_indexes(span).map(|index| self.stamps[index]);
+        let snapshots = Stamp {
+            changed: self.versions.changed,
+            copied: Epoch(0),
+        };
+        stamps.fold(snapshots, |latest, stamp| Stamp {
+            changed: latest.changed.max(stamp.changed),
+            copied: latest.copied.max(stamp.copied),
+        })
+    }
+
+    /// Follows a change of who reads these chunks. It joins their list with its neighbours if that
+    /// can be done at once; the next sweep will do what is left.
+    pub(crate) fn note_change(&mut self, span: Span, is_copy: bool) {
+        let epoch = self.journal.epoch();
+        for index in self.stamp_indexes(span) {
+            let stamp = &mut self.stamps[index];
+            stamp.changed = epoch;
+            if is_copy {
+                stamp.copied = epoch;
+            }
+        }
+        self.journal.may_read = false;
+        let borders = [span.first, span.end()]
+            .into_iter()
+            .zip(self.list.may_touch);
+        for (border, _) in borders.filter(|&(_, touches)| touches) {
+            if let Err(Stall::Failed(error)) = self.editor(Need::Freeing).merge_at(border) {
+                self.note_fault(error);
+            }
+        }
+        self.journal.may_read = true;
+    }
+
+    pub(crate) fn room(&self, need: Need) -> Room {
+        Room {
+            chunks: Space::unallocated(&self.journal, need),
+            pages: self.journal.pages_left(need),
+            snapshots_generation: self.versions.generation,
+        }
+    }
+
+    /// Free data or metadata is under the low-water mark.
+    pub(crate) fn is_low(&self) -> bool {
+        let (journal, room) = (&self.journal, self.room(Need::Origin));
+        let percent = u64::from(journal.summary.settings.low_water_percent);
+        u64::from(room.pages) * 100 < u64::from(journal.page_limit(Need::Origin)) * percent
+            || room.chunks * 100 < journal.data_chunks() * percent
+    }
+
+    /// Remembers an error for the status line, if it tells of trouble with the disks.
+    pub(crate) fn note_fault(&mut self, error: Error) {
+        let is_fault = error.errno() == Errno::Io || error.may_pass();
+        if is_fault && !matches!(error, Error::Lost | Error::DataLost) {
+            self.fault = Some(error);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn trust(&self) -> Trust {
+        self.trust
+    }
+
+    /// A doubt stays until the store is reopened.
+    pub(crate) fn set_trust(&mut self, trust: Trust) {
+        if !matches!(self.trust, Trust::InDoubt(_)) {
+            self.trust = trust;
+        }
+    }
+
+    pub(crate) fn has_given_up(&self) -> bool {
+        matches!(self.trust, Trust::GivingUp | Trust::GivenUp)
+    }
+
+    /// Snapshots may be read.
+    #[inline]
+    pub(crate) fn check_snapshots(&self) -> Result {
+        match self.trust {
+            Trust::Sound => Ok(()),
+            Trust::GivingUp | Trust::GivenUp => Err(Error::Lost),
+            Trust::InDoubt(error) => Err(error),
+        }
+    }
+
+    /// Work that changes the store by itself may start.
+    pub(crate) fn may_tidy(&self) -> bool {
+        !self.is_closing && self.trust == Trust::Sound && self.journal.check_writable().is_ok()
+    }
+}

@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Maps the first piece of a request. The fast path and the worker both ask here.
+//!
+//! A write in place is a decision not to copy, and a power cut must not take its grounds away. So
+//! it waits until the snapshots and the chunks' lists are durable as they stand.
+
+use crate::engine::{
+    admission::{Access, Admission},
+    background::Revert,
+    exceptions::Place,
+    format::Run,
+    metadata::{Metadata, Trust},
+    space::Space,
+    stall::{until, Stall, Step},
+    Chunk, Device, Error, Handle, Label, Op, Request, Result, Sector, Span, Volume,
+};
+
+/// A change of mapping that must come first.
+#[derive(Clone, Copy)]
+pub(super) enum Change {
+    /// Copy the origin's chunks out for their readers.
+    Preserve,
+    /// Give a leaf its own copy of chunks that are on a device, or zeros.
+    Copy(Label, Option<(Device, Sector)>),
+    /// Write whole chunks of the request to a new place.
+    Write(Label),
+    /// Make whole chunks zeros.
+    Clear(Label),
+}
+
+impl Change {
+    /// It goes through a buffer, and only makes way for a request's own write.
+    pub(super) fn copies(self) -> bool {
+        matches!(self, Self::Preserve | Self::Copy(..))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Mapping {
+    /// Send the piece to this place, holding the span.
+    Pass((Device, Sector), Span),
+    /// A read finds zeros, or a write has nothing to do.
+    Nothing,
+    Change(Change),
+}
+
+/// A mapping, and where the piece that it covers ends.
+pub(super) type Piece = (Mapping, Sector);
+
+/// Where a request ends, if it lies within its volume.
+#[inline(always)]
+pub(super) fn end_of(meta: &Metadata, request: &Request) -> Result<Sector> {
+    let end = request.start.0.checked_add(request.sectors).map(Sector);
+    let inside = |end: &Sector| request.start < *end && end.0 <= meta.sectors(request.volume);
+    end.filter(inside).ok_or(if meta.is_loaded {
+        Error::OutOfRange
+    } else {
+        Error::NotStarted
+    })
+}
+
+pub(super) struct Mapper<'a> {
+    pub(super) meta: &'a mut Metadata,
+    pub(super) admission: &'a Admission,
+    pub(super) revert: Option<&'a Revert>,
+}
+
+impl Mapper<'_> {
+    /// Maps the request's range from `at` on, up to `end`.
+    #[inline(always)]
+    pub(super) fn map(&mut self, request: &Request, at: Sector, mut end: Sector) -> Step<Piece> {
+        if !self.meta.is_loaded {
+            return Err(Error::NotStarted.into());
+        }
+        let handle = match (request.volume, self.revert) {
+            (Volume::Snapshot(handle), _) => Some(handle),
+            (Volume::Origin, Some(revert)) => {
+                revert.stand_in(self.meta, request.op, at, &mut end)?
+            }
+            (Volume::Origin, None) => None,
+        };
+        match handle {
+            None if request.op == Op::Read => {
+                return Ok((Mapping::Pass((Device::Origin, at), Span::default()), end))
+            }
+            None => {}
+            Some(_) => self.meta.check_snapshots()?,
+        }
+        let span = self.meta.chunk_size().span(at, end);
+        self.admission.let_in(&Access::of(request, None, span))?;
+        match handle {
+            None => self.map_origin_write(request.op, at, end),
+            Some(handle) if request.op == Op::Read => self.map_read(handle, at, end),
+            Some(handle) => self.map_snapshot_write(handle, request, at, end),
+        }
+    }
+
+    /// Loads the list at `at`, and returns its chunk and how far the list and the range both go.
+    #[inline(always)]
+    fn segment(&mut self, at: Sector, end: Sector) -> Step<(Chunk, Sector)> {
+        let chunk_size = self.meta.chunk_size();
+        let chunk = chunk_size.chunk_of(at);
+        self.meta.load_list(chunk)?;
+        Ok((chunk, end.min(chunk_size.start_of(self.meta.list.end))))
+    }
+
+    /// The unclaimed chunks at the start of a range, and where they end in it.
+    #[inline(always)]
+    fn unclaimed(&self, at: Sector, end: Sector) -> Step<(Span, Sector)> {
+        let chunk_size = self.meta.chunk_size();
+        let mut span = chunk_size.span(at, end);
+        span.chunks = self.admission.unclaimed(span);
+        until(span.chunks > 0)?;
+        Ok((span, end.min(chunk_size.start_of(span.end()))))
+    }
+
+    #[inline(always)]
+    fn map_read(&mut self, handle: Handle, at: Sector, end: Sector) -> Step<Piece> {
+        let leaf = self.meta.versions.leaf(handle)?;
+        let (chunk, end) = self.segment(at, end)?;
+        let (span, end) = self.unclaimed(at, end)?;
+        if self.meta.journal.failure().is_some() {
+            // The lists may name data that never reached the disk.
+            let changed = self.meta.stamp_of(span).changed;
+            self.meta.journal.await_durable(changed)?;
+        }
+        Ok(
+            match self.meta.locate(self.meta.place_for(leaf, chunk)?, at)? {
+                Some(place) => (Mapping::Pass(place, span), end),
+                None => (Mapping::Nothing, end),
+            },
+        )
+    }
+
+    /// Maps a write to the origin device itself.
+    #[inline(always)]
+    pub(super) fn map_origin_write(&mut self, op: Op, at: Sector, mut end: Sector) -> Step<Piece> {
+        if !self.meta.journal.has_started() {
+            return Err(Error::NotStarted.into());
+        }
+        if op == Op::Discard && !self.meta.devices.origin.discards {
+            return Ok((Mapping::Nothing, end));
+        }
+        let (chunk_size, place) = (self.meta.chunk_size(), (Device::Origin, at));
+        match self.meta.trust() {
+            Trust::Sound => {}
+            Trust::GivingUp => return Err(Stall::Retry),
+            Trust::GivenUp => return Ok((Mapping::Pass(place, chunk_size.span(at, end)), end)),
+            Trust::InDoubt(error) => return Err(error.into()),
+        }
+        if chunk_size.chunk_of(at)
+            < chunk_size.chunk_after(Sector(self.meta.versions.census.sectors))
+        {
+            (_, end) = self.segment(at, end)?;
+            if self.meta.list.origin_has_readers(&self.meta.versions.tree) {
+                // A weekly fstrim must not fill the store.
+                let mapping = if op == Op::Discard {
+                    Mapping::Nothing
+                } else {
+                    Mapping::Change(Change::Preserve)
+                };
+                return Ok((mapping, end));
+            }
+        }
+        let (span, end) = self.unclaimed(at, end)?;
+        let changed = self.meta.stamp_of(span).changed;
+        self.meta.journal.await_durable(changed)?;
+        self.meta.watchlist.note_write(at);
+        Ok((Mapping::Pass(place, span), end))
+    }
+
+    fn map_snapshot_write(
+        &mut self,
+        handle: Handle,
+        request: &Request,
+        at: Sector,
+        end: Sector,
+    ) -> Step<Piece> {
+        self.meta.journal.check_writable()?;
+        let leaf = self.meta.versions.leaf(handle)?;
+        let chunk_size = self.meta.chunk_size();
+        let zeroes = request.op != Op::Write;
+        // Zeros may run over the volume's last, partial chunk; data would leave old bytes in it.
+        let reaches_tail = zeroes && end.0 == self.meta.sectors(request.volume);
+        let whole_until = if reaches_tail {
+            end
+        } else {
+            chunk_size.start_of(chunk_size.chunk_of(end))
+        };
+        let is_whole = chunk_size.offset_of(at) == 0 && at < whole_until;
+        let renamed = self.meta.versions.touch(&mut self.meta.journal, handle)?;
+        let (chunk, list_end) = self.segment(at, end)?;
+        let (_, unclaimed_end) = self.unclaimed(at, list_end)?;
+        let piece_end = if is_whole {
+            whole_until
+        } else {
+            chunk_size.start_of(chunk + 1)
+        }
+        .min(unclaimed_end);
+
+        let place = self.meta.place_for(leaf, chunk)?;
+        match (request.op, is_whole) {
+            _ if zeroes && place == Some(Place::Zeros) => return Ok((Mapping::Nothing, piece_end)),
+            (Op::Discard, false) => return Ok((Mapping::Nothing, piece_end)),
+            (Op::Discard | Op::WriteZeroes, true) => {
+                return Ok((Mapping::Change(Change::Clear(leaf)), piece_end))
+            }
+            _ => {}
+        }
+        let reach = if zeroes { piece_end } else { unclaimed_end };
+        if let Some(piece) = self.map_in_place(leaf, place, request.fua, at, reach)? {
+            // Or a power cut could leave new content under an id that others know.
+            self.meta.journal.await_durable(renamed)?;
+            return Ok(piece);
+        }
+        let change = match is_whole {
+            true => Change::Write(leaf),
+            false => Change::Copy(leaf, self.meta.locate(place, chunk_size.start_of(chunk))?),
+        };
+        Ok((Mapping::Change(change), piece_end))
+    }
+
+    /// Maps a write into the loaded list's entry for `leaf`, if nobody else can read that.
+    fn map_in_place(
+        &mut self,
+        leaf: Label,
+        place: Option<Place>,
+        fua: bool,
+        at: Sector,
+        mut end: Sector,
+    ) -> Step<Option<Piece>> {
+        let (tree, chunk_size) = (&self.meta.versions.tree, self.meta.chunk_size());
+        let (Some(store), Some(entry)) = (
+            place.and_then(Place::store_chunk),
+            self.meta.list.lookup(tree, leaf),
+        ) else {
+            return Ok(None);
+        };
+        // No other leaf could inherit the entry, whatever became of the rest of the list.
+        let private = tree.span(entry.label).is_some_and(|span| span.live == 1);
+        if !private {
+            self.meta.list.count_readers(tree);
+            if self
+                .meta
+                .list
+                .lookup(tree, leaf)
+                .is_none_or(|entry| entry.readers > 1)
+            {
+                return Ok(None);
+            }
+        }
+        if let Some(Place::Shared(start)) = place {
+            let first = chunk_size.chunk_of(at);
+            let chunks = chunk_size.chunk_after(end) - first;
+            let (1, alike) = Space::references(&mut self.meta.journal, Run { start, chunks })?
+            else {
+                return Ok(None);
+            };
+            self.meta.space.await_releases(&mut self.meta.journal)?;
+            end = end.min(chunk_size.start_of(first + alike));
+        }
+
+        let (span, end) = self.unclaimed(at, end)?;
+        let stamp = self.meta.stamp_of(span);
+        self.meta.journal.await_durable(if private && !fua {
+            self.meta.versions.changed
+        } else {
+            stamp.changed
+        })?;
+        // Replay would take a copy that has changed for one that never arrived.
+        self.meta.journal.await_confirmed(stamp.copied)?;
+        let start = chunk_size.place_of(store) + chunk_size.offset_of(at);
+        Ok(Some((Mapping::Pass((Device::Data, start), span), end)))
+    }
+}

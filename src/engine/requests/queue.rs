@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The requests in hand, their subrequests, and whose turn it is.
+//!
+//! A request starts as one subrequest, which hands the rest of its range to another whenever it
+//! takes on a piece.
+
+use super::subrequest::{Part, Subrequest, Work};
+use crate::{
+    engine::{
+        background::{Errand, MAX_ERRANDS},
+        memory::{self, Allocator, Stack},
+        Op, Request, RequestId, Result, Sector, Volume, MAX_REQUESTS, REQUESTS_PER_LANE,
+    },
+    host::Array,
+};
+
+/// Subrequests beyond each request's first. Requests leave [`MAX_ERRANDS`] of them to the errands.
+const SPARE_SLOTS: usize = 640;
+pub(crate) const MAX_SUBREQUESTS: usize = MAX_REQUESTS + SPARE_SLOTS;
+/// One that misses the cache this often is losing its pages to others, and gets to read alone.
+const MISSES_UNTIL_FAVOURED: u16 = 64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Pending {
+    pub(super) request: Request,
+    pub(super) subrequests: u16,
+    pub(super) result: Result,
+    /// It has FUA, and has changed or relied on a list.
+    pub(super) needs_commit: bool,
+    /// The host wants it back rather than have it wait.
+    pub(super) is_recalled: bool,
+}
+
+impl Pending {
+    fn new(request: Request, result: Result) -> Self {
+        Self {
+            request,
+            subrequests: 1,
+            result,
+            needs_commit: false,
+            is_recalled: false,
+        }
+    }
+}
+
+pub(super) struct Queue {
+    requests: Array<Pending>,
+    unused_requests: [Stack<u16>; 3],
+    /// Slot `n` holds the first subrequest of request `n`. Each has its count of misses in a row.
+    slots: Array<(Subrequest, u16)>,
+    unused_slots: Stack<u16>,
+    order: memory::Queue<u16>,
+    /// Made by the subrequest that is running, and next to run.
+    forked: Stack<u16>,
+    favoured: Option<u16>,
+}
+
+impl Queue {
+    pub(super) fn new(memory: &mut Allocator) -> Result<Self> {
+        let (start, work) = (Sector(0), Work::Errand(Errand::Preserve));
+        let filler = Request {
+            volume: Volume::Origin,
+            op: Op::Flush,
+            start,
+            sectors: 0,
+            fua: false,
+        };
+        let mut lane = |lane: usize| {
+            memory.free_list(lane * REQUESTS_PER_LANE..(lane + 1) * REQUESTS_PER_LANE)
+        };
+        Ok(Self {
+            unused_requests: [lane(0)?, lane(1)?, lane(2)?],
+            requests: memory.filled(MAX_REQUESTS, Pending::new(filler, Ok(())))?,
+            slots: memory.filled(MAX_SUBREQUESTS, (Subrequest::new(work, start, start), 0))?,
+            unused_slots: memory.free_list(MAX_REQUESTS..MAX_SUBREQUESTS)?,
+            order: memory.queue(MAX_SUBREQUESTS, 0)?,
+            forked: memory.stack(SPARE_SLOTS, 0)?,
+            favoured: None,
+        })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub(super) fn pop(&mut self) -> Option<u16> {
+        self.order.pop()
+    }
+
+    pub(super) fn pop_forked(&mut self) -> Option<u16> {
+        self.forked.pop()
+    }
+
+    pub(super) fn push(&mut self, slot: u16) {
+        self.order.push(slot);
+    }
+
+    pub(super) fn favoured(&self) -> Option<u16> {
+        self.favoured
+    }
+
+    #[inline]
+    pub(super) fn get(&mut self, slot: u16) -> &mut Subrequest {
+        &mut self.slots[usize::from(slot)].0
+    }
+
+    #[inline]
+    pub(super) fn pending(&mut self, id: RequestId) -> &mut Pending {
+        &mut self.requests[usize::from(id.0)]
+    }
+
+    fn fill(&mut self, slot: u16, work: Work, at: Sector, end: Sector) {
+        self.slots[usize::from(slot)] = (Subrequest::new(work, at, end), 0);
+    }
+
+    /// Takes a request that reaches `end`, or that is to fail.
+    pub(super) fn admit(&mut self, request: Request, end: Result<Sector>) -> Option<RequestId> {
+        let id = RequestId(self.unused_requests[request.lane() as usize].pop()?);
+        *self.pending(id) = Pending::new(request, end.map(drop));
+        self.fill(
+            id.0,
+            Work::Request(id),
+            request.start,
+            end.unwrap_or(request.start),
+        );
+        self.push(id.0);
+        Some(id)
+    }
+
+    pub(super) fn admit_errand(&mut self, errand: Errand, at: Sector, end: Sector) {
+        debug_assert!(!self.unused_slots.is_empty());
+        if let Some(slot) = self.unused_slots.pop() {
+            self.fill(slot, Work::Errand(errand), at, end);
+            self.push(slot);
+        }
+    }
+
+    pub(super) fn recall(&mut self, id: RequestId) {
+        if let Some(pending) = self.requests.get_mut(usize::from(id.0)) {
+            pending.is_recalled = true;
+        }
+    }
+
+    pub(super) fn forget(&mut self, id: RequestId) {
+        self.unused_requests[usize::from(id.0) / REQUESTS_PER_LANE].push(id.0);
+    }
+
+    /// Hands the part's range from `at` on to another subrequest, if there is one to spare.
+    pub(super) fn fork(&mut self, part: &mut Part, at: Sector) {
+        let Work::Request(id) = part.work else { return };
+        if at >= part.end || self.unused_slots.len() <= MAX_ERRANDS {
+            return;
+        }
+        if let Some(slot) = self.unused_slots.pop() {
+            self.fill(slot, part.work, at, part.end);
+            self.forked.push(slot);
+            self.pending(id).subrequests += 1;
+            part.end = at;
+        }
+    }
+
+    /// Follows a subrequest's run, which it may have ended by missing the cache.
+    pub(super) fn count_miss(&mut self, slot: u16, missed: bool) {
+        let (_, misses) = &mut self.slots[usize::from(slot)];
+        *misses = if missed { misses.saturating_add(1) } else { 0 };
+        if *misses >= MISSES_UNTIL_FAVOURED {
+            self.favoured.get_or_insert(slot);
+        } else if self.favoured == Some(slot) {
+            self.favoured = None;
+        }
+    }
+
+    pub(super) fn free(&mut self, slot: u16) {
+        if usize::from(slot) >= MAX_REQUESTS {
+            self.unused_slots.push(slot);
+        }
+    }
+}
