@@ -9,17 +9,17 @@
 #[allow(unsafe_code)]
 mod dm;
 // These two also serve the command, so they have an interface that the module uses in part.
+mod driver;
 #[allow(dead_code, unreachable_pub, unused_imports)]
 #[allow(clippy::wrong_self_convention)]
 mod engine;
 #[allow(dead_code, unreachable_pub, unused_imports)]
 mod protocol;
-mod target;
 
 use kernel::prelude::*;
 
 use dm::{hibernation, host, Registration};
-use target::{Stores, VolumeTarget};
+use driver::{Stores, VolumeTarget};
 
 module! {
     type: Vpsnap,

@@ -57,7 +57,7 @@ pub struct Scratch<'s> {
 /// A message. It borrows from a [`Scratch`], never from its words.
 #[derive(Clone, Copy, Debug)]
 pub enum Message<'s> {
-    /// A job for the engine.
+    /// A command for the engine.
     ///
     /// A [`Create`] with a tag is `create`, which has no reply; one without is `snapshot`. Either
     /// way the receiver fills in `created`. Commands that are the host's own, such as

@@ -1,3 +1,3 @@
-# src/engine/flow/plan.rs
+# src/engine/requests/mapping.rs
 # A copy is rewritten while replay may still check it.
 /await_confirmed(stamp.copied)/d

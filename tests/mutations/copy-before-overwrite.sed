@@ -1,4 +1,4 @@
-# src/engine/flow/task.rs src/engine/flow/plan.rs
+# src/engine/requests/copy_out.rs src/engine/requests/mapping.rs
 # The origin is overwritten before the copy of its old data is durable.
-/Stage::Committing(epoch) => {/,/}/{/await_durable/d}
-/fn plan_origin_write/,/^    }/{/await_durable/d}
+s/cx.meta.journal.await_durable(epoch).map(|()| Stage::Idle)?/Stage::Idle/
+/fn map_origin_write/,/^    }/{/await_durable/d}

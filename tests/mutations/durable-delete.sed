@@ -1,3 +1,3 @@
-# src/engine/flow/table.rs
+# src/engine/commands/snapshots.rs
 # A delete returns before it is durable.
-/fn delete/,/^    }/s/self.commit(job, Reply::Done)/Ok(Reply::Done)/
+/fn delete/,/^}/s/cx.commit(Reply::Done)/Ok(Reply::Done)/

@@ -1,3 +1,3 @@
-# src/engine/flow/revert.rs
+# src/engine/background/revert.rs
 # The revert's cursor passes data that the origin has not flushed.
-s/Phase::Flushing(self.journal.bus.flush(Device::Origin))/Phase::Recording/
+s/Phase::Flushing(meta.io().flush(Device::Origin))/Phase::Recording/

@@ -1,3 +1,3 @@
-# src/engine/flow/table.rs
+# src/engine/commands/snapshots.rs
 # A snapshot captures writes that the origin has not flushed.
-/self.flush_origin(job)?;/d
+/cx.flush_origin()?;/d

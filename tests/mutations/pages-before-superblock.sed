@@ -1,3 +1,3 @@
 # src/engine/journal/checkpoint.rs
 # A superblock names pages that have not been flushed.
-s/Stage::Flushing(self.bus.flush(Device::Metadata))/Stage::AwaitingData/
+s/Stage::Flushing(self.io.flush(Device::Metadata))/Stage::AwaitingData/

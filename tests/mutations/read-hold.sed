@@ -1,3 +1,3 @@
-# src/engine/flow/plan.rs
+# src/engine/requests/mapping.rs
 # A snapshot read does not hold its chunks.
-/fn plan_read/,/^    }/s/let (span, end) = self.unclaimed(at, end)?;/let (span, end) = (Hold::default(), self.unclaimed(at, end)?.1);/
+/fn map_read/,/^    }/s/let (span, end) = self.unclaimed(at, end)?;/let (span, end) = (Span::default(), self.unclaimed(at, end)?.1);/

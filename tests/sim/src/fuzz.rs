@@ -196,7 +196,7 @@ impl Host {
         self.run_until(|machine| loop {
             match machine.outcomes.pop_front()? {
                 Outcome::Request(_, result, data) => return Some(result.map(|()| data)),
-                Outcome::Job(_, reply, _) => return Some(reply.map(|_| Vec::new())),
+                Outcome::Command(_, reply, _) => return Some(reply.map(|_| Vec::new())),
                 Outcome::Event => {}
             }
         })

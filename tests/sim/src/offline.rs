@@ -5,7 +5,8 @@
 use vpsnap_engine::engine::{
     format::{Superblock, SUPERBLOCK_AT},
     versions::Listing,
-    Action, Command, Engine, Job, Op, Options, Progress, Reply, Result, Row, BLOCK_SECTORS,
+    Action, Command, Engine, Op, Options, Progress, Reply, Result, Row, RunningCommand,
+    BLOCK_SECTORS,
 };
 
 use crate::disk::Disks;
@@ -49,7 +50,7 @@ impl<'a> Viewer<'a> {
     }
 
     pub fn ask(&mut self, command: Command<'_>) -> Result<(Reply, Vec<Row>)> {
-        let (mut job, mut rows) = (Job::new(command)?, Vec::new());
+        let (mut job, mut rows) = (RunningCommand::new(command)?, Vec::new());
         for _ in 0..MAX_POLLS {
             let progress = self.engine.poll(&mut job, &mut |row| {
                 rows.push(row);

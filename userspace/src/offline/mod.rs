@@ -12,8 +12,8 @@ use vpsnap_engine::engine::{
     self,
     format::{HostName, Superblock},
     versions::Listing,
-    Action, Command, Engine, Id, Job, Op, Options, Progress, Reply, Request, Row, Sector, Volume,
-    MAX_IO_SECTORS, SECTOR_SIZE,
+    Action, Command, Engine, Id, Op, Options, Progress, Reply, Request, Row, RunningCommand,
+    Sector, Volume, MAX_IO_SECTORS, SECTOR_SIZE,
 };
 
 use actions::bytes;
@@ -77,9 +77,9 @@ impl Offline {
         command: Command<'_>,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Result<Reply> {
-        let mut job = Job::new(command)?;
+        let mut running = RunningCommand::new(command)?;
         loop {
-            let progress = self.engine.poll(&mut job, rows);
+            let progress = self.engine.poll(&mut running, rows);
             self.turn(&mut [])?;
             if let Progress::Done(outcome) = progress {
                 return outcome.map_err(|error| self.explain(error));
@@ -150,7 +150,7 @@ impl Offline {
                 }
                 Some(Action::Remap { route, .. }) => {
                     let outcome = self.move_data(route.device, request.op, route.start, data);
-                    self.engine.gate().release(route.hold);
+                    self.engine.holds().release(route.hold);
                     return outcome;
                 }
                 _ => {}

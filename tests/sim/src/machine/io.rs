@@ -139,7 +139,7 @@ impl Machine {
         match self.owners.remove(&key).expect("an I/O in flight") {
             Owner::Routed(piece, hold) => {
                 self.unload(&transfer, piece, 0);
-                if self.gate.release(hold) {
+                if self.holds.release(hold) {
                     self.wake();
                 }
                 let error = match transfer.device {

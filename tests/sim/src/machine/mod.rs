@@ -15,8 +15,8 @@ use std::{
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
-    Action, Command, Device, Engine, Error, Gate, Hold, Job, Op, Progress, Reply, Request,
-    RequestId, Result, Route, Row, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
+    Action, Command, Device, Engine, Error, Hold, Holds, Op, Progress, Reply, Request, RequestId,
+    Result, Route, Row, RunningCommand, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
 };
 
 use self::io::Owner;
@@ -38,7 +38,7 @@ pub struct Timing {
 /// Something that has ended.
 pub enum Outcome {
     Request(Tick, Result, Vec<Stamp>),
-    Job(Tick, Result<Reply>, Vec<Row>),
+    Command(Tick, Result<Reply>, Vec<Row>),
     Event,
 }
 
@@ -78,7 +78,7 @@ struct Piece {
 }
 
 struct Poller {
-    job: Job<'static>,
+    job: RunningCommand<'static>,
     rows: Vec<Row>,
     room: usize,
     waiting: bool,
@@ -93,7 +93,7 @@ pub struct Machine {
     pub recorded_loss: Option<u64>,
     /// The devices that are silent, and until when.
     silence: (Vec<Device>, u64),
-    gate: Arc<Gate>,
+    holds: Arc<Holds>,
     timing: Timing,
     rng: Rng,
     now: u64,
@@ -114,7 +114,7 @@ impl Machine {
     pub fn new(engine: Engine, mut bus: Bus, timing: Timing, mut rng: Rng) -> Self {
         bus.abandon();
         Self {
-            gate: engine.gate(),
+            holds: engine.holds(),
             engine,
             bus,
             outcomes: VecDeque::new(),
@@ -209,7 +209,7 @@ impl Machine {
         let request = piece.request;
         let fast = self.rng.u8(..100) < self.timing.routed_percent;
         let direct = request.volume == Volume::Origin && matches!(request.op, Op::Read | Op::Flush);
-        let route = if fast && direct && self.gate.origin_is_whole() {
+        let route = if fast && direct && self.holds.origin_is_whole() {
             Some(Route {
                 device: Device::Origin,
                 start: request.start,
@@ -236,7 +236,7 @@ impl Machine {
     /// Takes a command whose answer has room for so many rows.
     pub fn start_job(&mut self, key: Tick, command: Command<'static>, room: usize) {
         let poller = Poller {
-            job: Job::new(command).expect("memory for a job"),
+            job: RunningCommand::new(command).expect("memory for a job"),
             rows: Vec::new(),
             room,
             waiting: false,
@@ -376,7 +376,7 @@ impl Machine {
             Progress::Again => self.schedule(self.timing.worker, Event::Poll(key)),
             Progress::Done(result) => {
                 self.outcomes
-                    .push_back(Outcome::Job(key, result, std::mem::take(rows)));
+                    .push_back(Outcome::Command(key, result, std::mem::take(rows)));
                 self.jobs.remove(&key);
             }
         }

@@ -13,7 +13,7 @@ use vpsnap_engine::engine::{
 };
 
 use super::{
-    table::{SharedImage, Snap},
+    snapshots::{SharedImage, Snap},
     Live, Sim,
 };
 use crate::{
@@ -180,7 +180,7 @@ impl Sim {
     /// Waits for a command, and returns its reply and rows.
     pub fn finish_command(&mut self, key: Tick) -> Live<(Result<Reply>, Vec<Row>)> {
         match self.wait_for(key)? {
-            Outcome::Job(_, reply, rows) => Ok((reply, rows)),
+            Outcome::Command(_, reply, rows) => Ok((reply, rows)),
             _ => unreachable!("{key} is a command"),
         }
     }

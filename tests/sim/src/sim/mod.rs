@@ -5,7 +5,7 @@
 mod commands;
 mod recovery;
 mod requests;
-mod table;
+mod snapshots;
 
 use std::collections::BTreeMap;
 
@@ -16,8 +16,8 @@ use vpsnap_engine::engine::{
     Engine, Errno, Error, Id, Source, State, Status, Tag,
 };
 
-use self::{commands::Intent, requests::Pending, table::SharedImage};
-pub use self::{recovery::Shutdown, table::Snap};
+use self::{commands::Intent, requests::Pending, snapshots::SharedImage};
+pub use self::{recovery::Shutdown, snapshots::Snap};
 use crate::{
     bus::Bus,
     content::Stamp,
@@ -192,7 +192,7 @@ impl Sim {
         while let Some(outcome) = self.machine.outcomes.pop_front() {
             let key = match &outcome {
                 Outcome::Request(key, result, data) => self.end_request(*key, *result, data),
-                Outcome::Job(key, result, rows) => self.end_command(*key, *result, rows),
+                Outcome::Command(key, result, rows) => self.end_command(*key, *result, rows),
                 Outcome::Event => {
                     self.notice_losses();
                     continue;

@@ -12,7 +12,7 @@ use vpsnap_engine::engine::{
     Command, Engine, Op, Options, Reply, Request, Result, Sector, Source, Volume, BLOCK_SIZE,
 };
 
-use super::{commands::configured, table::Traits, Live, Sim};
+use super::{commands::configured, snapshots::Traits, Live, Sim};
 use crate::{
     bus::{Bus, Faults},
     census::Census,

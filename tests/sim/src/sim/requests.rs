@@ -4,7 +4,7 @@
 
 use vpsnap_engine::engine::{Error, Op, Request, Result, Sector, Source};
 
-use super::{table::SharedImage, Live, Sim};
+use super::{snapshots::SharedImage, Live, Sim};
 use crate::{
     content::Stamp,
     image::{Effect, Span, Tick},

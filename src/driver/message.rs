@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     dm::{system, Output},
-    engine::{format::Superblock, Command, Create, Device, Job, Reply, Source},
+    engine::{format::Superblock, Command, Create, Device, Reply, RunningCommand, Source},
     host::{self, Array},
     protocol::{
         Above, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
@@ -111,7 +111,7 @@ fn answer(
 }
 
 /// Runs `command`, with whatever lies above its volumes at rest.
-#[inline(never)] // Keeps the job out of its caller's stack frame.
+#[inline(never)] // Keeps the command out of its caller's stack frame.
 fn carry_out(
     store: &Store,
     mut command: Command<'_>,
@@ -131,12 +131,12 @@ fn carry_out(
         Command::Reflink { tag, .. } => (Some(Source::Snapshot(*tag)), None),
         _ => (None, None),
     };
-    let mut job = host::boxed(Job::new(command)?)?;
+    let mut running = host::boxed(RunningCommand::new(command)?)?;
     let _replaced = target
         .map(|target| quiesce::replace(store, target))
         .transpose()?;
     let _frozen = captured
-        .map(|source| capture(store, &mut job, source, above))
+        .map(|source| capture(store, &mut running, source, above))
         .transpose()?;
     match command {
         Command::Publish { tag, .. } => quiesce::write_back(store, Source::Snapshot(tag))?,
@@ -145,7 +145,7 @@ fn carry_out(
     }
     let may_be_repeated =
         command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_));
-    store.serve(&mut job, may_be_repeated, &mut |row| {
+    store.serve(&mut running, may_be_repeated, &mut |row| {
         put_line(RowLine(row), reply)
     })
 }
@@ -153,11 +153,11 @@ fn carry_out(
 /// Freezes `source`, once nothing slow is left to do and the store is known to answer.
 fn capture(
     store: &Store,
-    job: &mut Job<'_>,
+    running: &mut RunningCommand<'_>,
     source: Source,
     mut above: Above<'_>,
 ) -> Outcome<quiesce::Freeze> {
-    store.prepare(job)?;
+    store.prepare(running)?;
     if quiesce::is_in_use(store, source)? {
         store.probe()?;
     }

@@ -11,13 +11,13 @@ mod call;
 mod disks;
 mod fault;
 mod group;
+mod instances;
 mod message;
 mod pump;
 mod quiesce;
 mod registry;
 mod sleep;
 mod store;
-mod tables;
 mod volume;
 
 pub(crate) use registry::Stores;

@@ -8,10 +8,10 @@ use kernel::prelude::*;
 
 use super::{
     fault::{Fault, Outcome},
+    instances::{InstanceId, Phase},
     message,
     registry::Lease,
     store::PerBio,
-    tables::{Phase, TableId},
 };
 use crate::{
     dm::{Bio, Ended, Incoming, Limits, Mapped, Output, Refusal, Setup, StatusKind, Target},
@@ -21,7 +21,7 @@ use crate::{
 
 pub(crate) struct VolumeTarget {
     store: Lease,
-    id: TableId,
+    id: InstanceId,
     /// None for the origin.
     snapshot: Option<Handle>,
     table: Table<DeviceNumber>,
@@ -43,7 +43,7 @@ impl VolumeTarget {
         let source = table.tag.map_or(Source::Origin, Source::Snapshot);
         // From here on, dropping the target undoes whatever has been done.
         let mut this = Self {
-            id: store.tables.add(setup, source)?,
+            id: store.instances.add(setup, source)?,
             store,
             snapshot: None,
             table,
@@ -70,7 +70,7 @@ impl VolumeTarget {
     }
 
     fn enter(&self, phase: Phase) {
-        (self.store.tables).set_phase(self.id, phase, |activity| self.store.follow(activity));
+        (self.store.instances).set_phase(self.id, phase, |activity| self.store.follow(activity));
     }
 }
 
@@ -176,7 +176,7 @@ impl Target for VolumeTarget {
 impl Drop for VolumeTarget {
     fn drop(&mut self) {
         self.store
-            .tables
+            .instances
             .remove(self.id, |activity| self.store.follow(activity));
         if let Some(handle) = self.snapshot {
             self.store.change(|engine| engine.detach(handle));

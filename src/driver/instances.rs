@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tables that use a store, and whether bios flow through each.
+//! The instances of the targets, one in each dm table that uses a store, and whether bios flow
+//! through each.
 
 use core::{
     mem,
@@ -33,7 +34,7 @@ pub(super) enum Phase {
 
 /// Names a table among those of its store.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct TableId(u64);
+pub(super) struct InstanceId(u64);
 
 /// What a visitor is told of a table.
 #[derive(Clone, Copy)]
@@ -52,7 +53,7 @@ pub(super) struct Activity {
 }
 
 struct Entry {
-    id: TableId,
+    id: InstanceId,
     facts: Facts,
     events: Arc<Events>,
     visitors: usize,
@@ -65,7 +66,7 @@ struct List {
 }
 
 impl List {
-    fn find(&mut self, id: TableId) -> Option<&mut Entry> {
+    fn find(&mut self, id: InstanceId) -> Option<&mut Entry> {
         self.entries.iter_mut().find(|entry| entry.id == id)
     }
 
@@ -76,7 +77,7 @@ impl List {
 }
 
 #[pin_data]
-pub(super) struct Tables {
+pub(super) struct Instances {
     #[pin]
     list: Mutex<List>,
     #[pin]
@@ -84,14 +85,14 @@ pub(super) struct Tables {
     any_suspending: AtomicBool,
 }
 
-impl Tables {
+impl Instances {
     pub(super) fn new() -> Outcome<Arc<Self>> {
-        let tables = pin_init!(Self {
+        let instances = pin_init!(Self {
             list <- new_mutex!(List::default()),
             visitor_left <- CondVar::new(),
             any_suspending: AtomicBool::new(false),
         });
-        Ok(Arc::pin_init(tables, GFP_KERNEL).map_err(|_| AllocError)?)
+        Ok(Arc::pin_init(instances, GFP_KERNEL).map_err(|_| AllocError)?)
     }
 
     /// Makes room for an item for each table and one more, and then takes the lock. The worker
@@ -110,7 +111,7 @@ impl Tables {
     }
 
     /// Lists the table that is being set up to serve `source`.
-    pub(super) fn add(&self, setup: &Setup, source: Source) -> Outcome<TableId> {
+    pub(super) fn add(&self, setup: &Setup, source: Source) -> Outcome<InstanceId> {
         let facts = Facts {
             device: setup.own_device(),
             source,
@@ -123,7 +124,7 @@ impl Tables {
             return Err(Fault::SECOND_ORIGIN);
         }
         list.added += 1;
-        let id = TableId(list.added);
+        let id = InstanceId(list.added);
         let entry = Entry {
             id,
             facts,
@@ -161,7 +162,7 @@ impl Tables {
     }
 
     /// Unlists a table, once it has no visitor.
-    pub(super) fn remove(&self, id: TableId, on_change: impl FnOnce(Activity)) {
+    pub(super) fn remove(&self, id: InstanceId, on_change: impl FnOnce(Activity)) {
         let mut list = self.list.lock();
         self.await_visitors(&mut list, id);
         list.entries.retain(|entry| entry.id != id);
@@ -170,7 +171,7 @@ impl Tables {
 
     /// Records a table's phase. A suspend waits here for visitors, whose freeze would never end
     /// once bios are held back.
-    pub(super) fn set_phase(&self, id: TableId, phase: Phase, on_change: impl FnOnce(Activity)) {
+    pub(super) fn set_phase(&self, id: InstanceId, phase: Phase, on_change: impl FnOnce(Activity)) {
         let mut list = self.list.lock();
         if let Some(entry) = list.find(id) {
             entry.facts.phase = phase;
@@ -181,7 +182,7 @@ impl Tables {
         }
     }
 
-    fn await_visitors(&self, list: &mut MutexGuard<'_, List>, id: TableId) {
+    fn await_visitors(&self, list: &mut MutexGuard<'_, List>, id: InstanceId) {
         while list.find(id).is_some_and(|entry| entry.visitors > 0) {
             self.visitor_left.wait(list);
         }
@@ -205,7 +206,7 @@ impl Tables {
         for entry in list.bound().filter(|entry| wanted(&entry.facts)) {
             entry.visitors += 1;
             let _fits = visits.push_within_capacity(Visit {
-                tables: self.clone(),
+                instances: self.clone(),
                 id: entry.id,
                 facts: entry.facts,
             });
@@ -216,16 +217,16 @@ impl Tables {
 
 /// While this lasts the table's device keeps its number, and keeps running if it was.
 pub(super) struct Visit {
-    tables: Arc<Tables>,
-    id: TableId,
+    instances: Arc<Instances>,
+    id: InstanceId,
     pub(super) facts: Facts,
 }
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        if let Some(entry) = self.tables.list.lock().find(self.id) {
+        if let Some(entry) = self.instances.list.lock().find(self.id) {
             entry.visitors -= 1;
         }
-        self.tables.visitor_left.notify_all();
+        self.instances.visitor_left.notify_all();
     }
 }

@@ -112,7 +112,7 @@ impl Pump {
 
     fn advance(&mut self, core: &mut Core) -> Wake {
         let now_ms = self.opened.elapsed().as_millis().unsigned_abs();
-        // The engine is not advanced while actions are left, from a job or from a full batch.
+        // The engine is not advanced while actions are left, from a command or from a full batch.
         self.batch.fill(&mut core.engine, &mut self.io);
         if !self.batch.actions.is_empty() {
             return Wake::Now;
@@ -128,7 +128,7 @@ impl Pump {
             core.enqueue(bio);
         }
         admit(core, &mut self.requests);
-        if self.store.tables.is_any_suspending() {
+        if self.store.instances.is_any_suspending() {
             let ids = (0..).map(RequestId).zip(self.requests.iter());
             let wanted_back = ids.filter(|(_, bio)| bio.as_ref().is_some_and(Bio::may_requeue));
             wanted_back.for_each(|(id, _)| core.engine.recall(id));
@@ -229,7 +229,7 @@ impl Pump {
             self.store.log(StatusLine(status));
         }
         self.logged = (status.state, status.lost, status.error);
-        self.store.tables.raise_event();
+        self.store.instances.raise_event();
     }
 }
 

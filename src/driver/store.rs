@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An open store: its engine behind one lock, and the ways in for bios and for jobs.
+//! An open store: its engine behind one lock, and the ways in for bios and for commands.
 
 use core::fmt::Display;
 
@@ -14,13 +14,13 @@ use kernel::{
 use super::{
     disks::Disks,
     fault::{Fault, Outcome},
+    instances::{Activity, Instances},
     sleep::{Passage, Sleep},
-    tables::{Activity, Tables},
 };
 use crate::{
     dm::{self, system, BioList, CondVar, Duty, Incoming, Mapped, Patience, Worker},
     engine::{
-        self, format::Superblock, ChunkSize, Command, Device, Engine, Gate, Handle, Hold, Op,
+        self, format::Superblock, ChunkSize, Command, Device, Engine, Handle, Hold, Holds, Op,
         Options, Request, Volume, BLOCK_SECTORS,
     },
     host,
@@ -53,7 +53,7 @@ pub(super) struct Core {
     pub(super) engine: KBox<Engine>,
     /// Bios that the engine has yet to take, by lane.
     pub(super) queued: [BioList<PerBio>; 3],
-    /// Some job sleeps until the engine has been advanced.
+    /// Some command sleeps until the engine has been advanced.
     pub(super) awaited: bool,
     pub(super) sleep: Sleep,
 }
@@ -73,12 +73,12 @@ pub(super) struct Store {
     pub(super) disks: Disks,
     pub(super) chunk_size: ChunkSize,
     pub(super) worker: Arc<Worker>,
-    gate: Arc<Gate>,
+    holds: Arc<Holds>,
     #[pin]
     core: Mutex<Core>,
     #[pin]
     pub(super) advanced: CondVar,
-    pub(super) tables: Arc<Tables>,
+    pub(super) instances: Arc<Instances>,
     /// Held across the I/O of starting, so that no table resumes before it is done.
     #[pin]
     started: Mutex<bool>,
@@ -93,8 +93,8 @@ impl Store {
     ) -> Outcome<Arc<Self>> {
         let engine = new_engine(&disks, superblock, options)?;
         let worker = Worker::new(disks.name(), Duty::Io).map_err(|_| AllocError)?;
-        let tables = Tables::new()?;
-        let (chunk_size, gate) = (engine.chunk_size(), engine.gate());
+        let instances = Instances::new()?;
+        let (chunk_size, holds) = (engine.chunk_size(), engine.holds());
         let core = Core {
             engine,
             queued: [const { BioList::new() }; 3],
@@ -105,10 +105,10 @@ impl Store {
             disks,
             chunk_size,
             worker,
-            gate,
+            holds,
             core <- new_mutex!(core),
             advanced <- CondVar::new(),
-            tables,
+            instances,
             started <- new_mutex!(false),
         });
         Ok(Arc::pin_init(store, GFP_KERNEL).map_err(|_| AllocError)?)
@@ -150,7 +150,7 @@ impl Store {
         let request = request_of(&mut bio, op);
         if request.volume == Volume::Origin
             && matches!(op, Op::Read | Op::Flush)
-            && self.gate.origin_is_whole()
+            && self.holds.origin_is_whole()
         {
             return bio.remap(
                 self.disks.get(Device::Origin),
@@ -162,7 +162,7 @@ impl Store {
         let mut core = self.lock();
         let may_route = match core.sleep.passage() {
             Passage::Any => true,
-            Passage::OnlyOrigin => request.volume == Volume::Origin && self.gate.origin_is_whole(),
+            Passage::OnlyOrigin => request.volume == Volume::Origin && self.holds.origin_is_whole(),
             Passage::None => false,
         };
         if let Some(route) = may_route.then(|| core.engine.route(&request)).flatten() {
@@ -185,7 +185,7 @@ impl Store {
 
     /// Gives back what a bio held. Callable from any context.
     pub(super) fn release(&self, hold: Hold) {
-        if self.gate.release(hold) {
+        if self.holds.release(hold) {
             self.worker.kick();
         }
     }

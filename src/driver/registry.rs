@@ -96,7 +96,7 @@ impl Lease {
     pub(super) fn of_device(device: DeviceNumber) -> Option<Self> {
         STORES.with(|stores| {
             (stores.iter_mut().filter_map(|entry| entry.open.as_mut()))
-                .find(|open| open.store.tables.serve(device))
+                .find(|open| open.store.instances.serve(device))
                 .map(Open::lease)
         })
     }

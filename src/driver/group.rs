@@ -23,7 +23,8 @@ use super::{
 use crate::{
     dm::{system, Duty, Patience, Running, Task, Worker},
     engine::{
-        self, versions::Name, Command, Create, Engine, Job, Progress, Properties, Reply, Tag,
+        self, versions::Name, Command, Create, Engine, Progress, Properties, Reply, RunningCommand,
+        Tag,
     },
     protocol::{Above, Member},
 };
@@ -52,7 +53,7 @@ impl Task for Thaw {
 /// One member's snapshot in the making.
 struct Part<'group> {
     store: &'group Store,
-    job: Job<'static>,
+    command: RunningCommand<'static>,
     result: Option<engine::Result<Reply>>,
 }
 
@@ -62,7 +63,7 @@ impl Part<'_> {
         let mut core = self.store.lock();
         while self.result.is_none() {
             match (self.store).change_locked(&mut core, |engine| {
-                engine.poll(&mut self.job, &mut |_| false)
+                engine.poll(&mut self.command, &mut |_| false)
             }) {
                 Progress::Done(result) => self.result = Some(result),
                 Progress::Again => (),
@@ -143,7 +144,7 @@ pub(super) fn snapshot(name: Name, members: &[Member], above: Above<'_>) -> Outc
     let stores = lease_all(members)?;
     let mut parts = plan(name, members, &stores)?;
     for part in parts.iter_mut() {
-        part.store.prepare(&mut part.job)?;
+        part.store.prepare(&mut part.command)?;
         part.store.probe()?;
     }
     let frozen = freeze_all(members, &stores, above)?;
@@ -170,7 +171,7 @@ fn lease_all(members: &[Member]) -> Outcome<KVec<Lease>> {
         stores.push(store, GFP_KERNEL)?;
     }
     let mut disks = stores.iter().flat_map(|store| store.disks.numbers);
-    if disks.any(|disk| stores.iter().any(|store| store.tables.serve(disk))) {
+    if disks.any(|disk| stores.iter().any(|store| store.instances.serve(disk))) {
         return Err(Fault::STACKED);
     }
     Ok(stores)
@@ -197,7 +198,7 @@ fn thaw_later(store: &Store, freezes: &Freezes) -> Result<Running, AllocError> {
     Ok(running)
 }
 
-#[inline(never)] // A job passes through this stack frame only.
+#[inline(never)] // A command passes through this stack frame only.
 fn plan<'group>(
     name: Name,
     members: &[Member],
@@ -206,7 +207,7 @@ fn plan<'group>(
     let (created, batch) = (system::seconds_since_1970(), system::random_id());
     let mut parts = KVVec::with_capacity(members.len(), GFP_KERNEL)?;
     for (store, member) in stores.iter().zip(members) {
-        let job = Job::new(Command::Create(Create {
+        let command = RunningCommand::new(Command::Create(Create {
             name: Some(name),
             created,
             batch,
@@ -214,7 +215,14 @@ fn plan<'group>(
             ..Create::of(member.source)
         }))?;
         let result = None;
-        parts.push(Part { store, job, result }, GFP_KERNEL)?;
+        parts.push(
+            Part {
+                store,
+                command,
+                result,
+            },
+            GFP_KERNEL,
+        )?;
     }
     Ok(parts)
 }

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     dm::{system, Patience},
-    engine::{Command, Engine, Error, Job, Progress, Reply, Row},
+    engine::{Command, Engine, Error, Progress, Reply, Row, RunningCommand},
 };
 
 /// A suspend waits for every message to its device. One that can be repeated ends after this long.
@@ -28,10 +28,10 @@ enum Stop {
 }
 
 impl Store {
-    /// Carries out a user's job. Unless it `may_be_repeated`, only a fatal signal ends it early.
+    /// Carries out a user's command. Unless it `may_be_repeated`, only a fatal signal ends it early.
     pub(super) fn serve(
         &self,
-        job: &mut Job<'_>,
+        command: &mut RunningCommand<'_>,
         may_be_repeated: bool,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Outcome<Reply> {
@@ -40,29 +40,33 @@ impl Store {
         } else {
             Stop::Kill
         };
-        self.drive(job, stop, &mut |engine, job| engine.poll(job, rows))
+        self.drive(command, stop, &mut |engine, command| {
+            engine.poll(command, rows)
+        })
     }
 
-    /// Does the part of a user's job that needs nothing frozen.
-    pub(super) fn prepare(&self, job: &mut Job<'_>) -> Outcome {
-        self.drive(job, Stop::KillOrSuspend, &mut Engine::prepare)
+    /// Does the part of a user's command that needs nothing frozen.
+    pub(super) fn prepare(&self, command: &mut RunningCommand<'_>) -> Outcome {
+        self.drive(command, Stop::KillOrSuspend, &mut Engine::prepare)
             .map(drop)
     }
 
     /// Makes sure that the store's disks take writes.
-    #[inline(never)] // Keeps the job out of its caller's stack frame.
+    #[inline(never)] // Keeps the command out of its caller's stack frame.
     pub(super) fn probe(&self) -> Outcome {
-        self.serve(&mut Job::new(Command::Sync)?, true, &mut |_| false)
-            .map(drop)
+        self.serve(&mut RunningCommand::new(Command::Sync)?, true, &mut |_| {
+            false
+        })
+        .map(drop)
     }
 
     /// Carries out a `command` of the module's own.
     #[inline(never)]
     pub(super) fn run(&self, command: Command<'_>) -> Outcome<Reply> {
         self.drive(
-            &mut Job::new(command)?,
+            &mut RunningCommand::new(command)?,
             Stop::Nothing,
-            &mut |engine, job| engine.poll(job, &mut |_| false),
+            &mut |engine, command| engine.poll(command, &mut |_| false),
         )
     }
 
@@ -75,9 +79,9 @@ impl Store {
 
     fn drive(
         &self,
-        job: &mut Job<'_>,
+        command: &mut RunningCommand<'_>,
         stop: Stop,
-        step: &mut dyn FnMut(&mut Engine, &mut Job<'_>) -> Progress,
+        step: &mut dyn FnMut(&mut Engine, &mut RunningCommand<'_>) -> Progress,
     ) -> Outcome<Reply> {
         let patience = Patience {
             killable: stop != Stop::Nothing,
@@ -86,7 +90,7 @@ impl Store {
         let mut in_the_way_since = None;
         let mut core = self.lock();
         let fault = loop {
-            match self.change_locked(&mut core, |engine| step(engine, job)) {
+            match self.change_locked(&mut core, |engine| step(engine, command)) {
                 Progress::Done(reply) => return Ok(reply?),
                 Progress::Again => {
                     drop(core);
@@ -98,7 +102,7 @@ impl Store {
             if patience.killable && system::is_killed() {
                 break Fault::KILLED;
             }
-            if stop != Stop::KillOrSuspend || !self.tables.is_any_suspending() {
+            if stop != Stop::KillOrSuspend || !self.instances.is_any_suspending() {
                 in_the_way_since = None;
             } else if in_the_way_since.get_or_insert_with(Instant::now).elapsed()
                 >= SUSPEND_PATIENCE
@@ -106,7 +110,7 @@ impl Store {
                 break Error::Suspending.into();
             }
         };
-        self.change_locked(&mut core, |engine| engine.cancel(job));
+        self.change_locked(&mut core, |engine| engine.cancel(command));
         Err(fault)
     }
 

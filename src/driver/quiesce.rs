@@ -10,8 +10,8 @@ use kernel::prelude::*;
 
 use super::{
     fault::{Fault, Outcome},
+    instances::{Facts, Phase, Visit},
     store::Store,
-    tables::{Facts, Phase, Visit},
 };
 use crate::{
     dm::{Access, BlockDevice, Frozen},
@@ -31,7 +31,7 @@ impl<T> Each<T> {
         access: Access,
         mut deed: impl FnMut(BlockDevice, &Facts) -> Outcome<T>,
     ) -> Outcome<Self> {
-        let visits = store.tables.visit(wanted)?;
+        let visits = store.instances.visit(wanted)?;
         let mut done = KVec::with_capacity(visits.len(), GFP_KERNEL)?;
         for visit in visits {
             match BlockDevice::open(visit.facts.device, access) {
