@@ -56,6 +56,8 @@ lint-rust: cargo
 	cargo fmt --all --check
 	rustfmt --edition 2021 --check src/module.rs src/compat/*.rs src/compat/kernel/lib.rs
 	cargo clippy --quiet --workspace --all-targets -- -D warnings
+	cargo clippy --quiet --package vpsnap --no-default-features -- -D warnings
+	cargo run --quiet --package vpsnap-layers -- src userspace/src
 
 lint-module:
 	KERNEL=6.12 CRATE=compat qemu/build-module --lint >/dev/null

@@ -7,7 +7,7 @@ failing_volume() {
 	ORIGIN=$(new_disk "${1:-4M}") STORE=/dev/mapper/store
 	adopt
 	vpsnap set vol wait=1
-	RECORD=/etc/vpsnap/lost/$(vpsnap dump vol | jq -r .store.id)
+	RECORD=/etc/vpsnap/lost/$(vpsnap dump $STORE | jq -r .store.id)
 }
 
 fail_store() { layer store "$DISK" flakey 0 3600; }

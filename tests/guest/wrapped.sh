@@ -31,7 +31,7 @@ unmap_logical() { unmap_partition; }
 
 make_luks() {
 	echo secret >key
-	cryptsetup luksFormat -q --type "${LUKS:-luks2}" --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --offset 32776 "$1" key
+	cryptsetup luksFormat -q --type "${LUKS:-luks2}" --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --offset 49160 "$1" key
 }
 
 map_luks() {
@@ -47,6 +47,7 @@ lvm_on() {
 }
 
 make_lvm() {
+	trap 'rm -rf /dev/wrap' EXIT
 	lvm_on "$1" vgcreate --dataalignment 1028k wrap "$1"
 	lvm_on "$1" lvcreate -an -Zn -n first -L 8M wrap
 	lvm_on "$1" lvcreate -an -Zn -n second -l 100%FREE wrap

@@ -1,26 +1,40 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The `vpsnap` command, as a library.
+//! Writable snapshots of an existing block device, for programs. The calls need root.
 //!
-//! An open store is reached through [`volume`], which sends the module messages. A closed one is
-//! reached through [`offline`], which runs the module's engine in this process.
+//! ```no_run
+//! let volume = vpsnap::Volume::open("home")?;
+//! volume.snapshot("tuesday")?;
+//! for range in volume.diff("monday", Some("tuesday"))? {
+//!     println!("{:?} may have changed", range?);
+//! }
+//! # Ok::<(), vpsnap::Error>(())
+//! ```
+//!
+//! The library prints nothing; its warnings go to the `log` crate. `examples/backup.rs` is a whole
+//! program. The default feature `cli` adds the `vpsnap` command.
 
-pub mod address;
-pub mod cli;
-pub mod commands;
-pub mod disk;
-pub mod dm;
-pub mod inspect;
-mod locate;
-pub mod lock;
-pub mod offline;
-pub mod output;
-pub mod progress;
-pub mod share;
-pub mod shell;
-pub mod size;
-pub mod stack;
-pub mod system;
-pub mod tool;
-pub mod transfer;
-pub mod volume;
+#![cfg_attr(not(test), deny(clippy::print_stdout, clippy::print_stderr))]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
+#[deny(missing_docs)]
+mod api;
+mod block;
+#[cfg(feature = "cli")]
+mod command;
+#[cfg(feature = "cli")]
+mod compat;
+mod host;
+mod live;
+mod mapper;
+mod replication;
+mod store;
+mod text;
+
+pub use api::Volume;
+pub use live::SnapshotInfo;
+pub use replication::{Encoding, Token};
+pub use text::{Error, ErrorKind};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use {command::main as run_command, compat::*};

@@ -3,5 +3,5 @@
 //! The `vpsnap` command.
 
 fn main() -> std::process::ExitCode {
-    vpsnap::cli::main()
+    vpsnap::run_command()
 }

@@ -2,6 +2,8 @@
 
 //! The real program, in what it does without root or the module: usage, and `format` on images.
 
+#![allow(deprecated)] // The sizes are internal, and have only their released path.
+
 use std::{
     fs::{self, File},
     os::unix::{fs::FileExt, process::CommandExt},

@@ -2,6 +2,8 @@
 
 //! Names and sizes as people type them.
 
+#![allow(deprecated)] // The sizes are internal, and have only their released path.
+
 use std::process::Command;
 
 use vpsnap::size;

@@ -4,7 +4,7 @@
 
 // By path, so that the rest of the command need not be built and instrumented.
 #[allow(dead_code)]
-#[path = "../../../userspace/src/transfer/stream/mod.rs"]
+#[path = "../../../userspace/src/replication/stream/mod.rs"]
 mod codec;
 
 use std::ops::Range;

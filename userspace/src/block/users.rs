@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Who is using a block device.
+
+use std::{fs, path::Path};
+
+use anyhow::{Context, Result};
+use procfs_core::process::MountInfo;
+use rustix::fs::{statx, AtFlags, StatxFlags, CWD};
+use vpsnap_engine::protocol::{DeviceNumber, Value};
+
+use super::{devices::devices_in, sysfs, Identity};
+
+/// How the UUID of every device that this command makes begins.
+pub const UUID_PREFIX: &str = "VPSNAP-";
+/// How the UUID of a guard begins: a device that only keeps a disk from being mounted.
+pub const GUARD_PREFIX: &str = "VPSNAP-guard-";
+
+fn mounts() -> Vec<MountInfo> {
+    // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mounts = String::from_utf8_lossy(&mounts);
+    mounts.lines().flat_map(MountInfo::from_line).collect()
+}
+
+/// btrfs shows a number of its own, so a mount's source has to be looked up too.
+fn devices_of(mount: &MountInfo) -> impl Iterator<Item = DeviceNumber> {
+    let source = (mount.mount_source.as_deref()).filter(|source| source.starts_with("/dev/"));
+    let source = source.and_then(|source| Identity::of(unescape(source).as_ref()).ok()?.number());
+    DeviceNumber::parse(&mount.majmin).into_iter().chain(source)
+}
+
+/// Where a block device is mounted, if this process can see it.
+pub fn mount_point(number: DeviceNumber) -> Option<String> {
+    let is_ours = |mount: &MountInfo| devices_of(mount).any(|device| device == number);
+    let mount = mounts().into_iter().find(is_ours)?;
+    Some(unescape(&mount.mount_point.to_string_lossy()))
+}
+
+/// A mounted filesystem.
+pub struct Filesystem {
+    pub kind: String,
+    pub devices: Vec<DeviceNumber>,
+}
+
+impl Filesystem {
+    /// The one that holds `path`.
+    pub fn under(path: &Path) -> Result<Self> {
+        let id = statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID)?.stx_mnt_id;
+        let mount = mounts().into_iter().find(|it| it.mnt_id as u64 == id);
+        let mount = mount.context("cannot tell which filesystem it is on")?;
+        let mut devices: Vec<_> = devices_of(&mount).collect();
+        // A mount names only one of the devices of a btrfs.
+        for btrfs in fs::read_dir("/sys/fs/btrfs")
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
+            let members = devices_in(&btrfs.path().join("devices"));
+            if members.iter().any(|member| devices.contains(member)) {
+                devices.extend(members);
+            }
+        }
+        let kind = mount.fs_type;
+        Ok(Self { kind, devices })
+    }
+}
+
+/// The kernel writes these four in octal, and the crate leaves them so.
+fn unescape(path: &str) -> String {
+    [
+        ("\\040", " "),
+        ("\\011", "\t"),
+        ("\\012", "\n"),
+        ("\\134", "\\"),
+    ]
+    .iter()
+    .fold(path.to_owned(), |path, (code, plain)| {
+        path.replace(code, plain)
+    })
+}
+
+/// A device that has claimed another.
+struct Holder {
+    kernel_name: String,
+    /// Both are empty unless it is a dm device.
+    dm_name: String,
+    dm_uuid: String,
+}
+
+impl Holder {
+    fn all_of(number: DeviceNumber) -> Vec<Self> {
+        let entries = fs::read_dir(sysfs(number).join("holders"));
+        let holder = |entry: fs::DirEntry| {
+            let read = |name| fs::read_to_string(entry.path().join(name)).unwrap_or_default();
+            Self {
+                kernel_name: entry.file_name().to_string_lossy().into_owned(),
+                dm_name: read("dm/name").trim_end().to_owned(),
+                dm_uuid: read("dm/uuid"),
+            }
+        };
+        entries
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(holder)
+            .collect()
+    }
+
+    fn is_guard(&self) -> bool {
+        self.dm_uuid.starts_with(GUARD_PREFIX)
+    }
+}
+
+/// The device is claimed, but only to keep it from being mounted in mid-revert.
+pub fn is_only_guarded(number: DeviceNumber) -> bool {
+    matches!(&Holder::all_of(number)[..], [holder] if holder.is_guard())
+}
+
+/// Says what keeps a block device busy, in words that follow "is".
+pub fn use_of(number: DeviceNumber) -> String {
+    if let Some(place) = mount_point(number) {
+        return format!("mounted on {place}; unmount it first");
+    }
+    let Some(holder) = Holder::all_of(number)
+        .into_iter()
+        .min_by_key(Holder::is_guard)
+    else {
+        return "in use by a program, as swap, or through a partition".to_owned();
+    };
+    let name = &holder.dm_name;
+    if holder.is_guard() {
+        format!(
+            "an origin in mid-revert; open its volume to finish that, or give up its content with \
+             `dmsetup remove {name}`"
+        )
+    } else if holder.dm_uuid.starts_with(UUID_PREFIX) {
+        let volume = name.split('@').next().unwrap_or(name);
+        format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")
+    } else if name.is_empty() {
+        format!("in use by /dev/{}", holder.kernel_name)
+    } else {
+        format!("in use by /dev/mapper/{name}")
+    }
+}

@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap delete` and `vpsnap prune`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{bail, Result};
+use jiff::Timestamp;
+use log::warn;
+use serde::Serialize;
+use serde_json::json;
+use vpsnap_engine::engine::versions::HoldRule;
+
+use super::output::{self, Table};
+use crate::{
+    live::{self, wait, Rules, Verdict, Volume},
+    text::{count, size, timestamp, SnapshotAddress, SnapshotName, Usage, VolumeName},
+};
+
+#[derive(clap::Args)]
+pub struct Delete {
+    /// The snapshots to delete
+    #[arg(value_name = "VOL@SNAP", required = true)]
+    addresses: Vec<SnapshotAddress>,
+    /// Delete nothing; tell what deleting these together frees
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Return only when the space is back
+    #[arg(long)]
+    wait: bool,
+    /// Print the answer of --dry-run as JSON
+    #[arg(long, requires = "dry_run")]
+    json: bool,
+}
+
+impl Delete {
+    pub fn run(self) -> Result<()> {
+        let mut names = BTreeMap::<_, Vec<_>>::new();
+        for address in &self.addresses {
+            names
+                .entry(&address.volume)
+                .or_default()
+                .push(address.snapshot);
+        }
+        let open = |(volume, names)| Ok((Volume::open(volume)?, names));
+        let volumes = names.into_iter().map(open).collect::<Result<Vec<_>>>()?;
+        if self.dry_run {
+            return self.predict(&volumes);
+        }
+        let mut deleted = Vec::new();
+        let outcome = live::delete(&volumes, |address, snapshot| {
+            if snapshot.hold == HoldRule::Yes {
+                warn!("deleted {address}, although it had hold=yes");
+            }
+            deleted.push(address.to_string());
+        });
+        if outcome.is_err() && !deleted.is_empty() {
+            warn!("deleted only {}", deleted.join(", "));
+        }
+        outcome?;
+        if self.wait {
+            volumes
+                .iter()
+                .try_for_each(|(volume, _)| wait::for_sweep(volume))?;
+        }
+        Ok(())
+    }
+
+    fn predict(&self, volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
+        let (mut snapshots, mut freed) = (0, 0);
+        for (volume, names) in volumes {
+            let lines = live::resolve(volume, names)?;
+            for line in lines
+                .values()
+                .filter(|it| it.snapshot.hold == HoldRule::Yes)
+            {
+                let address = volume.address(&line.snapshot);
+                warn!("{address} has hold=yes, which will not stop `delete`");
+            }
+            let tags: Vec<_> = lines.into_keys().collect();
+            snapshots += tags.len() as u64;
+            freed += size::bytes(volume.predict(&tags)?);
+        }
+        if self.json {
+            return output::json(&json!({ "freed_bytes": freed }));
+        }
+        let snapshots = count(snapshots, "snapshot");
+        output::line(format_args!(
+            "Deleting {snapshots} would free {}.",
+            size::human(freed)
+        ))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Prune {
+    /// The volume to prune
+    #[arg(value_name = "VOL")]
+    volume: VolumeName,
+    #[command(flatten)]
+    keep: Keep,
+    /// Look only at snapshots whose names start with this
+    #[arg(long, default_value = "", hide_default_value = true)]
+    prefix: String,
+    /// Delete nothing; show what would go
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Return only when the space is back
+    #[arg(long)]
+    wait: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+struct Keep {
+    /// Keep the newest N snapshots
+    #[arg(long, value_name = "N")]
+    keep_last: Option<u32>,
+    /// Keep one for each of the last N hours that have any
+    #[arg(long, value_name = "N")]
+    keep_hourly: Option<u32>,
+    /// The same for days
+    #[arg(long, value_name = "N")]
+    keep_daily: Option<u32>,
+    /// The same for weeks, which start on Monday
+    #[arg(long, value_name = "N")]
+    keep_weekly: Option<u32>,
+    /// The same for months
+    #[arg(long, value_name = "N")]
+    keep_monthly: Option<u32>,
+    /// The same for years
+    #[arg(long, value_name = "N")]
+    keep_yearly: Option<u32>,
+}
+
+#[derive(Serialize)]
+struct Item<'a> {
+    name: String,
+    created: Timestamp,
+    keep: bool,
+    reasons: &'a [&'static str],
+}
+
+impl Prune {
+    pub fn run(self) -> Result<()> {
+        let rules = Rules {
+            keep_last: self.keep.keep_last,
+            keep_hourly: self.keep.keep_hourly,
+            keep_daily: self.keep.keep_daily,
+            keep_weekly: self.keep.keep_weekly,
+            keep_monthly: self.keep.keep_monthly,
+            keep_yearly: self.keep.keep_yearly,
+        };
+        if !rules.keep_any() {
+            bail!(Usage(
+                "these rules would keep nothing; give a count above 0".to_owned()
+            ));
+        }
+        let volume = Volume::open(&self.volume)?;
+        if self.dry_run {
+            return self.print(&live::plan_prune(&volume, &rules, &self.prefix)?);
+        }
+        let pruned = live::prune(&volume, &rules, &self.prefix)?;
+        let printed = self.print(&pruned.verdicts);
+        pruned.outcome.and(printed)?;
+        if self.wait {
+            wait::for_sweep(&volume)?;
+        }
+        Ok(())
+    }
+
+    fn print(&self, verdicts: &[Verdict]) -> Result<()> {
+        let items = verdicts.iter().map(|Verdict { line, reasons }| Item {
+            name: SnapshotName::of(&line.snapshot).to_string(),
+            created: timestamp(line.snapshot.created),
+            keep: !reasons.is_empty(),
+            reasons,
+        });
+        if self.json {
+            return output::json(&items.collect::<Vec<_>>());
+        }
+        let mut table = Table::new(["NAME", "CREATED", "ACTION", "WHY"]);
+        let deleted = if self.dry_run {
+            "would delete"
+        } else {
+            "deleted"
+        };
+        for item in items {
+            let action = if item.keep { "keep" } else { deleted };
+            table.row([
+                item.name,
+                output::local_time(item.created),
+                action.to_owned(),
+                item.reasons.join(", "),
+            ]);
+        }
+        table.print()
+    }
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap list`.
+
+use anyhow::Result;
+use log::info;
+use serde::Serialize;
+use vpsnap_engine::protocol::Text;
+
+use super::{
+    name_the_troubled,
+    output::{self, Table},
+};
+use crate::{
+    live::{SnapshotInfo, Survey, Volume},
+    text::{count, size, VolumeName},
+};
+
+#[derive(Clone, clap::Args)]
+pub struct List {
+    /// By default, every open volume
+    #[arg(value_name = "VOL")]
+    volume: Option<VolumeName>,
+    /// Do not count exclusive space, which takes a pass over the metadata
+    #[arg(short, long)]
+    quick: bool,
+    /// In JSON, include snapshots that are still being received
+    #[arg(short, long)]
+    all: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl SnapshotInfo {
+    /// Its exclusive space, for a table.
+    pub(super) fn exclusive(&self) -> String {
+        self.exclusive_bytes.map_or("-".to_owned(), size::human)
+    }
+
+    /// What sets it apart from a plain snapshot.
+    pub(super) fn notes(&self) -> Vec<String> {
+        let flags = [
+            (self.incoming, "incoming"),
+            (self.incomplete, "incomplete group"),
+            (self.active, "active"),
+            (self.written, "written"),
+            (self.held, "held"),
+            (self.source_deleted, "source deleted"),
+        ];
+        let lost = self
+            .lost_reason
+            .iter()
+            .map(|reason| format!("lost: {reason}"));
+        let flags = flags
+            .into_iter()
+            .filter(|flag| flag.0)
+            .map(|flag| flag.1.to_owned());
+        let priority = (self.priority != 0).then(|| format!("priority {}", self.priority));
+        lost.chain(flags).chain(priority).collect()
+    }
+}
+
+#[derive(Serialize)]
+struct VolumeItem {
+    volume: String,
+    state: String,
+    size_bytes: u64,
+    data_bytes: u64,
+    data_used_bytes: u64,
+    snapshots: Vec<SnapshotInfo>,
+}
+
+impl List {
+    /// A script must not take a half-received snapshot for a backup.
+    fn items(&self, volume: &Volume) -> Result<Vec<SnapshotInfo>> {
+        let mut items = SnapshotInfo::all(volume, !self.quick)?;
+        items.retain(|item| !item.incoming || self.all || !self.json);
+        Ok(items)
+    }
+
+    pub fn run(self) -> Result<()> {
+        if let Some(name) = &self.volume {
+            let items = self.items(&Volume::open(name)?)?;
+            return if self.json {
+                output::json(&items)
+            } else {
+                print(&items)
+            };
+        }
+        let json = self.json;
+        let survey = Survey::of_all(move |volume| self.volume_item(volume))?;
+        if json {
+            output::json(&survey.answers)?;
+        } else if survey.answers.is_empty() && survey.troubled.is_empty() {
+            info!("no volume is open");
+        } else {
+            print_volumes(&survey.answers)?;
+        }
+        name_the_troubled(&survey.troubled)
+    }
+
+    fn volume_item(&self, volume: &Volume) -> Result<VolumeItem> {
+        let status = volume.status()?;
+        Ok(VolumeItem {
+            volume: volume.to_string(),
+            state: Text(status.state).to_string(),
+            size_bytes: size::bytes(status.origin_sectors),
+            data_bytes: size::bytes(status.data_sectors),
+            data_used_bytes: size::bytes(status.data_used_sectors),
+            snapshots: self.items(volume)?,
+        })
+    }
+}
+
+fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
+    for (index, volume) in volumes.iter().enumerate() {
+        let snapshots = &volume.snapshots;
+        let lost = match snapshots
+            .iter()
+            .filter(|item| item.lost_reason.is_some())
+            .count()
+        {
+            0 => String::new(),
+            lost => format!(" ({lost} lost)"),
+        };
+        output::line(format_args!(
+            "{}{}: {}, {}, {}{lost}, {} of {} of the store used",
+            if index > 0 { "\n" } else { "" },
+            volume.volume,
+            volume.state,
+            size::human(volume.size_bytes),
+            count(snapshots.len() as u64, "snapshot"),
+            size::human(volume.data_used_bytes),
+            size::human(volume.data_bytes),
+        ))?;
+        if !snapshots.is_empty() {
+            print(snapshots)?;
+        }
+    }
+    Ok(())
+}
+
+/// The source is a note: as a column, one long name would push every row past 80 characters.
+fn print(items: &[SnapshotInfo]) -> Result<()> {
+    let mut table = Table::new(["NAME", "CREATED", ">EXCLUSIVE", "NOTES"]);
+    for item in items {
+        let mut notes = item.notes();
+        notes.extend(item.source.iter().map(|source| format!("from {source}")));
+        table.row([
+            item.name.clone(),
+            output::local_time(item.created),
+            item.exclusive(),
+            notes.join(", "),
+        ]);
+    }
+    table.print()
+}

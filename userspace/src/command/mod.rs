@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `vpsnap` command. Each file parses arguments, calls the library and prints.
+
+pub mod everyday;
+pub mod inspect;
+pub mod output;
+pub mod share;
+pub mod system;
+pub mod transfer;
+pub mod volumes;
+
+mod delete;
+mod list;
+mod manual;
+mod pipe;
+mod set;
+mod snapshots;
+mod status;
+mod tree;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{
+    error::{ContextKind, ErrorKind},
+    Parser, Subcommand,
+};
+use log::warn;
+
+use crate::text::{Usage, VolumeName};
+
+/// Writable snapshots of an existing block device
+///
+/// The origin keeps its data where it is; a store on another device holds what all its snapshots
+/// need. VOL is the name given to `open`. Its origin is /dev/mapper/VOL, and an active snapshot
+/// is /dev/mapper/VOL@SNAP. A snapshot without a name is VOL@#TAG.
+#[derive(Parser)]
+#[command(name = "vpsnap", version, max_term_width = 100, after_long_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const AFTER_HELP: &str = "\
+Example:
+  vpsnap format --origin /dev/sdb1 --store /dev/sdc
+  vpsnap open home --origin /dev/sdb1 --store /dev/sdc
+  mount /dev/mapper/home /home
+  vpsnap snapshot home monday
+  vpsnap activate home@monday
+
+Before the next boot, list the volume in /etc/vpsnaptab and name /dev/mapper/home
+in /etc/fstab. A mount of the raw disk costs every snapshot.
+
+Exit status: 0 done; 1 failed, or `check` found damage; 2 wrong usage.";
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Everyday(everyday::Command),
+    Send(transfer::Send),
+    Receive(transfer::Receive),
+    Export(transfer::Export),
+    Reflink(share::Reflink),
+    Dedup(share::Dedup),
+    Check(inspect::Check),
+    Dump(inspect::Dump),
+    Repair(inspect::Repair),
+    NewId(inspect::NewId),
+    #[command(flatten)]
+    System(system::Command),
+}
+
+/// The options that can cost data. The user must come to them by reading, not by a slip.
+const DESTRUCTIVE: [&str; 4] = ["--force", "--origin-changed", "--take-over", "--relabel"];
+
+/// Drops the parser's guess at a mistyped option, if it has guessed one of those.
+fn without_destructive_tips(mut error: clap::Error) -> clap::Error {
+    let tips = [ContextKind::SuggestedArg, ContextKind::Suggested];
+    let is_destructive = |tip: String| DESTRUCTIVE.iter().any(|option| tip.contains(option));
+    let mut given = tips.iter().filter_map(|&kind| error.get(kind));
+    if error.kind() == ErrorKind::UnknownArgument
+        && given.any(|tip| is_destructive(tip.to_string()))
+    {
+        // The line of usage has the guess too.
+        for kind in tips.into_iter().chain([ContextKind::Usage]) {
+            error.remove(kind);
+        }
+    }
+    error
+}
+
+/// Runs the command that the program's arguments name.
+pub fn main() -> ExitCode {
+    let cli = Cli::try_parse().unwrap_or_else(|error| without_destructive_tips(error).exit());
+    output::start_log(match cli.command {
+        Command::System(system::Command::Monitor { .. }) => output::log_as_events,
+        _ => output::log_as_notes,
+    });
+    let outcome = match cli.command {
+        Command::Everyday(command) => command.run(),
+        Command::Send(command) => command.run(),
+        Command::Receive(command) => command.run(),
+        Command::Export(command) => command.run(),
+        Command::Reflink(command) => command.run(),
+        Command::Dedup(command) => command.run(),
+        Command::Check(command) => command.run(),
+        Command::Dump(command) => command.run(),
+        Command::Repair(command) => command.run(),
+        Command::NewId(command) => command.run(),
+        Command::System(command) => command.run(),
+    };
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
+    if !error.is::<output::ClosedPipe>() {
+        output::note(format_args!("{error:#}"));
+    }
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
+
+/// Ends a report on several volumes: names those that it lacks, and fails if there are any.
+fn name_the_troubled(troubled: &[(VolumeName, anyhow::Error)]) -> Result<()> {
+    for (_, error) in troubled {
+        warn!("{error:#}");
+    }
+    let names: Vec<_> = troubled.iter().map(|(name, _)| name.as_str()).collect();
+    anyhow::ensure!(
+        names.is_empty(),
+        "the report leaves out {}",
+        names.join(", ")
+    );
+    Ok(())
+}

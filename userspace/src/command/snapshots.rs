@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap snapshot`, `vpsnap reset` and `vpsnap diff`.
+
+use anyhow::{anyhow, bail, Result};
+use jiff::Timestamp;
+use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
+
+use super::output;
+use crate::{
+    live::{is_taken, Group, Volume},
+    text::{parse_name, Address, SnapshotAddress, SnapshotName, Usage},
+};
+
+#[derive(clap::Args)]
+pub struct Snapshot {
+    /// What to take it of; several volumes are taken at one instant, all or none
+    #[arg(value_name = "VOL[@SOURCE][,VOL...]", value_parser = parse_sources)]
+    sources: Sources,
+    /// Its name; by default the time in UTC, which is then printed
+    #[arg(value_parser = parse_name)]
+    name: Option<Name>,
+    /// Put this before the time in the default name
+    #[arg(long, conflicts_with = "name")]
+    prefix: Option<String>,
+}
+
+#[derive(Clone)]
+struct Sources(Vec<Address>);
+
+fn parse_sources(text: &str) -> Result<Sources> {
+    if let Some(meant) = SnapshotAddress::meant_by(text).filter(|_| !text.contains('@')) {
+        let SnapshotAddress { volume, snapshot } = &meant;
+        bail!(
+            "to take a snapshot named {snapshot}, run `vpsnap snapshot {volume} {snapshot}`; one \
+             that exists is written {meant}"
+        );
+    }
+    let sources = text
+        .split(',')
+        .map(str::parse)
+        .collect::<Result<Vec<Address>>>()?;
+    if sources.len() > MAX_MEMBERS {
+        bail!("a group has at most {MAX_MEMBERS} volumes");
+    }
+    for (index, source) in sources.iter().enumerate() {
+        if sources[..index]
+            .iter()
+            .any(|earlier| earlier.volume == source.volume)
+        {
+            bail!(
+                "{} is named twice, but its snapshots cannot share a name",
+                source.volume
+            );
+        }
+    }
+    Ok(Sources(sources))
+}
+
+impl Snapshot {
+    pub fn run(self) -> Result<()> {
+        let now = Timestamp::now();
+        let mut name = self.name.map_or_else(|| self.name_for(now, 1), Ok)?;
+        let group = Group::open(&self.sources.0).map_err(|error| match self.zfs_spelling() {
+            Some(command) => {
+                anyhow!("{error:#}\nTo take a snapshot of that name, run `{command}`.")
+            }
+            None => error,
+        })?;
+        for attempt in 2.. {
+            match group.take(name) {
+                Ok(()) => break,
+                Err(error) if self.name.is_none() && is_taken(&error) => {
+                    name = self.name_for(now, attempt)?
+                }
+                Err(error) => return Err(group.explain(name, error)),
+            }
+        }
+        self.name.map_or_else(|| output::line(name), |_| Ok(()))
+    }
+
+    /// The command that is meant if the sources are spelled as ZFS spells the snapshots to be made.
+    fn zfs_spelling(&self) -> Option<String> {
+        let sources = &self.sources.0;
+        let name = sources.iter().find_map(|source| source.snapshot)?;
+        let lacks_it = |source: &Address| {
+            let found = Volume::open(&source.volume).and_then(|volume| volume.look_up(name));
+            matches!(found, Ok(None)) && source.snapshot.is_none_or(|own| own == name)
+        };
+        let is_new = matches!(name, SnapshotName::Name(_)) && sources.iter().all(lacks_it);
+        let volumes: Vec<_> = sources.iter().map(|it| it.volume.as_str()).collect();
+        (is_new && self.name.is_none())
+            .then(|| format!("vpsnap snapshot {} {name}", volumes.join(",")))
+    }
+
+    /// Several snapshots in one second get `.2`, `.3` and so on.
+    fn name_for(&self, time: Timestamp, attempt: u32) -> Result<Name> {
+        let prefix = self.prefix.as_deref().unwrap_or_default();
+        let mut name = format!("{prefix}{time:.0}");
+        if attempt > 1 {
+            name += &format!(".{attempt}");
+        }
+        Name::new(&name)
+            .map_err(|error| Usage(format!("--prefix gives {name}, but {error}")).into())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Reset {
+    /// The snapshot to reset
+    #[arg(value_name = "VOL@SNAP")]
+    address: SnapshotAddress,
+    /// What it is to read as; by default its source, as that is now
+    #[arg(long, value_name = "VOL[@SOURCE]")]
+    to: Option<Address>,
+}
+
+impl Reset {
+    pub fn run(self) -> Result<()> {
+        Volume::open(&self.address.volume)?.reset(&self.address, self.to.as_ref())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Diff {
+    /// The snapshot to compare with
+    #[arg(value_name = "VOL@A")]
+    old: Address,
+    /// Another snapshot, or the live origin
+    #[arg(value_name = "VOL[@B]")]
+    new: Address,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Diff {
+    /// Prints ranges as they come. JSON that an error cut short lacks its closing bracket.
+    pub fn run(self) -> Result<()> {
+        let volume = Volume::open(&self.old.volume)?;
+        let (mut out, mut before) = (output::Stream::default(), '[');
+        for range in volume.changed_bytes(&self.old, &self.new)? {
+            let (start, length) = range.map(|it| (it.start, it.end - it.start))?;
+            match self.json {
+                true => write!(
+                    out,
+                    "{before}\n  {{\"start\": {start}, \"length\": {length}}}"
+                )?,
+                false => writeln!(out, "{start} {length}")?,
+            }
+            before = ',';
+        }
+        if self.json {
+            writeln!(out, "{}]", if before == '[' { '[' } else { '\n' })?;
+        }
+        out.finish()
+    }
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The status in Prometheus's text format.
+
+use anyhow::Result;
+
+use super::Report;
+use crate::command::output::Stream;
+
+/// A metric's name after `vpsnap_`, its help, and its value. Those that end in `_total` count up.
+type Metric = (&'static str, &'static str, fn(&Report) -> u64);
+
+#[rustfmt::skip]
+const METRICS: [Metric; 16] = [
+    ("snapshots", "Snapshots in the store, lost ones too", |r| r.snapshots),
+    ("lost_snapshots", "Snapshots that are lost", |r| r.lost),
+    ("origin_bytes", "Size of the origin", |r| r.size_bytes),
+    ("data_bytes", "Size of the data area", |r| r.data_bytes),
+    ("data_used_bytes", "Use of the data area", |r| r.data_used_bytes),
+    ("metadata_bytes", "Room for current metadata pages", |r| r.metadata_bytes),
+    ("metadata_used_bytes", "Current metadata pages", |r| r.metadata_used_bytes),
+    ("sweeping", "1 while space is still to come back from a delete", |r| r.sweeping.into()),
+    ("reverting", "1 during a revert", |r| r.revert.is_some().into()),
+    ("revert_done_bytes", "How far the revert has come", |r| r.revert.map_or(0, |r| r.done_bytes)),
+    ("cache_bytes", "Size of the metadata cache", |r| r.cache_bytes),
+    ("cache_used_bytes", "Use of the metadata cache", |r| r.cache_used_bytes),
+    ("memory_bytes", "Kernel memory of the store", |r| r.memory_bytes),
+    ("cache_hits_total", "Page lookups that the cache served", |r| r.cache_hits),
+    ("cache_misses_total", "Page lookups that went to disk", |r| r.cache_misses),
+    ("skipped_writes_total", "Metadata writes that failed and were made elsewhere", |r| r.skipped_writes),
+];
+
+/// `troubled` names the volumes that gave no report.
+pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>) -> Result<()> {
+    let label = |report: &Report| format!("volume={:?}", report.volume);
+    let mut out = Stream::default();
+    writeln!(
+        out,
+        "# HELP vpsnap_up 1 if the volume gave its status.\n# TYPE vpsnap_up gauge"
+    )?;
+    let up = reports.iter().map(|report| (report.volume.as_str(), 1));
+    for (volume, value) in up.chain(troubled.map(|volume| (volume, 0))) {
+        writeln!(out, "vpsnap_up{{volume={volume:?}}} {value}")?;
+    }
+    writeln!(
+        out,
+        "# HELP vpsnap_state 1 for the state that the store is in."
+    )?;
+    writeln!(out, "# TYPE vpsnap_state gauge")?;
+    for report in reports {
+        for state in ["ok", "low", "full", "failed"] {
+            let value = u8::from(report.state == state);
+            writeln!(
+                out,
+                "vpsnap_state{{{},state=\"{state}\"}} {value}",
+                label(report)
+            )?;
+        }
+    }
+    for (name, help, value) in METRICS {
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
+        writeln!(
+            out,
+            "# HELP vpsnap_{name} {help}.\n# TYPE vpsnap_{name} {kind}"
+        )?;
+        for report in reports {
+            writeln!(out, "vpsnap_{name}{{{}}} {}", label(report), value(report))?;
+        }
+    }
+    out.finish()
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume's snapshots, as users see them.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use log::warn;
+use serde::Serialize;
+use vpsnap_engine::{
+    engine::{versions::Kind, Id},
+    protocol::{ListingLine, Text},
+};
+
+use super::Volume;
+use crate::text::{is_visible, size, timestamp, SnapshotName};
+
+/// A snapshot as users see it. It serializes as an item of `vpsnap list --json`.
+#[derive(Clone, Debug, Serialize)]
+pub struct SnapshotInfo {
+    /// Its name, or `#` and its tag if it has none.
+    pub name: String,
+    pub(crate) tag: u32,
+    /// The snapshot that it was made from, unless that was the origin or has been deleted.
+    pub source: Option<String>,
+    pub(crate) source_deleted: bool,
+    /// When it was taken.
+    pub created: Timestamp,
+    pub(crate) state: &'static str,
+    /// Why it is lost, if it is.
+    pub lost_reason: Option<String>,
+    pub(crate) active: bool,
+    pub(crate) exclusive_bytes: Option<u64>,
+    /// The size of its content.
+    pub size_bytes: u64,
+    pub(crate) written: bool,
+    pub(crate) held: bool,
+    pub(crate) hold: String,
+    pub(crate) priority: i16,
+    pub(crate) incoming: bool,
+    pub(crate) group: Option<String>,
+    pub(crate) incomplete: bool,
+    pub(crate) made: String,
+    /// Names its content. A snapshot that was received has the id of the one that was sent.
+    pub id: String,
+}
+
+impl SnapshotInfo {
+    /// The snapshots of a volume, oldest first. If their space cannot be counted, as in a damaged
+    /// store, they are listed all the same.
+    pub(crate) fn all(volume: &Volume, count_space: bool) -> Result<Vec<Self>> {
+        volume.tidy();
+        let counted = count_space
+            .then(|| volume.list_with_space())
+            .and_then(|outcome| {
+                outcome
+                    .map_err(|error| warn!("space was not counted: {error:#}"))
+                    .ok()
+            });
+        let has_space = counted.is_some();
+        let mut lines = counted.map_or_else(|| volume.list(), Ok)?;
+        lines.retain(|line| is_visible(&line.snapshot));
+        let name = |line: &ListingLine| (line.snapshot.serial, SnapshotName::of(&line.snapshot));
+        let names: HashMap<_, _> = lines.iter().map(name).collect();
+        let item =
+            |line: &ListingLine| Self::new(line, names.get(&line.snapshot.source), has_space);
+        Ok(lines.iter().map(item).collect())
+    }
+
+    fn new(line: &ListingLine, source: Option<&SnapshotName>, has_space: bool) -> Self {
+        let snapshot = &line.snapshot;
+        let incoming = snapshot.kind == Kind::Incoming;
+        let in_group = !incoming && snapshot.batch != Id::default();
+        Self {
+            name: SnapshotName::of(snapshot).to_string(),
+            tag: snapshot.tag.0,
+            source: source.map(ToString::to_string),
+            source_deleted: snapshot.source != 0 && source.is_none(),
+            created: timestamp(snapshot.created),
+            state: snapshot.leaf.map_or("lost", |_| "ok"),
+            lost_reason: snapshot.leaf.err().map(|reason| Text(reason).to_string()),
+            active: line.active,
+            exclusive_bytes: has_space.then(|| size::bytes(line.exclusive_sectors)),
+            size_bytes: size::bytes(snapshot.sectors),
+            written: snapshot.written,
+            held: snapshot.is_held(),
+            hold: Text(snapshot.hold).to_string(),
+            priority: snapshot.priority,
+            incoming,
+            group: in_group.then(|| Text(snapshot.batch).to_string()),
+            incomplete: snapshot.incomplete,
+            made: Text(snapshot.made).to_string(),
+            id: Text(snapshot.id).to_string(),
+        }
+    }
+}

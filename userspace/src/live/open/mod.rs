@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening a volume.
+
+mod refusal;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{bail, Context, Result};
+use log::warn;
+use vpsnap_engine::{
+    engine::{format::Superblock, State},
+    protocol::{DeviceNumber, Table, TableOptions},
+};
+
+use super::{devices_lock, guard, name_lock, Volume};
+use crate::{
+    block::{self, Access, Disk, Identity},
+    mapper::{self, Dm, Lock, Mapping, NewDevice, TableRefused},
+    store::{self, inspect, loss, Disks, StorePaths},
+    text::{count, size, CommandLine, VolumeName},
+};
+
+/// A request to open a volume.
+#[derive(Clone)]
+pub struct Open {
+    pub volume: VolumeName,
+    pub origin: PathBuf,
+    pub paths: StorePaths,
+    pub options: TableOptions,
+}
+
+impl Open {
+    pub fn run(&self) -> Result<()> {
+        mapper::require_root()?;
+        let table = self.table()?;
+        let origin = Disk::open(&self.origin, Access::Read)?;
+        let store = self.paths.open(Access::Read)?;
+        store::require_store_apart(&origin, &store)?;
+        let superblock = refusal::checked_superblock(self, &origin, &store)?;
+        for disk in [&origin].into_iter().chain(store.each()) {
+            block::require_writable(disk.path())?;
+        }
+
+        let dm = Dm::with_module()?;
+        let _name_lock = Lock::wait(&name_lock(&self.volume));
+        let _devices_lock = Lock::wait(&devices_lock(table.metadata));
+        let uuid = mapper::uuid(superblock.store, None);
+        let is_closed = self.make_way(&dm, &superblock, &table)?;
+        if is_closed && loss::recorded(superblock.store)?.is_some() {
+            inspect::settle_loss(&self.paths, self.options.take_over)?;
+        }
+        let has_given_up = is_closed && store.metadata.superblock()?.has_given_up_snapshots();
+        let device = NewDevice {
+            name: self.volume.as_str(),
+            uuid: &uuid,
+            sectors: origin.info().sectors,
+            table,
+            read_only: false,
+        };
+        match dm.create(&device) {
+            Ok(_) => {
+                // A guard does an open volume no harm, and `close` tries again.
+                let _ = guard::lift(&dm, table.origin);
+                self.report(has_given_up)
+            }
+            Err(error) if error.is::<TableRefused>() => {
+                let disks = Disks {
+                    origin: Some(origin),
+                    ..store
+                };
+                let cause = refusal::find_cause(self, disks, &superblock);
+                Err(cause.unwrap_or(error.context(self.volume.clone())))
+            }
+            Err(error) => Err(error.context(self.volume.clone())),
+        }
+    }
+
+    /// This command, as it is typed.
+    pub(super) fn command_line(&self) -> CommandLine {
+        let options = self.options;
+        let mut command = CommandLine::new("vpsnap open")
+            .word(self.volume.as_str())
+            .option("--origin", &*self.origin)
+            .option("--store", &*self.paths.store)
+            .option("--data", self.paths.data.as_deref());
+        if let Some(bytes) = options.cache_sectors.map(size::bytes) {
+            command = command.word("--cache-size").word(bytes.to_string());
+        }
+        command
+            .flag("--no-discard-passdown", options.no_discard_passdown)
+            .flag("--take-over", options.take_over)
+            .flag("--origin-enlarged", options.origin_enlarged)
+            .flag("--origin-changed", options.origin_changed)
+    }
+
+    fn table(&self) -> Result<Table<DeviceNumber>> {
+        Ok(Table {
+            origin: block_device(&self.origin)?,
+            metadata: block_device(&self.paths.store)?,
+            data: block_device(self.paths.data.as_ref().unwrap_or(&self.paths.store))?,
+            tag: None,
+            options: self.options,
+        })
+    }
+
+    /// Clears what a killed command left, and checks that the name and the disks are free. False
+    /// if the store is open already, for snapshots alone.
+    fn make_way(
+        &self,
+        dm: &Dm,
+        superblock: &Superblock,
+        table: &Table<DeviceNumber>,
+    ) -> Result<bool> {
+        let (volume, store) = (&self.volume, self.paths.store.display());
+        let has_name = |mapping: &Mapping| mapping.name == volume.as_str();
+        let has_id = |mapping: &Mapping| mapping.store_id() == Some(superblock.store);
+        let mut serves_snapshots = false;
+        for other in dm.all()? {
+            let on_store = other
+                .table()
+                .filter(|other| other.metadata == table.metadata);
+            let name = &other.name;
+            if other.is_leftover() && (has_name(&other) || has_id(&other)) {
+                dm.remove(&other)?;
+            } else if on_store.is_some_and(|table| table.tag.is_none()) {
+                bail!("{store} is already open, as {name}; use that, or run `vpsnap close {name}`");
+            } else if on_store.is_some() {
+                serves_snapshots = true;
+            } else if has_id(&other) {
+                bail!(refusal::same_id(self, superblock, name));
+            } else if has_name(&other) {
+                bail!("/dev/mapper/{volume} exists already; choose another name");
+            }
+        }
+        // dm lets its devices share a disk, so it would miss one that writes to the origin.
+        if !serves_snapshots {
+            Disk::open(&self.origin, Access::ReadExclusive)?;
+            self.paths.open(Access::ReadExclusive)?;
+        }
+        Ok(!serves_snapshots)
+    }
+
+    /// Tells of trouble that the store was opened in spite of.
+    fn report(&self, has_given_up: bool) -> Result<()> {
+        let volume = Volume::open(&self.volume)?;
+        volume.watch_landmarks();
+        let status = volume.status()?;
+        if status.state == State::Failed {
+            let cause = status
+                .error
+                .map_or(String::new(), |error| format!(": {error}"));
+            warn!("{volume} is open, but takes no changes{cause}");
+        }
+        if status.lost > 0 {
+            let lost = count(status.lost.into(), "lost snapshot");
+            let cause = match has_given_up {
+                true => format!(", since {}", loss::CAUSE),
+                false => String::new(),
+            };
+            warn!("{volume} has {lost}{cause}; see `vpsnap list {volume}`");
+        }
+        Ok(())
+    }
+}
+
+fn block_device(path: &Path) -> Result<DeviceNumber> {
+    Identity::of(path)?.number().with_context(|| {
+        let attach = CommandLine::new("losetup --find --show").path(path);
+        format!(
+            "{} is a file, not a block device; attach it with {attach}",
+            path.display()
+        )
+    })
+}

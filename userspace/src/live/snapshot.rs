@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking a snapshot, of one volume or of several at one instant.
+
+use anyhow::{bail, Context, Error, Result};
+use vpsnap_engine::{
+    engine::{self, versions::Name, Create, Source},
+    protocol::{Member, Message},
+};
+
+use super::Volume;
+use crate::{
+    block::Identity,
+    mapper::Stack,
+    text::{engine_error, Address, SnapshotName},
+};
+
+pub fn is_taken(error: &Error) -> bool {
+    engine_error(error) == Some(engine::Error::NameTaken)
+}
+
+/// One or more sources, each in a store of its own.
+pub struct Group<'a> {
+    addresses: &'a [Address],
+    volumes: Vec<Volume>,
+    sources: Vec<Source>,
+}
+
+impl<'a> Group<'a> {
+    pub fn open(addresses: &'a [Address]) -> Result<Self> {
+        let (mut volumes, mut sources) = (Vec::new(), Vec::new());
+        for address in addresses {
+            let volume = Volume::open(&address.volume)?;
+            sources.push(volume.source(address.snapshot)?);
+            volumes.push(volume);
+        }
+        if volumes.len() > 1 {
+            require_unstacked(&volumes)?;
+        }
+        Ok(Self {
+            addresses,
+            volumes,
+            sources,
+        })
+    }
+
+    pub fn take(&self, name: Name) -> Result<()> {
+        let first = self.volumes.first().context("no volume was named")?;
+        if let [source] = self.sources[..] {
+            return first
+                .create(Create {
+                    name: Some(name),
+                    ..Create::of(source)
+                })
+                .map(drop);
+        }
+        let member = |(volume, &source): (&Volume, _)| Member {
+            device: volume.mapping.number,
+            source,
+        };
+        let members: Vec<_> = self.volumes.iter().zip(&self.sources).map(member).collect();
+        first
+            .send(Message::Group {
+                name,
+                members: &members,
+            })
+            .map(drop)
+    }
+
+    /// The module does not say which member of a group refused.
+    pub fn explain(&self, name: Name, error: Error) -> Error {
+        let has_name =
+            |volume: &&Volume| matches!(volume.look_up(SnapshotName::Name(name)), Ok(Some(_)));
+        if let Some(volume) = self
+            .volumes
+            .iter()
+            .filter(|_| is_taken(&error))
+            .find(has_name)
+        {
+            return volume.advise(&format_args!("{volume}@{name}"), error);
+        }
+        let addresses: Vec<_> = self.addresses.iter().map(Address::to_string).collect();
+        let object = format!("cannot snapshot {}", addresses.join(","));
+        match &self.volumes[..] {
+            [volume] => volume.advise(&object, error),
+            _ => error.context(object),
+        }
+    }
+}
+
+/// Holding back the lower volume's writes would keep the upper one from ever coming to rest.
+fn require_unstacked(volumes: &[Volume]) -> Result<()> {
+    let stacks: Vec<_> = volumes
+        .iter()
+        .map(|volume| Stack::of(Identity::Device(volume.mapping.number), 0))
+        .collect();
+    for lower in volumes {
+        let mut devices = vec![lower.mapping.number];
+        devices.extend(
+            lower
+                .snapshot_devices()?
+                .iter()
+                .map(|device| device.1.number),
+        );
+        for (upper, stack) in volumes.iter().zip(&stacks) {
+            let stacked = devices
+                .iter()
+                .any(|&device| stack.rests_on(Identity::Device(device)));
+            if stacked && upper.name != lower.name {
+                bail!("{upper} is stacked on {lower}, so they cannot form a group; snapshot them one by one");
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for work that goes on in the background. No lock is held meanwhile.
+
+use anyhow::{bail, Result};
+use log::warn;
+use vpsnap_engine::engine::{Error, State, Status};
+
+use super::Volume;
+use crate::text::{size, Progress};
+
+/// Returns when the space of deleted snapshots is back.
+pub fn for_sweep(volume: &Volume) -> Result<()> {
+    volume.wait_until(|status| {
+        if status.sweeping {
+            require_working(volume, status, "its space comes back")?;
+        }
+        Ok(!status.sweeping)
+    })
+}
+
+/// Returns when the raw origin is whole.
+pub fn for_revert(volume: &Volume, progress: Progress) -> Result<()> {
+    let what = format!("Reverting {volume}");
+    let mut warned = false;
+    volume.wait_until(|status| {
+        let Some((done, total)) = status.revert else {
+            return Ok(true);
+        };
+        require_working(volume, status, "the revert goes on")?;
+        if status.error == Some(Error::DataLost) {
+            bail!(
+                "{volume}: the revert cannot pass byte {}, where the snapshot's data was lost to \
+                 damage; it goes on once whole chunks have been written there",
+                size::bytes(done)
+            );
+        }
+        progress(&what, size::bytes(done), size::bytes(total));
+        if status.state == State::Full && !warned {
+            warned = true;
+            warn!(
+                "the revert of {volume} waits for space; delete snapshots, or enlarge the \
+                     store and run `vpsnap grow {volume}`"
+            );
+        }
+        Ok(false)
+    })
+}
+
+fn require_working(volume: &Volume, status: &Status, outlook: &str) -> Result<()> {
+    if status.state == State::Failed {
+        let cause = status
+            .error
+            .map_or(String::new(), |error| format!(" ({error})"));
+        bail!(
+            "{volume}: the store has failed{cause}; {outlook} once it works again; see `vpsnap status {volume}`"
+        );
+    }
+    Ok(())
+}

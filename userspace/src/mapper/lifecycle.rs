@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, reloading, renaming and removing devices.
+//!
+//! Steps are ordered so that a killed command leaves at most a [leftover](Mapping::is_leftover),
+//! or a device without its node. The next command mends either.
+
+use std::{thread, time::Duration};
+
+use anyhow::{bail, Context, Result};
+use rustix::io::{self, Errno};
+use vpsnap_engine::protocol::{DeviceNumber, Table};
+
+use super::{
+    explain,
+    ioctl::{flag, Command, Device, Request},
+    nodes, path,
+    udev::Listener,
+    Dm, Mapping, Segment,
+};
+use crate::block::{mount_point, use_of};
+
+/// udev opens a device for a moment after each change. Whoever outlasts these polls is a user.
+const UDEV_POLLS: u32 = 20;
+const UDEV_POLL_PERIOD: Duration = Duration::from_millis(50);
+
+/// A device to make.
+pub struct NewDevice<'a> {
+    pub name: &'a str,
+    pub uuid: &'a str,
+    pub sectors: u64,
+    pub table: Table<DeviceNumber>,
+    pub read_only: bool,
+}
+
+/// The kernel refused a table. Its reason is only in its log.
+#[derive(Debug, thiserror::Error)]
+#[error("the kernel refused the table: {0}; `dmesg` says why")]
+pub struct TableRefused(pub Errno);
+
+impl Dm {
+    /// Makes a device. Until the last step it is only a leftover.
+    pub fn create(&self, new: &NewDevice<'_>) -> Result<Mapping> {
+        let line = line_of(new.sectors, &new.table);
+        self.create_with(new.name, new.uuid, line, new.read_only)
+    }
+
+    /// The same, for a table of any one line.
+    pub(crate) fn create_with(
+        &self,
+        name: &str,
+        uuid: &str,
+        line: Segment,
+        read_only: bool,
+    ) -> Result<Mapping> {
+        let made = self.call(&Request::new(Command::Create, Device::New { name, uuid }));
+        let mapping = Mapping {
+            read_only,
+            ..Mapping::new(&made.context("cannot make its device")?, vec![line.clone()])
+        };
+        // The node precedes the resume, so that a kill cannot leave a live device without one.
+        let outcome = self
+            .load(&mapping, &line)
+            .and_then(|()| nodes::make(&mapping))
+            .and_then(|()| self.resume(&mapping))
+            .and_then(|()| nodes::ensure(&mapping));
+        if let Err(error) = outcome {
+            // If this fails too, the next command clears the leftover.
+            let _ = self.remove(&mapping);
+            return Err(error);
+        }
+        self.by_uuid(uuid)?
+            .context("its device was removed at once")
+    }
+
+    /// Gives a device a table. The kernel suspends and resumes it within one call.
+    pub fn reload(
+        &self,
+        mapping: &Mapping,
+        sectors: u64,
+        table: &Table<DeviceNumber>,
+    ) -> Result<()> {
+        self.load(mapping, &line_of(sectors, table))?;
+        self.resume(mapping)
+    }
+
+    fn load(&self, mapping: &Mapping, line: &Segment) -> Result<()> {
+        let mode = if mapping.read_only {
+            flag::READ_ONLY
+        } else {
+            0
+        };
+        let request = Request::load(mapping.id(), line)?.flags(mode);
+        request.send(&self.0).map_err(TableRefused)?;
+        Ok(())
+    }
+
+    fn resume(&self, mapping: &Mapping) -> Result<()> {
+        let request = Request::new(Command::Resume, mapping.id()).flags(flag::SKIP_LOCKFS);
+        self.call_with_udev(mapping, request)
+            .map_err(explain)
+            .context("cannot start its device")
+    }
+
+    /// Makes a call that raises an event for a device, and gives udev time to act on it.
+    fn call_with_udev(&self, mapping: &Mapping, request: Request<'_>) -> io::Result<()> {
+        let listener = Listener::new();
+        let reply = request.cookie(mapping.exposure().cookie()).send(&self.0)?;
+        if let Some(listener) = listener.filter(|_| reply.has(flag::UEVENT_GENERATED)) {
+            listener.wait_for(mapping.number);
+        }
+        Ok(())
+    }
+
+    /// Makes a device's node again, if a killed command left it without.
+    pub fn restore_node(&self, mapping: &Mapping) -> Result<()> {
+        nodes::make(mapping)
+    }
+
+    /// Fails, naming the user, unless nothing has the device open.
+    pub fn require_unused(&self, mapping: &Mapping) -> Result<()> {
+        let mut open_count = mapping.open_count;
+        for _ in 0..UDEV_POLLS {
+            if open_count == 0 || mount_point(mapping.number).is_some() {
+                break;
+            }
+            thread::sleep(UDEV_POLL_PERIOD);
+            open_count = self.look_up(mapping.id())?.map_or(0, |now| now.open_count);
+        }
+        if open_count == 0 {
+            return Ok(());
+        }
+        if mapping.is_private() {
+            bail!(
+                "another vpsnap command is using {}; wait for it to end",
+                mapping.name
+            );
+        }
+        bail!(
+            "{} is {}",
+            path(&mapping.name).display(),
+            use_of(mapping.number)
+        )
+    }
+
+    /// Removes a device that nothing has open.
+    pub fn remove(&self, mapping: &Mapping) -> Result<()> {
+        self.require_unused(mapping)?;
+        // The node goes first: left behind, it would lead to the next device with its number.
+        nodes::remove(mapping)?;
+        let attempt = || self.call_with_udev(mapping, Request::new(Command::Remove, mapping.id()));
+        let mut outcome = attempt();
+        for _ in 0..UDEV_POLLS {
+            if outcome != Err(Errno::BUSY) {
+                break;
+            }
+            thread::sleep(UDEV_POLL_PERIOD);
+            outcome = attempt();
+        }
+        match outcome {
+            // udev may have been given up on, and its link is then ours to remove.
+            Ok(()) => nodes::remove(mapping),
+            Err(Errno::NXIO) => Ok(()),
+            Err(errno) => {
+                nodes::make(mapping)?;
+                Err(explain(errno).context(format!("cannot remove {}", mapping.name)))
+            }
+        }
+    }
+
+    /// Has the kernel remove a private device when it is last closed.
+    pub fn remove_when_closed(&self, mapping: &Mapping) -> Result<()> {
+        let request = Request::new(Command::Remove, mapping.id()).flags(flag::DEFERRED_REMOVE);
+        self.call_with_udev(mapping, request).map_err(explain)
+    }
+
+    /// Renames a vpsnap device, in use or not.
+    pub fn rename(&self, mapping: &Mapping, name: &str) -> Result<()> {
+        let old = &mapping.name;
+        nodes::remove(mapping)?;
+        if let Err(errno) = self.call_with_udev(mapping, Request::rename(old, name)) {
+            nodes::make(mapping)?;
+            return Err(explain(errno).context(format!("cannot rename {old} to {name}")));
+        }
+        nodes::remove(mapping)?;
+        nodes::ensure(&Mapping {
+            name: name.to_owned(),
+            ..mapping.clone()
+        })
+    }
+}
+
+fn line_of(sectors: u64, table: &Table<DeviceNumber>) -> Segment {
+    Segment {
+        start: 0,
+        sectors,
+        target: table.kind().name().to_owned(),
+        arguments: table.to_string(),
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A dm device as the kernel describes it, and what its UUID says of who made it.
+
+use vpsnap_engine::{
+    engine::{Id, Tag},
+    protocol::{DeviceNumber, Table, TargetKind, Text, Value},
+};
+
+use super::{
+    ioctl::{flag, Device, Reply},
+    udev::Exposure,
+};
+use crate::block::{GUARD_PREFIX, UUID_PREFIX};
+
+const PRIVATE_MARK: &str = "-private-";
+
+/// The UUID of a store's origin device, or of the device of one of its snapshots.
+pub fn uuid(store: Id, tag: Option<Tag>) -> String {
+    let volume = tag.map_or("origin".to_owned(), |tag| tag.0.to_string());
+    format!("{UUID_PREFIX}{}-{volume}", Text(store))
+}
+
+/// The UUID of a device that only one process uses; `nonce` tells such devices apart.
+pub fn private_uuid(store: Id, tag: Tag, nonce: u32) -> String {
+    format!("{}{PRIVATE_MARK}{nonce:08x}", uuid(store, Some(tag)))
+}
+
+/// One line of a table.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub start: u64,
+    pub sectors: u64,
+    pub target: String,
+    /// Empty for the targets of others, whose arguments may hold keys.
+    pub arguments: String,
+}
+
+/// A dm device of any sort.
+#[derive(Clone, Debug)]
+pub struct Mapping {
+    pub name: String,
+    /// Empty if it has none.
+    pub uuid: String,
+    pub number: DeviceNumber,
+    pub open_count: u32,
+    pub read_only: bool,
+    /// Its live table; empty if it has none, or if [`Dm::all`](super::Dm::all) passed it over.
+    pub segments: Vec<Segment>,
+}
+
+impl Mapping {
+    /// Its table, if it is a vpsnap origin or snapshot.
+    pub fn table(&self) -> Option<Table<DeviceNumber>> {
+        let segment = self.segments.first()?;
+        let kind = TargetKind::from_name(&segment.target)?;
+        let table = Table::parse(kind, segment.arguments.split_ascii_whitespace()).ok()?;
+        Some(Table {
+            origin: Value::parse(table.origin)?,
+            metadata: Value::parse(table.metadata)?,
+            data: Value::parse(table.data)?,
+            tag: table.tag,
+            options: table.options,
+        })
+    }
+
+    pub fn sectors(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.sectors).sum()
+    }
+
+    /// The id of its store, if this command made it.
+    pub fn store_id(&self) -> Option<Id> {
+        Id::parse(self.uuid.strip_prefix(UUID_PREFIX)?.split('-').next()?)
+    }
+
+    /// A command made it for its own use.
+    pub fn is_private(&self) -> bool {
+        self.store_id().is_some() && self.uuid.contains(PRIVATE_MARK)
+    }
+
+    /// It is of no use to anyone: unless its maker is still at work, that command was killed.
+    pub fn is_leftover(&self) -> bool {
+        let abandoned = self.is_private() && self.open_count == 0;
+        abandoned || (self.store_id().is_some() && self.segments.is_empty())
+    }
+
+    /// It has no name in `/dev/mapper`.
+    pub(super) fn is_hidden(&self) -> bool {
+        self.is_private() || self.uuid.starts_with(GUARD_PREFIX)
+    }
+
+    /// A snapshot carries its origin's labels and UUIDs, so udev must not link or scan it.
+    pub(super) fn exposure(&self) -> Exposure {
+        match self.table() {
+            _ if self.is_hidden() => Exposure::Hidden,
+            Some(table) if table.tag.is_none() => Exposure::Full,
+            _ => Exposure::NameOnly,
+        }
+    }
+
+    pub(super) fn new(reply: &Reply, segments: Vec<Segment>) -> Self {
+        Self {
+            name: reply.name(),
+            uuid: reply.uuid(),
+            number: reply.number(),
+            open_count: reply.open_count(),
+            read_only: reply.has(flag::READ_ONLY),
+            segments,
+        }
+    }
+
+    /// The UUID comes first, since it stays with the device through a rename.
+    pub(super) fn id(&self) -> Device<'_> {
+        match self.uuid.as_str() {
+            "" => Device::Name(&self.name),
+            uuid => Device::Uuid(uuid),
+        }
+    }
+}

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a snapshot as a raw image.
+
+use std::{io::Write, path::Path};
+
+use anyhow::{bail, Context, Result};
+use log::warn;
+use vpsnap_engine::engine::{self, versions::Snapshot, Options, Sector, SECTOR_SIZE};
+
+use super::{
+    image::{PlainImage, SparseImage},
+    sparse::Sparse,
+    stream::{Change, Sink, MAX_DATA},
+    view::View,
+};
+use crate::{
+    block::{Access, Buffer, Identity},
+    live::Volume,
+    store::{loss, Disks, Offline, StorePaths},
+    text::{argument, is_visible, require_whole, size, Address, Progress, SnapshotName},
+};
+
+/// Where an image goes.
+pub enum Destination<'a> {
+    /// A sparse file, and whether it may replace one.
+    File(&'a Path, bool),
+    /// Every byte in order, to a writer that is opened once all checks have passed.
+    Writer(fn() -> Result<Box<dyn Write>>),
+}
+
+impl Destination<'_> {
+    fn open(&self, size: u64) -> Result<Box<dyn Sink>> {
+        Ok(match *self {
+            Self::File(path, replace) => Box::new(SparseImage::create(path, size, replace)?),
+            Self::Writer(open) => Box::new(PlainImage(open()?)),
+        })
+    }
+}
+
+/// Exports a snapshot of an open volume, or its origin as that is now.
+pub fn export(address: &Address, image: &Destination, progress: Progress) -> Result<()> {
+    let volume = Volume::open(&address.volume)?;
+    let source = address
+        .snapshot
+        .map(|it| volume.find_whole(it))
+        .transpose()?;
+    let view = View::of(&volume, source.as_ref().map(|line| &line.snapshot))?;
+    view.copy(None, 0, &mut *image.open(view.size())?, progress)
+}
+
+/// Exports a snapshot of a closed store, without the module.
+pub fn export_closed(
+    origin: Option<&Path>,
+    paths: &StorePaths,
+    name: SnapshotName,
+    image: &Destination,
+    progress: Progress,
+) -> Result<()> {
+    let path = &paths.store;
+    let shown = format!("{}: {name}", path.display());
+    let disks = Disks::open(origin, path, paths.data.as_deref(), Access::ReadExclusive)?;
+    let file = match image {
+        Destination::File(path, _) => Identity::of(path).ok(),
+        Destination::Writer(_) => None,
+    };
+    if let Some(disk) = disks.each().find(|disk| Some(disk.identity()) == file) {
+        bail!("{disk} is being exported from; choose another name for the image");
+    }
+    let _claims = disks.claim_loops()?;
+    let mut store = load(disks)?;
+    let snapshot = find(&mut store, name).with_context(|| path.display().to_string())?;
+    require_whole(&snapshot, &shown)?;
+    let volume = engine::Volume::Snapshot(store.engine.attach(snapshot.tag)?);
+
+    let size = size::bytes(snapshot.sectors);
+    let mut image = image.open(size)?;
+    let mut sink = Sparse::new(&mut *image);
+    let mut buffer = Buffer::new(MAX_DATA);
+    let what = name.to_string();
+    for offset in (0..size).step_by(MAX_DATA) {
+        let bytes = &mut buffer[..(size - offset).min(MAX_DATA as u64) as usize];
+        store
+            .read(volume, Sector(offset / SECTOR_SIZE), bytes)
+            .with_context(|| format!("{shown}: cannot read at offset {offset}"))?;
+        sink.put(Change::Data { offset, bytes })?;
+        progress(&what, offset, size);
+    }
+    sink.finish()
+}
+
+/// A rescue finds the mark of a dead host, and often a copy of the origin on a larger disk. Both
+/// get a warning only.
+fn load(disks: Disks) -> Result<Offline> {
+    let store = disks.metadata.to_string();
+    let superblock = loss::informed(disks.metadata.superblock()?)?;
+    if superblock.has_given_up_snapshots() {
+        bail!("{store}: every snapshot is lost, since {}", loss::CAUSE);
+    }
+    if !superblock.layout.shared && disks.data.is_none() {
+        bail!("{store} has a separate data device; give it with --data");
+    }
+    if let Some(host) = superblock.open_on {
+        let host = host.as_bytes().escape_ascii();
+        warn!("{store} was not closed by {host}, and must no longer be in use there");
+    }
+    if superblock.fingerprint.is_none() {
+        warn!("{store} cannot verify its origin; the image is right only if that is the same disk, unchanged since");
+    }
+    let recorded = size::bytes(superblock.origin_sectors);
+    if let Some(origin) = disks
+        .origin
+        .as_ref()
+        .filter(|origin| origin.bytes() > recorded)
+    {
+        warn!(
+            "{origin} has {} bytes, but {store} recorded an origin of {recorded}",
+            origin.bytes()
+        );
+    }
+    let options = Options {
+        take_over: true,
+        origin_enlarged: true,
+        ..Offline::options()?
+    };
+    Offline::load(disks, &superblock, &options).context(store)
+}
+
+/// With no module there is no `vpsnap list`, so a miss names the latest snapshots.
+fn find(store: &mut Offline, name: SnapshotName) -> Result<Snapshot> {
+    const SHOWN: usize = 20;
+    let listings = store.list();
+    let snapshots = || {
+        listings
+            .iter()
+            .map(|listing| listing.snapshot)
+            .filter(is_visible)
+    };
+    snapshots().find(|snapshot| name.matches(snapshot)).with_context(|| {
+        let latest = snapshots().rev().take(SHOWN);
+        let latest: Vec<_> = latest.map(|snapshot| SnapshotName::of(&snapshot).to_string()).collect();
+        match latest.join(", ").as_str() {
+            "" => "the store has no snapshots".to_owned(),
+            latest => format!("there is no snapshot {name}; the latest are {latest}, and `vpsnap dump {}` shows all", argument(store.disks.metadata.path())),
+        }
+    })
+}

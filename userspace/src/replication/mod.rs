@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moving snapshots to other machines and formats.
+//!
+//! A [`view`] of a snapshot yields changes, and a [`stream::Sink`] turns them into a stream or an
+//! image. On the other side a [`stream::Reader`] yields them again, for a [`patch::Patcher`].
+
+mod export;
+mod image;
+mod incoming;
+mod patch;
+mod queue;
+mod receive;
+mod room;
+mod send;
+mod sparse;
+pub mod stream;
+mod token;
+mod view;
+
+pub use export::{export, export_closed, Destination};
+pub use receive::{receive, resume_token};
+pub use send::{send, Encoding};
+pub use token::Token;

@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sending a snapshot as a stream.
+
+use std::io::Write;
+
+use anyhow::{ensure, Result};
+
+use super::{
+    stream::{native, rbd, Base, Header, Identity, Sink},
+    token::{stream_id, Token},
+    view::View,
+};
+use crate::{
+    live::{lock_pruning, Volume},
+    text::{Progress, SnapshotName},
+};
+
+/// How a stream is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    /// With ids and checksums.
+    Native {
+        /// A level of zstd, from 1 to 19.
+        compress: Option<i32>,
+        /// Where an interrupted transfer stopped, as the receiver tells it.
+        resume: Option<Token>,
+    },
+    /// Ceph's `rbd diff v1`.
+    Rbd,
+}
+
+/// Writes a snapshot, or what it differs in from `base`, as it is at this moment.
+pub fn send(
+    volume: &Volume,
+    name: SnapshotName,
+    base: Option<SnapshotName>,
+    encoding: Encoding,
+    output: impl Write,
+    progress: Progress,
+) -> Result<()> {
+    let lock = lock_pruning(volume);
+    let line = volume.find_whole(name)?;
+    let base = base.map(|base| volume.find_whole(base)).transpose()?;
+    let base = base.map(|line| line.snapshot);
+    let resume = match encoding {
+        Encoding::Native { resume, .. } => resume,
+        Encoding::Rbd => None,
+    };
+
+    let view = View::of(volume, Some(&line.snapshot))?;
+    let base_view = base.map(|base| View::of(volume, Some(&base))).transpose()?;
+    drop(lock);
+    let (id, base_id) = (
+        view.snapshot.id,
+        base_view.as_ref().map(|view| view.snapshot.id),
+    );
+    ensure!(
+            resume.is_none_or(|token| token.stream == stream_id(base_id, id) && token.offset <= view.size()),
+            "{volume}@{name}: the token is for another snapshot or base, or one of them has been written since; \
+             send without --resume to start over"
+        );
+    let start = resume.map_or(0, |token| token.offset);
+    let header = Header {
+        name: line.snapshot.name,
+        size: view.size(),
+        base: base.map(|base| Base {
+            name: base.name,
+            id: base_id,
+        }),
+        identity: Some(Identity {
+            id,
+            created: line.snapshot.created,
+            start,
+        }),
+    };
+    let mut sink: Box<dyn Sink> = match encoding {
+        Encoding::Native { compress, .. } => {
+            Box::new(native::Writer::new(output, &header, compress)?)
+        }
+        Encoding::Rbd => Box::new(rbd::Writer::new(output, &header)?),
+    };
+    view.copy(base_view.as_ref(), start, &mut *sink, progress)
+}

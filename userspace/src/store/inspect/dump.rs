@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The metadata as one JSON object, written a record to a line as the walk meets them.
+
+use std::fmt::{self, Display};
+
+use anyhow::Result;
+use serde_json::{json, Value};
+use vpsnap_engine::{
+    engine::{
+        btree::Tree,
+        exceptions::{Place, Record, EXCEPTIONS},
+        format::FORMAT_VERSION,
+        space::{decode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
+        versions::{decode_node, LostReason, Snapshot, NODES, SNAPSHOTS},
+        Id,
+    },
+    protocol::Text,
+};
+
+use super::{fault::Part, store::Store, walk::Piece};
+use crate::text::{size, timestamp};
+
+/// Takes the text of a dump, by way of `write!`.
+pub trait Printer {
+    fn write_fmt(&mut self, text: fmt::Arguments<'_>) -> Result<()>;
+}
+
+/// An array that is being written.
+struct Array<'a> {
+    out: &'a mut dyn Printer,
+    separator: &'static str,
+}
+
+impl Array<'_> {
+    fn write(
+        out: &mut dyn Printer,
+        key: &str,
+        fill: impl FnOnce(&mut Array) -> Result<()>,
+    ) -> Result<()> {
+        write!(out, ",\n\"{key}\":[")?;
+        fill(&mut Array { out, separator: "" })?;
+        write!(out, "\n]")
+    }
+
+    fn push(&mut self, element: impl Display) -> Result<()> {
+        let separator = std::mem::replace(&mut self.separator, ",");
+        write!(self.out, "{separator}\n{element}")
+    }
+}
+
+impl Store<'_> {
+    /// Writes all that can be read, and says whether it met no fault on the way.
+    pub fn dump(&self, out: &mut dyn Printer) -> Result<bool> {
+        write!(out, "{{\"store\":{}", self.describe())?;
+        self.dump_tree(out, "snapshots", SNAPSHOTS, |key, value| {
+            let mut snapshot = Snapshot::decode(key, &value).ok()?;
+            if self.superblock().has_given_up_snapshots() {
+                snapshot.leaf = snapshot.leaf.and(Err(LostReason::OriginChanged));
+            }
+            Some(describe_snapshot(&snapshot))
+        })?;
+        self.dump_tree(out, "nodes", NODES, |key, value| {
+            let (label, parent) = decode_node(key, value).ok()?;
+            Some(json!({ "label": label.0, "parent": parent.map(|parent| parent.0) }))
+        })?;
+        self.dump_tree(out, "entries", EXCEPTIONS, |key, value| {
+            Record::decode(key, value).ok().map(describe_entry)
+        })?;
+        self.dump_tree(out, "free", FREE, |key, value| {
+            let bits = format!("{:016x}", u64::from_le_bytes(value));
+            Some(json!({ "store_chunk": key.checked_mul(WORD_CHUNKS)?, "bits": bits }))
+        })?;
+        self.dump_tree(out, "references", REFERENCES, |key, value| {
+            let first = key.checked_mul(GROUP_CHUNKS as u64)?;
+            Some(json!({ "store_chunk": first, "counts": decode_counts(&value) }))
+        })?;
+        Array::write(out, "pages", |array| {
+            self.pages().try_for_each(|page| {
+                let (block, map_block) = self.blocks_of(page).unzip();
+                array.push(json!({ "page": page.0, "block": block, "map_block": map_block }))
+            })
+        })?;
+        let (faults, _) = self.faults.listed();
+        Array::write(out, "faults", |array| {
+            faults.iter().try_for_each(|fault| array.push(json!(fault)))
+        })?;
+        writeln!(out, "}}")?;
+        Ok(faults.is_empty())
+    }
+
+    fn dump_tree<const N: usize, T: Display>(
+        &self,
+        out: &mut dyn Printer,
+        name: &str,
+        tree: Tree<N>,
+        describe: impl Fn(u64, [u8; N]) -> Option<T>,
+    ) -> Result<()> {
+        Array::write(out, name, |array| {
+            let visit = |piece| {
+                let Piece::Record(key, value) = piece else {
+                    return Ok(());
+                };
+                let Some(element) = describe(key, value) else {
+                    let text = format_args!("record {key} of the {name} is malformed");
+                    self.faults.add(Part::Page, text);
+                    return Ok(());
+                };
+                array.push(element)
+            };
+            self.walk(tree, visit).map(drop)
+        })
+    }
+
+    fn describe(&self) -> Value {
+        let (superblock, summary) = (self.superblock(), &self.summary);
+        let (layout, features) = (&superblock.layout, &superblock.features);
+        let area = layout.data_runs();
+        let area = area.map(|run| json!({ "store_chunk": run.start.0, "chunks": run.chunks }));
+        let host = superblock.open_on;
+        json!({
+            "id": word(superblock.store),
+            "format": FORMAT_VERSION,
+            "features": [features.compatible, features.read_only, features.incompatible],
+            "open_on": host.map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned()),
+            "snapshots_given_up": superblock.has_given_up_snapshots(),
+            "generation": superblock.checkpoint.generation,
+            "origin_bytes": size::bytes(superblock.origin_sectors),
+            "chunk_bytes": self.chunk_bytes(),
+            "separate_data": !layout.shared,
+            "data_area": area.collect::<Vec<_>>(),
+            "log_blocks": layout.log_blocks(),
+            "redo_blocks": layout.limits.redo_blocks,
+            "free_pages": summary.free_pages,
+            "high_water": summary.high_water.0,
+            "used_chunks": summary.used_chunks,
+            "serial": summary.serial,
+            "revert_cursor": summary.revert_cursor.map(|cursor| cursor.0),
+            "when_full": word(summary.settings.when_full),
+            "low_water": summary.settings.low_water_percent,
+            "wait": summary.settings.wait_seconds,
+        })
+    }
+}
+
+/// A value as messages spell it.
+fn word(value: impl vpsnap_engine::protocol::Value) -> String {
+    Text(value).to_string()
+}
+
+fn describe_snapshot(snapshot: &Snapshot) -> Value {
+    json!({
+        "tag": snapshot.tag.0,
+        "name": snapshot.name.map(word),
+        "label": snapshot.leaf.ok().map(|label| label.0),
+        "lost": snapshot.leaf.err().map(word),
+        "kind": word(snapshot.kind),
+        "hold": word(snapshot.hold),
+        "written": snapshot.written,
+        "incomplete": snapshot.incomplete,
+        "made": word(snapshot.made),
+        "priority": snapshot.priority,
+        "serial": snapshot.serial,
+        "source": (snapshot.source != 0).then_some(snapshot.source),
+        "created": timestamp(snapshot.created),
+        "size_bytes": size::bytes(snapshot.sectors),
+        "progress": snapshot.progress,
+        "id": word(snapshot.id),
+        "batch": (snapshot.batch != Id::default()).then(|| word(snapshot.batch)),
+    })
+}
+
+/// Entries are most of a dump, so they are written without building a [`Value`].
+fn describe_entry(entry: Record) -> String {
+    let place = match entry.place {
+        Place::Store(start) => format!("\"store\",\"store_chunk\":{}", start.0),
+        Place::Shared(start) => format!("\"shared\",\"store_chunk\":{}", start.0),
+        Place::Zeros => "\"zeros\"".to_owned(),
+        Place::Lost => "\"lost\"".to_owned(),
+    };
+    let (chunk, chunks, label) = (entry.start.0, entry.chunks, entry.label.0);
+    format!("{{\"chunk\":{chunk},\"chunks\":{chunks},\"label\":{label},\"place\":{place}}}")
+}

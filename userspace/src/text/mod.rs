@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What users write and read: names, sizes, commands to paste, and errors.
+
+mod address;
+mod error;
+mod shell;
+pub mod size;
+
+use jiff::Timestamp;
+
+pub use address::{
+    is_visible, parse_name, require_whole, Address, SnapshotAddress, SnapshotName, VolumeName,
+};
+pub use error::{engine_error, Error, ErrorKind, Refusal, Usage};
+pub use shell::{argument, CommandLine};
+
+/// Is told, during long work, what it is about, how many bytes are done and how many there are.
+pub type Progress<'a> = &'a mut dyn FnMut(&str, u64, u64);
+
+/// Seconds since 1970 as a time, which displays and serializes as RFC 3339.
+pub fn timestamp(seconds: u64) -> Timestamp {
+    let seconds = i64::try_from(seconds).unwrap_or(i64::MAX);
+    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX)
+}
+
+/// `1 snapshot`, `2 snapshots`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
