@@ -2,6 +2,11 @@
 
 //! The paths that release 1.0 exported. They keep compiling, and nothing in this crate uses them.
 
+use vpsnap_engine::{
+    engine::{Block, BLOCK_SIZE},
+    protocol::ListingLine,
+};
+
 /// A group of subcommands, as release 1.0 had them.
 macro_rules! group {
     ($module:ident: $($name:ident),*) => {
@@ -171,5 +176,22 @@ impl clap::FromArgMatches for crate::store::inspect::RepairOptions {
 
     fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
         Self::from_arg_matches(matches).map(|new| *self = new)
+    }
+}
+
+impl crate::live::Volume {
+    /// The volume of a whole snapshot, and the snapshot.
+    pub fn open_snapshot(
+        address: &crate::text::SnapshotAddress,
+    ) -> anyhow::Result<(Self, ListingLine)> {
+        let volume = Self::open(&address.volume)?;
+        let listing = volume.find_whole(address.snapshot)?;
+        Ok((volume, listing))
+    }
+}
+
+impl crate::block::Disk {
+    pub fn write_block(&self, number: u64, block: &Block) -> anyhow::Result<()> {
+        self.write_at(block, number.saturating_mul(BLOCK_SIZE as u64))
     }
 }

@@ -28,15 +28,11 @@ impl Identity {
     }
 
     fn from_metadata(metadata: &Metadata) -> Option<Self> {
-        let number = |device| DeviceNumber {
-            major: major(device),
-            minor: minor(device),
-        };
         if metadata.file_type().is_block_device() {
-            return Some(Self::Device(number(metadata.rdev())));
+            return Some(Self::Device(split_number(metadata.rdev())));
         }
         metadata.is_file().then(|| Self::File {
-            device: number(metadata.dev()),
+            device: split_number(metadata.dev()),
             inode: metadata.ino(),
         })
     }
@@ -48,6 +44,23 @@ impl Identity {
             Self::File { .. } => None,
         }
     }
+}
+
+pub fn split_number(device: u64) -> DeviceNumber {
+    let (major, minor) = (major(device), minor(device));
+    DeviceNumber { major, minor }
+}
+
+/// The block device that a path leads to, if it leads to one.
+pub fn number_of(path: impl AsRef<Path>) -> Option<DeviceNumber> {
+    Identity::of(path.as_ref()).ok()?.number()
+}
+
+/// What the kernel calls a block device, such as `sda1` or `dm-3`.
+pub fn kernel_name(number: DeviceNumber) -> String {
+    let link = fs::read_link(sysfs(number)).unwrap_or_default();
+    let name = link.file_name().unwrap_or_default();
+    name.to_string_lossy().into_owned()
 }
 
 /// A block device's directory in sysfs.
@@ -64,14 +77,9 @@ pub fn attribute(number: DeviceNumber, name: &str) -> Option<String> {
 /// A node in `/dev` for a block device.
 pub fn path_of(number: DeviceNumber) -> PathBuf {
     let mapped = attribute(number, "dm/name").map(|name| Path::new("/dev/mapper").join(name));
-    let own = attribute(number, "uevent").and_then(|event| {
-        let name = event
-            .lines()
-            .find_map(|line| line.strip_prefix("DEVNAME="))?;
-        Some(Path::new("/dev").join(name))
-    });
-    let leads_there = |path: &PathBuf| Identity::of(path).ok() == Some(Identity::Device(number));
-    let found = mapped.into_iter().chain(own).find(leads_there);
+    let own = Path::new("/dev").join(kernel_name(number).replace('!', "/"));
+    let leads_there = |path: &PathBuf| number_of(path) == Some(number);
+    let found = mapped.into_iter().chain([own]).find(leads_there);
     found.unwrap_or_else(|| format!("/dev/block/{number}").into())
 }
 
@@ -105,7 +113,7 @@ pub fn whole_disk(device: DeviceNumber) -> Option<DeviceNumber> {
     attribute(device, "partition").and_then(|_| number_in(&sysfs(device).join("..")))
 }
 
-fn number_in(directory: &Path) -> Option<DeviceNumber> {
+pub fn number_in(directory: &Path) -> Option<DeviceNumber> {
     DeviceNumber::parse(fs::read_to_string(directory.join("dev")).ok()?.trim_end())
 }
 

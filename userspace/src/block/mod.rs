@@ -26,10 +26,7 @@ use vpsnap_engine::engine::{
 };
 
 pub use buffer::Buffer;
-pub use devices::{
-    attribute, backing_file, holders_of, loops_over, partitions_of, path_of, slaves_of, sysfs,
-    whole_disk, Identity,
-};
+pub use devices::*;
 pub use users::{mount_point, use_of, Filesystem, GUARD_PREFIX, UUID_PREFIX};
 
 /// How to open a disk. An exclusive open fails if a block device is mounted or under a dm
@@ -155,10 +152,6 @@ impl Disk {
         let mut block = [0; BLOCK_SIZE];
         self.read_at(&mut block, number.saturating_mul(BLOCK_SIZE as u64))?;
         Ok(block)
-    }
-
-    pub fn write_block(&self, number: u64, block: &Block) -> Result<()> {
-        self.write_at(block, number.saturating_mul(BLOCK_SIZE as u64))
     }
 
     /// The better of a metadata device's two superblocks.

@@ -9,7 +9,8 @@ use procfs_core::process::MountInfo;
 use rustix::fs::{statx, AtFlags, StatxFlags, CWD};
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
-use super::{devices::devices_in, sysfs, Identity};
+use super::{attribute, devices_in, holders_of, kernel_name, number_of};
+use crate::text::unescape;
 
 /// How the UUID of every device that this command makes begins.
 pub const UUID_PREFIX: &str = "VPSNAP-";
@@ -26,7 +27,7 @@ fn mounts() -> Vec<MountInfo> {
 /// btrfs shows a number of its own, so a mount's source has to be looked up too.
 fn devices_of(mount: &MountInfo) -> impl Iterator<Item = DeviceNumber> {
     let source = (mount.mount_source.as_deref()).filter(|source| source.starts_with("/dev/"));
-    let source = source.and_then(|source| Identity::of(unescape(source).as_ref()).ok()?.number());
+    let source = source.and_then(|source| number_of(unescape(source)));
     DeviceNumber::parse(&mount.majmin).into_iter().chain(source)
 }
 
@@ -51,11 +52,8 @@ impl Filesystem {
         let mount = mount.context("cannot tell which filesystem it is on")?;
         let mut devices: Vec<_> = devices_of(&mount).collect();
         // A mount names only one of the devices of a btrfs.
-        for btrfs in fs::read_dir("/sys/fs/btrfs")
-            .into_iter()
-            .flatten()
-            .flatten()
-        {
+        let all_btrfs = fs::read_dir("/sys/fs/btrfs");
+        for btrfs in all_btrfs.into_iter().flatten().flatten() {
             let members = devices_in(&btrfs.path().join("devices"));
             if members.iter().any(|member| devices.contains(member)) {
                 devices.extend(members);
@@ -66,55 +64,13 @@ impl Filesystem {
     }
 }
 
-/// The kernel writes these four in octal, and the crate leaves them so.
-fn unescape(path: &str) -> String {
-    [
-        ("\\040", " "),
-        ("\\011", "\t"),
-        ("\\012", "\n"),
-        ("\\134", "\\"),
-    ]
-    .iter()
-    .fold(path.to_owned(), |path, (code, plain)| {
-        path.replace(code, plain)
-    })
-}
-
-/// A device that has claimed another.
-struct Holder {
-    kernel_name: String,
-    /// Both are empty unless it is a dm device.
-    dm_name: String,
-    dm_uuid: String,
-}
-
-impl Holder {
-    fn all_of(number: DeviceNumber) -> Vec<Self> {
-        let entries = fs::read_dir(sysfs(number).join("holders"));
-        let holder = |entry: fs::DirEntry| {
-            let read = |name| fs::read_to_string(entry.path().join(name)).unwrap_or_default();
-            Self {
-                kernel_name: entry.file_name().to_string_lossy().into_owned(),
-                dm_name: read("dm/name").trim_end().to_owned(),
-                dm_uuid: read("dm/uuid"),
-            }
-        };
-        entries
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(holder)
-            .collect()
-    }
-
-    fn is_guard(&self) -> bool {
-        self.dm_uuid.starts_with(GUARD_PREFIX)
-    }
+fn has_uuid(device: DeviceNumber, prefix: &str) -> bool {
+    attribute(device, "dm/uuid").is_some_and(|uuid| uuid.starts_with(prefix))
 }
 
 /// The device is claimed, but only to keep it from being mounted in mid-revert.
 pub fn is_only_guarded(number: DeviceNumber) -> bool {
-    matches!(&Holder::all_of(number)[..], [holder] if holder.is_guard())
+    matches!(holders_of(number)[..], [holder] if has_uuid(holder, GUARD_PREFIX))
 }
 
 /// Says what keeps a block device busy, in words that follow "is".
@@ -122,23 +78,21 @@ pub fn use_of(number: DeviceNumber) -> String {
     if let Some(place) = mount_point(number) {
         return format!("mounted on {place}; unmount it first");
     }
-    let Some(holder) = Holder::all_of(number)
-        .into_iter()
-        .min_by_key(Holder::is_guard)
-    else {
+    let is_guard = |holder: &DeviceNumber| has_uuid(*holder, GUARD_PREFIX);
+    let Some(holder) = holders_of(number).into_iter().min_by_key(is_guard) else {
         return "in use by a program, as swap, or through a partition".to_owned();
     };
-    let name = &holder.dm_name;
-    if holder.is_guard() {
+    let name = &attribute(holder, "dm/name").unwrap_or_default();
+    if is_guard(&holder) {
         format!(
             "an origin in mid-revert; open its volume to finish that, or give up its content with \
              `dmsetup remove {name}`"
         )
-    } else if holder.dm_uuid.starts_with(UUID_PREFIX) {
+    } else if has_uuid(holder, UUID_PREFIX) {
         let volume = name.split('@').next().unwrap_or(name);
         format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")
     } else if name.is_empty() {
-        format!("in use by /dev/{}", holder.kernel_name)
+        format!("in use by /dev/{}", kernel_name(holder))
     } else {
         format!("in use by /dev/mapper/{name}")
     }

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{bail, Result};
+use anyhow::{ensure, Result};
 use jiff::Timestamp;
 use log::warn;
 use serde::Serialize;
@@ -36,11 +36,8 @@ pub struct Delete {
 impl Delete {
     pub fn run(self) -> Result<()> {
         let mut names = BTreeMap::<_, Vec<_>>::new();
-        for address in &self.addresses {
-            names
-                .entry(&address.volume)
-                .or_default()
-                .push(address.snapshot);
+        for SnapshotAddress { volume, snapshot } in &self.addresses {
+            names.entry(volume).or_default().push(*snapshot);
         }
         let open = |(volume, names)| Ok((Volume::open(volume)?, names));
         let volumes = names.into_iter().map(open).collect::<Result<Vec<_>>>()?;
@@ -58,37 +55,28 @@ impl Delete {
             warn!("deleted only {}", deleted.join(", "));
         }
         outcome?;
-        if self.wait {
-            volumes
-                .iter()
-                .try_for_each(|(volume, _)| wait::for_sweep(volume))?;
-        }
-        Ok(())
+        let mut awaited = volumes.iter().filter(|_| self.wait);
+        awaited.try_for_each(|(volume, _)| wait::for_sweep(volume))
     }
 
     fn predict(&self, volumes: &[(Volume, Vec<SnapshotName>)]) -> Result<()> {
-        let (mut snapshots, mut freed) = (0, 0);
+        let (mut doomed, mut freed) = (0, 0);
         for (volume, names) in volumes {
             let lines = live::resolve(volume, names)?;
-            for line in lines
-                .values()
-                .filter(|it| it.snapshot.hold == HoldRule::Yes)
-            {
-                let address = volume.address(&line.snapshot);
+            let snapshots = lines.values().map(|line| &line.snapshot);
+            for held in snapshots.filter(|it| it.hold == HoldRule::Yes) {
+                let address = volume.address(held);
                 warn!("{address} has hold=yes, which will not stop `delete`");
             }
             let tags: Vec<_> = lines.into_keys().collect();
-            snapshots += tags.len() as u64;
+            doomed += tags.len() as u64;
             freed += size::bytes(volume.predict(&tags)?);
         }
         if self.json {
             return output::json(&json!({ "freed_bytes": freed }));
         }
-        let snapshots = count(snapshots, "snapshot");
-        output::line(format_args!(
-            "Deleting {snapshots} would free {}.",
-            size::human(freed)
-        ))
+        let (doomed, freed) = (count(doomed, "snapshot"), size::human(freed));
+        output::line(format_args!("Deleting {doomed} would free {freed}."))
     }
 }
 
@@ -117,23 +105,23 @@ pub struct Prune {
 #[group(required = true, multiple = true)]
 struct Keep {
     /// Keep the newest N snapshots
-    #[arg(long, value_name = "N")]
-    keep_last: Option<u32>,
+    #[arg(long = "keep-last", value_name = "N")]
+    last: Option<u32>,
     /// Keep one for each of the last N hours that have any
-    #[arg(long, value_name = "N")]
-    keep_hourly: Option<u32>,
+    #[arg(long = "keep-hourly", value_name = "N")]
+    hourly: Option<u32>,
     /// The same for days
-    #[arg(long, value_name = "N")]
-    keep_daily: Option<u32>,
+    #[arg(long = "keep-daily", value_name = "N")]
+    daily: Option<u32>,
     /// The same for weeks, which start on Monday
-    #[arg(long, value_name = "N")]
-    keep_weekly: Option<u32>,
+    #[arg(long = "keep-weekly", value_name = "N")]
+    weekly: Option<u32>,
     /// The same for months
-    #[arg(long, value_name = "N")]
-    keep_monthly: Option<u32>,
+    #[arg(long = "keep-monthly", value_name = "N")]
+    monthly: Option<u32>,
     /// The same for years
-    #[arg(long, value_name = "N")]
-    keep_yearly: Option<u32>,
+    #[arg(long = "keep-yearly", value_name = "N")]
+    yearly: Option<u32>,
 }
 
 #[derive(Serialize)]
@@ -146,19 +134,18 @@ struct Item<'a> {
 
 impl Prune {
     pub fn run(self) -> Result<()> {
-        let rules = Rules {
-            keep_last: self.keep.keep_last,
-            keep_hourly: self.keep.keep_hourly,
-            keep_daily: self.keep.keep_daily,
-            keep_weekly: self.keep.keep_weekly,
-            keep_monthly: self.keep.keep_monthly,
-            keep_yearly: self.keep.keep_yearly,
-        };
-        if !rules.keep_any() {
-            bail!(Usage(
-                "these rules would keep nothing; give a count above 0".to_owned()
-            ));
-        }
+        let keep = &self.keep;
+        let counts = [
+            keep.last,
+            keep.hourly,
+            keep.daily,
+            keep.weekly,
+            keep.monthly,
+            keep.yearly,
+        ];
+        let rules = Rules(counts.map(Option::unwrap_or_default));
+        let complaint = "these rules would keep nothing; give a count above 0";
+        ensure!(rules.0.iter().any(|&it| it > 0), Usage(complaint.into()));
         let volume = Volume::open(&self.volume)?;
         if self.dry_run {
             return self.print(&live::plan_prune(&volume, &rules, &self.prefix)?);
@@ -183,13 +170,12 @@ impl Prune {
             return output::json(&items.collect::<Vec<_>>());
         }
         let mut table = Table::new(["NAME", "CREATED", "ACTION", "WHY"]);
-        let deleted = if self.dry_run {
-            "would delete"
-        } else {
-            "deleted"
-        };
         for item in items {
-            let action = if item.keep { "keep" } else { deleted };
+            let action = match (item.keep, self.dry_run) {
+                (true, _) => "keep",
+                (_, true) => "would delete",
+                _ => "deleted",
+            };
             table.row([
                 item.name,
                 output::local_time(item.created),

@@ -48,14 +48,8 @@ impl SnapshotInfo {
             (self.held, "held"),
             (self.source_deleted, "source deleted"),
         ];
-        let lost = self
-            .lost_reason
-            .iter()
-            .map(|reason| format!("lost: {reason}"));
-        let flags = flags
-            .into_iter()
-            .filter(|flag| flag.0)
-            .map(|flag| flag.1.to_owned());
+        let lost = self.lost_reason.iter().map(|it| format!("lost: {it}"));
+        let flags = flags.into_iter().filter(|it| it.0).map(|it| it.1.into());
         let priority = (self.priority != 0).then(|| format!("priority {}", self.priority));
         lost.chain(flags).chain(priority).collect()
     }
@@ -116,11 +110,7 @@ impl List {
 fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
     for (index, volume) in volumes.iter().enumerate() {
         let snapshots = &volume.snapshots;
-        let lost = match snapshots
-            .iter()
-            .filter(|item| item.lost_reason.is_some())
-            .count()
-        {
+        let lost = match snapshots.iter().flat_map(|it| &it.lost_reason).count() {
             0 => String::new(),
             lost => format!(" ({lost} lost)"),
         };

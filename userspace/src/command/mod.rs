@@ -21,11 +21,12 @@ mod tree;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use clap::{
     error::{ContextKind, ErrorKind},
     Parser, Subcommand,
 };
+use itertools::Itertools;
 use log::warn;
 
 use crate::text::{Usage, VolumeName};
@@ -125,11 +126,7 @@ fn name_the_troubled(troubled: &[(VolumeName, anyhow::Error)]) -> Result<()> {
     for (_, error) in troubled {
         warn!("{error:#}");
     }
-    let names: Vec<_> = troubled.iter().map(|(name, _)| name.as_str()).collect();
-    anyhow::ensure!(
-        names.is_empty(),
-        "the report leaves out {}",
-        names.join(", ")
-    );
+    let names = troubled.iter().map(|(name, _)| name).join(", ");
+    ensure!(troubled.is_empty(), "the report leaves out {names}");
     Ok(())
 }

@@ -12,6 +12,7 @@ use std::{
 
 use anyhow::{Error, Result};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use itertools::{izip, Itertools};
 use jiff::{tz::TimeZone, Timestamp};
 use log::{Level, Record};
 use serde::Serialize;
@@ -129,19 +130,18 @@ pub fn bar() -> impl FnMut(&str, u64, u64) {
     const TEMPLATE: &str = "{msg} [{wide_bar}] {binary_bytes}/{binary_total_bytes}, {eta} left";
     let (mut bar, is_seen) = (None, io::stderr().is_terminal());
     move |what, done, total| {
-        let start = || {
-            let style = ProgressStyle::with_template(TEMPLATE).ok()?;
-            let bar = BAR.add(ProgressBar::new(total)).with_position(done);
-            Some(
-                bar.with_style(style.progress_chars("=> "))
-                    .with_message(what.to_owned()),
-            )
-        };
-        match &bar {
-            None if is_seen => bar = start(),
-            Some(bar) if bar.length() == Some(total) => bar.set_position(done),
-            Some(bar) => bar.set_length(total),
-            None => {}
+        if bar.is_none() && is_seen {
+            let style =
+                ProgressStyle::with_template(TEMPLATE).unwrap_or(ProgressStyle::default_bar());
+            let new = BAR.add(ProgressBar::new(total)).with_position(done);
+            let new = new.with_style(style.progress_chars("=> "));
+            bar = Some(new.with_message(what.to_owned()));
+        }
+        if let Some(bar) = &bar {
+            if bar.length() != Some(total) {
+                bar.set_length(total);
+            }
+            bar.set_position(done);
         }
     }
 }
@@ -178,14 +178,12 @@ impl<const N: usize> Table<N> {
         });
         let mut out = Stream::default();
         for row in &self.rows {
-            let cells = row.iter().zip(widths).zip(self.to_right);
-            let cells: Vec<_> = cells
-                .map(|((cell, width), to_right)| match to_right {
-                    true => format!("{cell:>width$}"),
-                    false => format!("{cell:<width$}"),
-                })
-                .collect();
-            writeln!(out, "{}", cells.join("  ").trim_end())?;
+            let pad = |(cell, width, to_right)| match to_right {
+                true => format!("{cell:>width$}"),
+                false => format!("{cell:<width$}"),
+            };
+            let text = izip!(row, widths, self.to_right).map(pad).join("  ");
+            writeln!(out, "{}", text.trim_end())?;
         }
         out.finish()
     }

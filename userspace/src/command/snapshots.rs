@@ -3,6 +3,7 @@
 //! `vpsnap snapshot`, `vpsnap reset` and `vpsnap diff`.
 
 use anyhow::{anyhow, bail, Result};
+use itertools::Itertools;
 use jiff::Timestamp;
 use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
 
@@ -36,23 +37,12 @@ fn parse_sources(text: &str) -> Result<Sources> {
              that exists is written {meant}"
         );
     }
-    let sources = text
-        .split(',')
-        .map(str::parse)
-        .collect::<Result<Vec<Address>>>()?;
+    let sources: Vec<Address> = text.split(',').map(str::parse).try_collect()?;
     if sources.len() > MAX_MEMBERS {
         bail!("a group has at most {MAX_MEMBERS} volumes");
     }
-    for (index, source) in sources.iter().enumerate() {
-        if sources[..index]
-            .iter()
-            .any(|earlier| earlier.volume == source.volume)
-        {
-            bail!(
-                "{} is named twice, but its snapshots cannot share a name",
-                source.volume
-            );
-        }
+    if let Some(volume) = sources.iter().map(|it| &it.volume).duplicates().next() {
+        bail!("{volume} is named twice, but its snapshots cannot share a name");
     }
     Ok(Sources(sources))
 }

@@ -107,14 +107,14 @@ pub enum Question {
 }
 
 fn answer(question: Question) -> Result<()> {
-    let event = udev::Event::current()?;
+    let node = udev::node()?;
     match question {
-        Question::Identify => event.identify().map_or(Ok(()), output::line)?,
-        Question::Membership => event.membership()?.map_or(Ok(()), output::line)?,
+        Question::Identify => udev::identify().map_or(Ok(()), output::line)?,
+        Question::Membership => udev::membership()?.map_or(Ok(()), output::line)?,
         Question::Activated => udev::announce_members(),
-        Question::Removed => event.removed()?,
-        Question::ReserveLinks => event.reserve_links()?,
-        Question::ReleaseLinks => event.release_links()?,
+        Question::Removed => udev::removed(&node)?,
+        Question::ReserveLinks => udev::reserve_links(&node)?,
+        Question::ReleaseLinks => udev::release_links()?,
     }
     Ok(())
 }

@@ -88,14 +88,9 @@ fn draw(depths: &[usize]) -> Vec<String> {
     let mut rows = Vec::new();
     for &depth in depths.iter().rev() {
         goes_on.resize(depth, false);
-        let trunk = goes_on[..depth - 1]
-            .iter()
-            .map(|&on| if on { "│  " } else { "   " });
-        let twig = if goes_on[depth - 1] {
-            "├─ "
-        } else {
-            "└─ "
-        };
+        let line = |&on: &bool| if on { "│  " } else { "   " };
+        let (trunk, is_last) = (goes_on[..depth - 1].iter().map(line), !goes_on[depth - 1]);
+        let twig = if is_last { "└─ " } else { "├─ " };
         rows.push(trunk.chain([twig]).collect());
         goes_on[depth - 1] = true;
     }

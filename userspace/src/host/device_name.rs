@@ -6,6 +6,8 @@ use std::{fmt, path::PathBuf};
 
 use anyhow::{bail, ensure, Result};
 
+use crate::text::unescape;
+
 /// A property of a filesystem, which every copy of it shares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Mark {
@@ -104,40 +106,11 @@ impl fmt::Display for DeviceName {
     }
 }
 
-/// Undoes fstab's `\040` and udev's `\x20`.
-pub fn unescape(text: &str) -> String {
-    let mut bytes = Vec::new();
-    let mut rest = text;
-    while let Some((plain, escaped)) = rest.split_once('\\') {
-        bytes.extend(plain.bytes());
-        let byte = escaped
-            .get(..3)
-            .and_then(|code| match code.strip_prefix('x') {
-                Some(hex) => u8::from_str_radix(hex, 16).ok(),
-                None => u8::from_str_radix(code, 8).ok(),
-            });
-        bytes.push(byte.unwrap_or(b'\\'));
-        rest = if byte.is_some() {
-            &escaped[3..]
-        } else {
-            escaped
-        };
-    }
-    bytes.extend(rest.bytes());
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
 /// Writes each character that `keep` refuses as `\xNN`, as udev and systemd do.
 pub fn escape(text: &str, keep: impl Fn(char) -> bool) -> String {
-    let mut escaped = String::new();
-    for c in text.chars() {
-        if keep(c) {
-            escaped.push(c);
-        } else {
-            escaped.extend(c.to_string().bytes().map(|byte| format!("\\x{byte:02x}")));
-        }
-    }
-    escaped
+    let code = |c: char| String::from_iter(c.to_string().bytes().map(|it| format!("\\x{it:02x}")));
+    let spell = |c| if keep(c) { c.to_string() } else { code(c) };
+    text.chars().map(spell).collect()
 }
 
 fn link_name(label: &str) -> String {

@@ -5,11 +5,11 @@
 use std::{fs, path::Path};
 
 use anyhow::{bail, Result};
-use rustix::fs::{major, minor, stat};
+use rustix::fs::stat;
 use vpsnap_engine::protocol::DeviceNumber;
 
-use super::{device_name::DeviceName, layer::Layer, tab::Entry};
-use crate::block::{mount_point, path_of, sysfs, Access, Disk, Identity};
+use super::{device_name::DeviceName, layer, tab::Entry};
+use crate::block::{mount_point, number_of, path_of, split_number, sysfs, Access, Disk};
 
 /// Fails if the line could never open.
 pub fn check(entry: &Entry) -> Result<()> {
@@ -22,7 +22,7 @@ pub fn check(entry: &Entry) -> Result<()> {
         return Ok(());
     };
     // An open volume has shown that they are right, and its disks may be stalled.
-    if layer_of(origin).is_some_and(|layer| layer.is_member()) {
+    if number_of(origin).is_some_and(layer::is_member) {
         return Ok(());
     }
     let holds_store = |path| Some(Disk::open(path, Access::Read).ok()?.superblock().is_ok());
@@ -35,10 +35,6 @@ pub fn check(entry: &Entry) -> Result<()> {
     Ok(())
 }
 
-fn layer_of(path: &Path) -> Option<Layer> {
-    Layer::at(&sysfs(Identity::of(path).ok()?.number()?))
-}
-
 fn require_disk(path: &Path) -> Result<()> {
     let shown = path.display();
     match fs::metadata(path) {
@@ -49,21 +45,15 @@ fn require_disk(path: &Path) -> Result<()> {
             ),
             None => bail!("{shown} is a folder, not a device; name the disk, not its mount point"),
         },
-        Ok(_) if Identity::of(path).ok().and_then(Identity::number).is_none() => {
-            bail!("{shown} is not a block device")
-        }
+        Ok(_) if number_of(path).is_none() => bail!("{shown} is not a block device"),
         _ => Ok(()),
     }
 }
 
 /// The raw disk that is mounted on this very folder.
 fn mounted_on(folder: &Path) -> Option<DeviceNumber> {
-    let device = stat(folder).ok()?.st_dev;
-    let number = DeviceNumber {
-        major: major(device),
-        minor: minor(device),
-    };
+    let number = split_number(stat(folder).ok()?.st_dev);
     let place = fs::canonicalize(folder).ok()?;
-    let is_raw = Layer::at(&sysfs(number))?.role().is_none();
+    let is_raw = sysfs(number).exists() && layer::role(number).is_none();
     (is_raw && Path::new(&mount_point(number)?) == place).then_some(number)
 }

@@ -10,12 +10,12 @@ use std::{
 };
 
 use super::{
-    device_name::{unescape, DeviceName, Mark},
+    device_name::{DeviceName, Mark},
     tab::{Tab, PATH},
 };
 use crate::{
     block::{tool, Identity},
-    text::VolumeName,
+    text::{unescape, VolumeName},
 };
 
 const FSTAB: &str = "/etc/fstab";

@@ -41,12 +41,8 @@ pub fn release(link: &Path) -> Result<()> {
         .with_context(|| format!("cannot release {}", link.display()))
 }
 
-pub fn leads_to(link: &Path, node: &Path) -> bool {
-    fs::canonicalize(link).is_ok_and(|target| target == node)
-}
-
 fn remove_if_leading_to(link: &Path, node: &Path) -> io::Result<()> {
-    if leads_to(link, node) {
+    if fs::canonicalize(link).is_ok_and(|target| target == node) {
         fs::remove_file(link)?;
     }
     Ok(())

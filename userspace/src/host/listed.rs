@@ -3,7 +3,7 @@
 //! Guarding, finding and closing the volumes of vpsnaptab.
 
 use std::{
-    path::{Path, PathBuf},
+    path::PathBuf,
     thread,
     time::{Duration, Instant},
 };
@@ -14,12 +14,11 @@ use vpsnap_engine::{engine::SECTOR_SIZE, protocol::TableOptions};
 
 use super::{
     device_name::DeviceName,
-    fitness,
-    layer::Layer,
+    fitness, layer,
     tab::{Tab, PATH},
 };
 use crate::{
-    block::{tool, Identity},
+    block::{attribute, number_of, tool, Identity},
     live::{close_with, HalfReverted, Open, Volume},
     mapper::{self, Dm},
     store::StorePaths,
@@ -105,8 +104,9 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
 
 fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
     if let DeviceName::Path(path) = device {
-        let is_ready = Layer::at(path).is_some_and(|layer| !layer.is_empty());
-        return Ok(is_ready.then(|| path.clone()));
+        // A loop, nbd or md device has its node before it has any content.
+        let size = number_of(path).and_then(|it| attribute(it, "size"));
+        return Ok((path.exists() && size.as_deref() != Some("0")).then(|| path.clone()));
     }
     let mut found = String::new();
     for token in device.spellings().iter().map(ToString::to_string) {
@@ -119,8 +119,7 @@ fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
             break;
         }
     }
-    let is_raw =
-        |path: &&str| Layer::at(Path::new(path)).is_some_and(|layer| layer.rests_on().is_none());
+    let is_raw = |path: &&str| number_of(path).is_some_and(|it| layer::rests_on(it).is_none());
     match found.lines().filter(is_raw).collect::<Vec<_>>()[..] {
         [] => Ok(None),
         [path] => Ok(Some(path.into())),

@@ -8,7 +8,7 @@ use anyhow::{bail, Result};
 
 use super::Tab;
 use crate::{
-    block::{path_of, Access, Disk, Identity},
+    block::{number_of, path_of, Access, Disk},
     live::Volume,
     mapper,
     store::{self, StorePaths},
@@ -30,7 +30,7 @@ impl StorePaths {
     }
 
     fn of_volume_at(given: &Path) -> Result<Option<Self>> {
-        let device = Identity::of(given).ok().and_then(Identity::number);
+        let device = number_of(given);
         let path = device.map_or(given.into(), path_of);
         let Some(Address { volume, snapshot }) = path.to_str().and_then(|it| it.parse().ok())
         else {

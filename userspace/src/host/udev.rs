@@ -4,110 +4,105 @@
 //! `PROPERTY=value`.
 
 use std::{
-    env,
+    env, fs,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result};
 use itertools::Itertools;
-use vpsnap_engine::protocol::TargetKind;
+use vpsnap_engine::protocol::{DeviceNumber, TargetKind};
 
 use super::{
-    device_name::{unescape, DeviceName, Mark},
-    layer::Layer,
-    links::{self, leads_to},
+    device_name::{DeviceName, Mark},
+    layer, links,
     tab::Tab,
 };
-use crate::block::{mount_point, Identity};
+use crate::{
+    block::{
+        kernel_name, mount_point, number_in, number_of, partitions_of, slaves_of, sysfs, whole_disk,
+    },
+    text::unescape,
+};
 
-/// The event that udev is handling.
-pub struct Event {
-    node: PathBuf,
-    disk: Layer,
+/// The node of the event's device.
+pub fn node() -> Result<PathBuf> {
+    let node = env::var_os("DEVNAME").context("this command is for udev to run")?;
+    Ok(node.into())
 }
 
-impl Event {
-    pub fn current() -> Result<Self> {
-        let node = env::var_os("DEVNAME")
-            .context("this command is for udev to run")?
-            .into();
-        let disk = Layer::named(property("DEVPATH").rsplit('/').next().unwrap_or_default());
-        Ok(Self { node, disk })
-    }
-
-    pub fn identify(&self) -> Option<String> {
-        let beneath = self.disk.beneath();
-        let is_on_snapshot = |lower: &Layer| lower.rests_on() == Some(TargetKind::Snapshot);
-        let role = match self.disk.role() {
-            Some(TargetKind::Origin) => "origin",
-            Some(_) => "snapshot",
-            None => {
-                return (beneath.iter().any(is_on_snapshot))
-                    .then(|| "VPSNAP_ROLE=above-snapshot".into())
-            }
-        };
-        // Kept in udev's database, since sysfs has forgotten them when the device is removed.
-        let members = beneath.iter().map(Layer::name).join(" ");
-        Some(format!("VPSNAP_ROLE={role}\nVPSNAP_MEMBERS={members}"))
-    }
-
-    pub fn membership(&self) -> Result<Option<String>> {
-        let disk = &self.disk;
-        if is_listed(disk)? {
-            return Ok(Some("VPSNAP_MEMBER=listed".into()));
-        }
-        let is_open = disk.is_member() || disk.whole().is_some_and(|whole| whole.is_member());
-        Ok(is_open.then(|| "VPSNAP_MEMBER=open".into()))
-    }
-
-    pub fn removed(&self) -> Result<()> {
-        announce_members();
-        // The raw disk's event does the same, but `close` does not wait for that one.
-        let is_listed = Tab::installed()?.entry(&property("DM_NAME")).is_ok();
-        match is_listed {
-            true => self.reserve_links(),
-            false => Ok(()),
-        }
-    }
-
-    pub fn reserve_links(&self) -> Result<()> {
-        filesystem_links().try_for_each(|link| links::reserve(&link, &self.node))
-    }
-
-    pub fn release_links(&self) -> Result<()> {
-        filesystem_links().try_for_each(|link| links::release(&link))
-    }
+/// The device that the kernel calls so, unless it has gone.
+fn named(name: &str) -> Option<DeviceNumber> {
+    number_in(&Path::new("/sys/class/block").join(name))
 }
 
-fn is_listed(disk: &Layer) -> Result<bool> {
-    let nodes: Vec<_> = [Some(disk.node()), disk.whole().map(|whole| whole.node())]
-        .into_iter()
-        .flatten()
-        .collect();
+fn disk() -> Option<DeviceNumber> {
+    named(property("DEVPATH").rsplit('/').next()?)
+}
+
+pub fn identify() -> Option<String> {
+    let disk = disk()?;
+    let mut beneath = slaves_of(disk).into_iter();
+    let role = match layer::role(disk) {
+        Some(TargetKind::Origin) => "origin",
+        Some(_) => "snapshot",
+        None => {
+            beneath.find(|&lower| layer::rests_on(lower) == Some(TargetKind::Snapshot))?;
+            return Some("VPSNAP_ROLE=above-snapshot".into());
+        }
+    };
+    // Kept in udev's database, since sysfs has forgotten them when the device is removed.
+    let members = beneath.map(kernel_name).join(" ");
+    Some(format!("VPSNAP_ROLE={role}\nVPSNAP_MEMBERS={members}"))
+}
+
+pub fn membership() -> Result<Option<&'static str>> {
+    let Some(disk) = disk() else { return Ok(None) };
+    let with_whole = [Some(disk), whole_disk(disk)];
     // The links of this very event do not exist yet.
     let coming_links = property("DEVLINKS");
-    let named = Tab::installed()?.devices().any(|name| match name {
+    let is_listed = Tab::installed()?.devices().any(|name| match name {
         DeviceName::Path(path) => {
             coming_links.split(' ').any(|link| Path::new(link) == path)
-                || nodes.iter().any(|node| leads_to(&path, node))
+                || number_of(path).is_some_and(|it| with_whole.contains(&Some(it)))
         }
         DeviceName::Filesystem(mark, _) => {
             let own = DeviceName::Filesystem(mark, unescape(&property(&mark.property())));
-            own.folded() == name.folded() && disk.rests_on().is_none()
+            own.folded() == name.folded() && layer::rests_on(disk).is_none()
         }
     });
     // systemd would unmount a disk that we hid now. It is hidden once its volume opens.
-    Ok(named && !is_mounted(&disk.node()))
-}
-
-fn is_mounted(node: &Path) -> bool {
-    matches!(Identity::of(node), Ok(Identity::Device(number)) if mount_point(number).is_some())
-}
-
-pub fn announce_members() {
-    for name in property("VPSNAP_MEMBERS").split_whitespace() {
-        Layer::named(name).announce();
+    if is_listed && mount_point(disk).is_none() {
+        return Ok(Some("VPSNAP_MEMBER=listed"));
     }
+    let is_open = with_whole.into_iter().flatten().any(layer::is_member);
+    Ok(is_open.then_some("VPSNAP_MEMBER=open"))
+}
+
+/// Has udev look again at the disks beneath the event's device, and at their partitions.
+pub fn announce_members() {
+    for member in property("VPSNAP_MEMBERS").split(' ').filter_map(named) {
+        for device in [member].into_iter().chain(partitions_of(member)) {
+            // If it has gone, there is nothing left to say about it.
+            let _ = fs::write(sysfs(device).join("uevent"), "change");
+        }
+    }
+}
+
+pub fn removed(node: &Path) -> Result<()> {
+    announce_members();
+    // The raw disk's event does the same, but `close` does not wait for that one.
+    match Tab::installed()?.entry(&property("DM_NAME")) {
+        Ok(_) => reserve_links(node),
+        Err(_) => Ok(()),
+    }
+}
+
+pub fn reserve_links(node: &Path) -> Result<()> {
+    filesystem_links().try_for_each(|link| links::reserve(&link, node))
+}
+
+pub fn release_links() -> Result<()> {
+    filesystem_links().try_for_each(|link| links::release(&link))
 }
 
 /// The links that the event's filesystem has, or would have.

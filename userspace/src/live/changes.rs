@@ -120,15 +120,13 @@ impl Volume {
                  is now, add `--to {self}`"
             ),
             serial => {
-                let source = self
-                    .list()?
-                    .into_iter()
-                    .find(|line| line.snapshot.serial == serial);
-                source
-                    .map(|line| Source::Snapshot(line.snapshot.tag))
-                    .with_context(|| {
-                        format!("the source of {address} has been deleted; name another with --to")
-                    })
+                let mut all = self.list()?.into_iter().map(|line| line.snapshot);
+                match all.find(|it| it.serial == serial) {
+                    Some(source) => Ok(Source::Snapshot(source.tag)),
+                    None => {
+                        bail!("the source of {address} has been deleted; name another with --to")
+                    }
+                }
             }
         }
     }

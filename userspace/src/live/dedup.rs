@@ -46,10 +46,8 @@ impl Volume {
     /// Frees duplicate chunks, with this much `memory` for hashes.
     pub(crate) fn dedup(&self, memory: u64, dry_run: bool, progress: Progress) -> Result<Outcome> {
         let status = self.status()?;
-        let (chunk_bytes, used) = (
-            status.chunk_size.bytes(),
-            size::bytes(status.data_used_sectors),
-        );
+        let chunk_bytes = status.chunk_size.bytes();
+        let used = size::bytes(status.data_used_sectors);
         let plan = Plan::new(used / chunk_bytes, memory);
         let mut run = Run {
             volume: self,

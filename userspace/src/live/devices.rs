@@ -70,21 +70,14 @@ impl Volume {
                 .filter(|table| table.metadata == self.table.metadata)?;
             Some((table.tag?, mapping))
         };
-        Ok(self
-            .dm
-            .all()?
-            .into_iter()
-            .filter_map(of_this_store)
-            .collect())
+        let all = self.dm.all()?.into_iter();
+        Ok(all.filter_map(of_this_store).collect())
     }
 
     /// The live devices of one snapshot.
     pub fn devices_of(&self, tag: Tag) -> Result<Vec<Mapping>> {
         let devices = self.snapshot_devices()?.into_iter();
-        Ok(devices
-            .filter(|device| device.0 == tag)
-            .map(|device| device.1)
-            .collect())
+        Ok(devices.filter(|it| it.0 == tag).map(|it| it.1).collect())
     }
 
     /// Removes the devices that killed commands left of this store.

@@ -48,10 +48,7 @@ pub fn look<T>(paths: &StorePaths, look: impl FnOnce(&Store) -> Result<T>) -> Re
         });
     };
     if let Some(given) = &paths.data {
-        if Identity::of(given)?
-            .number()
-            .is_some_and(|given| given != volume.table.data)
-        {
+        if (Identity::of(given)?.number()).is_some_and(|given| given != volume.table.data) {
             bail!("{}: {}", given.display(), Error::WrongData);
         }
     }

@@ -112,12 +112,9 @@ impl Volume {
     /// The names of all open volumes, in order.
     pub fn names() -> Result<Vec<VolumeName>> {
         let mappings = Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())?;
-        let is_origin =
-            |mapping: &&Mapping| mapping.table().is_some_and(|table| table.tag.is_none());
+        let is_origin = |it: &&Mapping| it.table().is_some_and(|table| table.tag.is_none());
         let origins = mappings.iter().filter(is_origin);
-        Ok(origins
-            .map(|mapping| VolumeName::of_device(&mapping.name))
-            .collect())
+        Ok(origins.map(|it| VolumeName::of_device(&it.name)).collect())
     }
 
     /// The open volume whose metadata is on this device, if there is one.
@@ -129,13 +126,6 @@ impl Volume {
             }
         }
         Ok(None)
-    }
-
-    /// The volume of a whole snapshot, and the snapshot.
-    pub fn open_snapshot(address: &SnapshotAddress) -> Result<(Self, ListingLine)> {
-        let volume = Self::open(&address.volume)?;
-        let listing = volume.find_whole(address.snapshot)?;
-        Ok((volume, listing))
     }
 
     /// `VOL@SNAP` for one of its snapshots.
@@ -278,10 +268,8 @@ impl Volume {
     /// The same, but a missing snapshot is no error. A tag takes a listing of all snapshots.
     pub fn look_up(&self, name: SnapshotName) -> Result<Option<ListingLine>> {
         let SnapshotName::Name(name) = name else {
-            return Ok(self
-                .list()?
-                .into_iter()
-                .find(|line| name.matches(&line.snapshot)));
+            let mut lines = self.list()?.into_iter();
+            return Ok(lines.find(|line| name.matches(&line.snapshot)));
         };
         match self.send(Message::Find(name)) {
             Ok(reply) => understand(&reply, ListingLine::parse).map(Some),

@@ -16,16 +16,18 @@ use vpsnap_engine::{
 
 use crate::text::{timestamp, SnapshotName};
 
-/// How many snapshots each rule keeps.
-#[derive(Clone, Copy, Default)]
-pub struct Rules {
-    pub keep_last: Option<u32>,
-    pub keep_hourly: Option<u32>,
-    pub keep_daily: Option<u32>,
-    pub keep_weekly: Option<u32>,
-    pub keep_monthly: Option<u32>,
-    pub keep_yearly: Option<u32>,
-}
+/// How many periods each of [`RULES`] keeps a snapshot for.
+#[derive(Clone, Copy)]
+pub struct Rules(pub [u32; RULES.len()]);
+
+const RULES: [(Rule, &str); 6] = [
+    (Rule::Last, "last"),
+    (Rule::Hourly, "hourly"),
+    (Rule::Daily, "daily"),
+    (Rule::Weekly, "weekly"),
+    (Rule::Monthly, "monthly"),
+    (Rule::Yearly, "yearly"),
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rule {
@@ -78,25 +80,6 @@ pub struct Verdict {
 }
 
 impl Rules {
-    /// Some rule keeps something.
-    pub fn keep_any(&self) -> bool {
-        self.each().next().is_some()
-    }
-
-    /// The rules that keep something, each with its name and its count.
-    fn each(&self) -> impl Iterator<Item = (Rule, &'static str, u32)> {
-        let rules = [
-            (Rule::Last, "last", self.keep_last),
-            (Rule::Hourly, "hourly", self.keep_hourly),
-            (Rule::Daily, "daily", self.keep_daily),
-            (Rule::Weekly, "weekly", self.keep_weekly),
-            (Rule::Monthly, "monthly", self.keep_monthly),
-            (Rule::Yearly, "yearly", self.keep_yearly),
-        ];
-        (rules.into_iter())
-            .filter_map(|(rule, name, count)| Some((rule, name, count.filter(|&it| it > 0)?)))
-    }
-
     /// Judges the snapshots whose names start with `prefix`. `lines` is a volume's whole listing
     /// in the order of making, and the verdicts keep that order.
     pub fn judge(&self, lines: &[ListingLine], prefix: &str, now: &Zoned) -> Vec<Verdict> {
@@ -132,7 +115,7 @@ impl Rules {
         // Of snapshots that were all taken here, the last are known without any clock.
         let any_received = by_making.iter().any(|it| it.made == Made::Received);
         let mut kept = HashMap::<_, Vec<_>>::new();
-        for (rule, name, count) in self.each() {
+        for ((rule, name), count) in RULES.into_iter().zip(self.0) {
             let mut serials = HashSet::<u64>::from_iter(rule.keeps(count, by_making, zone));
             if rule != Rule::Last || any_received {
                 serials.extend(rule.keeps(count, &by_date, zone));
@@ -214,14 +197,7 @@ mod tests {
 
     #[test]
     fn each_rule_keeps_the_newest_of_its_last_periods_that_have_any() {
-        let rules = Rules {
-            keep_last: Some(1),
-            keep_hourly: Some(2),
-            keep_daily: Some(2),
-            keep_weekly: Some(2),
-            keep_monthly: Some(3),
-            keep_yearly: Some(9),
-        };
+        let rules = Rules([1, 2, 2, 2, 3, 9]);
         let expected = [
             ("2023-06-01T12:00", "yearly"),
             ("2024-10-31T12:00", ""),
@@ -246,10 +222,7 @@ mod tests {
 
     #[test]
     fn days_begin_at_local_midnight() {
-        let rules = Rules {
-            keep_daily: Some(2),
-            ..Rules::default()
-        };
+        let rules = keep(0, 0, 2);
         let lines = snapshots(&["2025-03-01T21:00", "2025-03-01T23:00"]);
         assert_eq!(reasons(rules, lines.clone(), &TimeZone::UTC), ["", "daily"]);
         assert_eq!(
@@ -261,10 +234,7 @@ mod tests {
     #[test]
     fn the_latest_snapshot_stays_after_the_clock_was_set_back() {
         let lines = snapshots(&["2030-01-01T00:00", "2025-03-01T21:00", "2025-03-01T22:00"]);
-        let rules = Rules {
-            keep_last: Some(1),
-            ..Rules::default()
-        };
+        let rules = keep(1, 0, 0);
         assert_eq!(
             reasons(rules, lines, &TimeZone::UTC),
             ["future", "", "last"]
@@ -272,12 +242,7 @@ mod tests {
     }
 
     fn keep(last: u32, hourly: u32, daily: u32) -> Rules {
-        Rules {
-            keep_last: Some(last),
-            keep_hourly: Some(hourly),
-            keep_daily: Some(daily),
-            ..Rules::default()
-        }
+        Rules([last, hourly, daily, 0, 0, 0])
     }
 
     #[test]
@@ -335,10 +300,7 @@ mod tests {
         lines[4].snapshot.source = 1;
         (lines[5].snapshot.written, lines[5].snapshot.hold) = (true, HoldRule::No);
         lines[6].snapshot.leaf = Err(LostReason::StoreFull);
-        let rules = Rules {
-            keep_last: Some(1),
-            ..Rules::default()
-        };
+        let rules = keep(1, 0, 0);
         let expected = ["held", "active", "", "last", "clone", "clone", ""];
         assert_eq!(reasons(rules, lines, &TimeZone::UTC), expected);
     }

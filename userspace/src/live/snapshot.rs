@@ -3,6 +3,7 @@
 //! Taking a snapshot, of one volume or of several at one instant.
 
 use anyhow::{bail, Context, Error, Result};
+use itertools::{iproduct, Itertools};
 use vpsnap_engine::{
     engine::{self, versions::Name, Create, Source},
     protocol::{Member, Message},
@@ -34,9 +35,7 @@ impl<'a> Group<'a> {
             sources.push(volume.source(address.snapshot)?);
             volumes.push(volume);
         }
-        if volumes.len() > 1 {
-            require_unstacked(&volumes)?;
-        }
+        require_unstacked(&volumes)?;
         Ok(Self {
             addresses,
             volumes,
@@ -47,40 +46,32 @@ impl<'a> Group<'a> {
     pub fn take(&self, name: Name) -> Result<()> {
         let first = self.volumes.first().context("no volume was named")?;
         if let [source] = self.sources[..] {
-            return first
-                .create(Create {
-                    name: Some(name),
-                    ..Create::of(source)
-                })
-                .map(drop);
+            let mut create = Create::of(source);
+            create.name = Some(name);
+            return first.create(create).map(drop);
         }
         let member = |(volume, &source): (&Volume, _)| Member {
             device: volume.mapping.number,
             source,
         };
-        let members: Vec<_> = self.volumes.iter().zip(&self.sources).map(member).collect();
-        first
-            .send(Message::Group {
-                name,
-                members: &members,
-            })
-            .map(drop)
+        let members = &self
+            .volumes
+            .iter()
+            .zip(&self.sources)
+            .map(member)
+            .collect_vec();
+        first.send(Message::Group { name, members }).map(drop)
     }
 
     /// The module does not say which member of a group refused.
     pub fn explain(&self, name: Name, error: Error) -> Error {
         let has_name =
             |volume: &&Volume| matches!(volume.look_up(SnapshotName::Name(name)), Ok(Some(_)));
-        if let Some(volume) = self
-            .volumes
-            .iter()
-            .filter(|_| is_taken(&error))
-            .find(has_name)
-        {
+        let mut suspects = self.volumes.iter().filter(|_| is_taken(&error));
+        if let Some(volume) = suspects.find(has_name) {
             return volume.advise(&format_args!("{volume}@{name}"), error);
         }
-        let addresses: Vec<_> = self.addresses.iter().map(Address::to_string).collect();
-        let object = format!("cannot snapshot {}", addresses.join(","));
+        let object = format!("cannot snapshot {}", self.addresses.iter().join(","));
         match &self.volumes[..] {
             [volume] => volume.advise(&object, error),
             _ => error.context(object),
@@ -90,25 +81,11 @@ impl<'a> Group<'a> {
 
 /// Holding back the lower volume's writes would keep the upper one from ever coming to rest.
 fn require_unstacked(volumes: &[Volume]) -> Result<()> {
-    let stacks: Vec<_> = volumes
-        .iter()
-        .map(|volume| Stack::of(Identity::Device(volume.mapping.number), 0))
-        .collect();
-    for lower in volumes {
-        let mut devices = vec![lower.mapping.number];
-        devices.extend(
-            lower
-                .snapshot_devices()?
-                .iter()
-                .map(|device| device.1.number),
-        );
-        for (upper, stack) in volumes.iter().zip(&stacks) {
-            let stacked = devices
-                .iter()
-                .any(|&device| stack.rests_on(Identity::Device(device)));
-            if stacked && upper.name != lower.name {
-                bail!("{upper} is stacked on {lower}, so they cannot form a group; snapshot them one by one");
-            }
+    for (lower, upper) in iproduct!(volumes, volumes).filter(|(a, b)| a.name != b.name) {
+        let stack = Stack::of(Identity::Device(upper.mapping.number), 0);
+        // Only a volume's own devices, its snapshots' among them, lie on its raw origin.
+        if stack.rests_on(Identity::Device(lower.table.origin)) {
+            bail!("{upper} is stacked on {lower}, so they cannot form a group; snapshot them one by one");
         }
     }
     Ok(())

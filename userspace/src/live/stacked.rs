@@ -9,7 +9,10 @@ use vpsnap_engine::{
 };
 
 use super::Volume;
-use crate::block::{attribute, holders_of, partitions_of, slaves_of, whole_disk};
+use crate::{
+    block::{attribute, holders_of, partitions_of, slaves_of, whole_disk},
+    mapper::Mapping,
+};
 
 impl Volume {
     /// What must come to rest before the sources of `message` do, topmost first.
@@ -31,7 +34,7 @@ impl Volume {
         (sources.iter()).for_each(|&source| add_those_above(source, &mut stacked));
         stacked.retain(|&device| !sources.contains(&device) && !is_blocked(device, &sources));
         if stacked.len() > MAX_ABOVE {
-            stacked.retain(|&device| self.may_have_user(device));
+            stacked.retain(|&device| may_have_user(device));
         }
         ensure!(
             stacked.len() <= MAX_ABOVE,
@@ -52,12 +55,11 @@ impl Volume {
         let serving = tables().filter(|(_, it)| (Some(it.metadata), it.tag) == (store, Some(tag)));
         Ok(serving.map(|it| it.0).collect())
     }
+}
 
-    /// Something other than the devices above may have it open. Only dm keeps a count.
-    fn may_have_user(&self, device: DeviceNumber) -> bool {
-        let mapping = attribute(device, "dm/name").and_then(|name| self.dm.by_name(&name).ok()?);
-        mapping.is_none_or(|it| it.open_count as usize > holders_of(device).len())
-    }
+/// Something other than the devices above may have it open. Only dm keeps a count.
+fn may_have_user(device: DeviceNumber) -> bool {
+    Mapping::of(device).is_none_or(|it| it.open_count as usize > holders_of(device).len())
 }
 
 /// Adds each device after all that lie on it.

@@ -6,13 +6,14 @@ use std::{fs::File, hint::black_box, iter, os::fd::AsRawFd};
 
 use nix::libc;
 use rustix::{
-    fs::{major, makedev, minor},
+    fs::makedev,
     io::{Errno, Result},
     ioctl::{opcode, Direction},
 };
 use vpsnap_engine::protocol::DeviceNumber;
 
 use super::Segment;
+use crate::block::split_number;
 
 #[derive(Clone, Copy)]
 pub enum Command {
@@ -316,11 +317,7 @@ fn u64_at(bytes: &[u8], at: usize) -> u64 {
 }
 
 fn number_at(bytes: &[u8], at: usize) -> DeviceNumber {
-    let device = u64_at(bytes, at);
-    DeviceNumber {
-        major: major(device),
-        minor: minor(device),
-    }
+    split_number(u64_at(bytes, at))
 }
 
 fn text_at(bytes: &[u8], at: usize) -> String {

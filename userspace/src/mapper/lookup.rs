@@ -5,14 +5,14 @@
 
 use anyhow::Result;
 use rustix::io::{self, Errno};
-use vpsnap_engine::protocol::TargetKind;
+use vpsnap_engine::protocol::{DeviceNumber, TargetKind};
 
 use super::{
     explain,
     ioctl::{flag, Command, Device, Request},
     Dm, Mapping,
 };
-use crate::block::UUID_PREFIX;
+use crate::block::{attribute, UUID_PREFIX};
 
 /// How the UUIDs begin of programs that never load our targets. Their devices are left alone in a
 /// listing, since even a status can wait for a stalled disk, as a thin pool's does.
@@ -28,6 +28,14 @@ impl Interest {
     fn covers(self, target: &str) -> bool {
         TargetKind::from_name(target).is_some()
             || (self == Self::OursAndLinear && target == "linear")
+    }
+}
+
+impl Mapping {
+    /// The dm device with this number, as [`Dm::by_name`] gives it, if it can be examined.
+    pub(crate) fn of(number: DeviceNumber) -> Option<Self> {
+        let name = attribute(number, "dm/name")?;
+        Dm::if_loaded().ok()??.by_name(&name).ok()?
     }
 }
 

@@ -12,7 +12,7 @@ use rustix::{
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
 use super::{path, udev, Mapping};
-use crate::block::Identity;
+use crate::block::number_of;
 
 pub const DIRECTORY: &str = "/dev/mapper";
 
@@ -41,13 +41,14 @@ pub fn make(mapping: &Mapping) -> Result<()> {
 /// Makes a device's node if nobody has.
 pub fn ensure(mapping: &Mapping) -> Result<()> {
     let node = path(&mapping.name);
-    if mapping.is_hidden() || leads_to(&node, mapping) {
+    let leads_there = || number_of(&node) == Some(mapping.number);
+    if mapping.is_hidden() || leads_there() {
         return Ok(());
     }
     unlink(&node)?;
     match make_node(&node, FileType::BlockDevice, mapping.number) {
         // A udev that we do not wait for was quicker.
-        Err(_) if leads_to(&node, mapping) => Ok(()),
+        Err(_) if leads_there() => Ok(()),
         outcome => outcome,
     }
 }
@@ -60,10 +61,6 @@ pub fn remove(mapping: &Mapping) -> Result<()> {
         return Ok(());
     }
     unlink(&node)
-}
-
-fn leads_to(node: &Path, mapping: &Mapping) -> bool {
-    Identity::of(node).ok() == Some(Identity::Device(mapping.number))
 }
 
 fn make_node(node: &Path, kind: FileType, number: DeviceNumber) -> Result<()> {

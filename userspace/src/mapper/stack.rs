@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
-use super::Dm;
+use super::Mapping;
 use crate::{
     block::{attribute, backing_file, slaves_of, whole_disk, Identity},
     text::size,
@@ -96,12 +96,8 @@ fn directly_beneath(disk: Identity, range: Option<&Range<u64>>) -> Vec<Span> {
 
 /// Where the linear targets of a dm device put this range of it.
 fn linear_parts(number: DeviceNumber, range: &Range<u64>) -> Option<Vec<Span>> {
-    let name = attribute(number, "dm/name")?;
-    let mapping = Dm::if_loaded().ok()??.by_name(&name).ok()??;
-    let linear = mapping
-        .segments
-        .iter()
-        .filter(|segment| segment.target == "linear");
+    let segments = Mapping::of(number)?.segments;
+    let linear = segments.iter().filter(|it| it.target == "linear");
     let parts = linear.filter_map(|segment| {
         let (device, offset) = segment.arguments.split_once(' ')?;
         let (start, offset) = (

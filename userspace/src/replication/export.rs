@@ -5,6 +5,7 @@
 use std::{io::Write, path::Path};
 
 use anyhow::{bail, Context, Result};
+use itertools::Itertools;
 use log::warn;
 use vpsnap_engine::engine::{self, versions::Snapshot, Options, Sector, SECTOR_SIZE};
 
@@ -108,11 +109,7 @@ fn load(disks: Disks) -> Result<Offline> {
         warn!("{store} cannot verify its origin; the image is right only if that is the same disk, unchanged since");
     }
     let recorded = size::bytes(superblock.origin_sectors);
-    if let Some(origin) = disks
-        .origin
-        .as_ref()
-        .filter(|origin| origin.bytes() > recorded)
-    {
+    if let Some(origin) = disks.origin.as_ref().filter(|it| it.bytes() > recorded) {
         warn!(
             "{origin} has {} bytes, but {store} recorded an origin of {recorded}",
             origin.bytes()
@@ -129,19 +126,16 @@ fn load(disks: Disks) -> Result<Offline> {
 /// With no module there is no `vpsnap list`, so a miss names the latest snapshots.
 fn find(store: &mut Offline, name: SnapshotName) -> Result<Snapshot> {
     const SHOWN: usize = 20;
-    let listings = store.list();
-    let snapshots = || {
-        listings
-            .iter()
-            .map(|listing| listing.snapshot)
-            .filter(is_visible)
-    };
-    snapshots().find(|snapshot| name.matches(snapshot)).with_context(|| {
-        let latest = snapshots().rev().take(SHOWN);
-        let latest: Vec<_> = latest.map(|snapshot| SnapshotName::of(&snapshot).to_string()).collect();
-        match latest.join(", ").as_str() {
-            "" => "the store has no snapshots".to_owned(),
-            latest => format!("there is no snapshot {name}; the latest are {latest}, and `vpsnap dump {}` shows all", argument(store.disks.metadata.path())),
-        }
-    })
+    let all = store.list().into_iter().map(|listing| listing.snapshot);
+    let snapshots = all.filter(is_visible).collect_vec();
+    let mut latest = snapshots.iter().rev().take(SHOWN).map(SnapshotName::of);
+    match snapshots.iter().find(|it| name.matches(it)) {
+        Some(&found) => Ok(found),
+        None if snapshots.is_empty() => bail!("the store has no snapshots"),
+        None => bail!(
+            "there is no snapshot {name}; the latest are {}, and `vpsnap dump {}` shows all",
+            latest.join(", "),
+            argument(store.disks.metadata.path())
+        ),
+    }
 }

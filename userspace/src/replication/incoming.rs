@@ -49,10 +49,8 @@ pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, D
     let _lock = lock(volume);
     volume.clear_leftovers(&volume.lock_devices()?)?;
     // The command that is waited for may complete the snapshot, so look only afterwards.
-    if volume
-        .look_up(SnapshotName::Name(name))?
-        .is_some_and(|line| line.snapshot.kind == Kind::Incoming)
-    {
+    let namesake = volume.look_up(SnapshotName::Name(name))?;
+    if namesake.is_some_and(|line| line.snapshot.kind == Kind::Incoming) {
         wait_until_inactive(volume, name)?;
     }
     let lines = volume.list()?;
@@ -130,10 +128,8 @@ pub fn record_progress(volume: &Volume, snapshot: &Snapshot, offset: u64) -> Res
 /// Waits a moment for a closed private device to go.
 pub fn wait_until_inactive(volume: &Volume, name: Name) -> Result<()> {
     for _ in 0..REMOVAL_POLLS {
-        if !volume
-            .look_up(SnapshotName::Name(name))?
-            .is_some_and(|line| line.active)
-        {
+        let line = volume.look_up(SnapshotName::Name(name))?;
+        if !line.is_some_and(|line| line.active) {
             break;
         }
         thread::sleep(REMOVAL_POLL);

@@ -26,14 +26,8 @@ const ARENA_SIZE: usize = 4 * MAX_DATA;
 /// Reads reach the kernel in batches of a quarter of the queue.
 const BATCHES: usize = 4;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Direction {
-    Read,
-    Write,
-}
-
 struct Io {
-    direction: Direction,
+    verb: &'static str,
     offset: u64,
     /// Its buffer is `length` bytes of the arena from `at`.
     at: usize,
@@ -105,7 +99,7 @@ impl<'a> Queue<'a> {
     pub fn finish(&mut self) -> Result<Option<&[u8]>> {
         self.wait_for_oldest()?;
         let Some(Io {
-            direction,
+            verb,
             offset,
             at,
             length,
@@ -115,14 +109,7 @@ impl<'a> Queue<'a> {
             return Ok(None);
         };
         self.first += 1;
-        let failure = || {
-            let verb = if direction == Direction::Read {
-                "read"
-            } else {
-                "write"
-            };
-            format!("cannot {verb} {length} bytes at offset {offset}")
-        };
+        let failure = || format!("cannot {verb} {length} bytes at offset {offset}");
         ensure!(outcome.with_context(failure)? == length, failure());
         // SAFETY: The buffer is in the arena and its I/O has ended. No other can take its place
         // while `self` is borrowed.
@@ -157,26 +144,18 @@ impl<'a> Queue<'a> {
         let at = self.place(length).context("the I/O queue is full")?;
         // SAFETY: `place` gives a range of the arena that no I/O has.
         let buffer = unsafe { slice::from_raw_parts_mut(self.arena.as_mut_ptr().add(at), length) };
-        let direction = to_write.map_or(Direction::Read, |bytes| {
+        if let Some(bytes) = to_write {
             buffer.copy_from_slice(bytes);
-            Direction::Write
-        });
-        let outcome = match (&mut self.ring, direction) {
-            (None, Direction::Read) => {
-                Some(self.file.read_exact_at(buffer, offset).map(|()| length))
-            }
-            (None, Direction::Write) => {
-                Some(self.file.write_all_at(buffer, offset).map(|()| length))
-            }
+        }
+        let outcome = match (&mut self.ring, to_write) {
+            (None, None) => Some(self.file.read_exact_at(buffer, offset)),
+            (None, Some(_)) => Some(self.file.write_all_at(buffer, offset)),
             (Some(ring), _) => {
-                let (fd, buffer, size) = (
-                    Fd(self.file.as_raw_fd()),
-                    buffer.as_mut_ptr(),
-                    length as u32,
-                );
-                let entry = match direction {
-                    Direction::Read => opcode::Read::new(fd, buffer, size).offset(offset).build(),
-                    Direction::Write => opcode::Write::new(fd, buffer, size).offset(offset).build(),
+                let fd = Fd(self.file.as_raw_fd());
+                let (buffer, size) = (buffer.as_mut_ptr(), length as u32);
+                let entry = match to_write {
+                    None => opcode::Read::new(fd, buffer, size).offset(offset).build(),
+                    Some(_) => opcode::Write::new(fd, buffer, size).offset(offset).build(),
                 };
                 let entry = entry.user_data(self.first + self.ios.len() as u64);
                 // SAFETY: The I/O joins `ios` below, which reserves its buffer until it has ended.
@@ -186,11 +165,11 @@ impl<'a> Queue<'a> {
             }
         };
         self.ios.push_back(Io {
-            direction,
+            verb: to_write.map_or("read", |_| "write"),
             offset,
             at,
             length,
-            outcome,
+            outcome: outcome.map(|done| done.map(|()| length)),
         });
         self.unsubmitted_ios += 1;
         self.unsubmitted_bytes += length;

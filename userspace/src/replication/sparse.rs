@@ -101,24 +101,15 @@ mod tests {
         bytes[2 * 4096] = 1;
         let mut seen = Vec::new();
         let mut sparse = Sparse::new(&mut seen);
-        sparse
-            .put(Change::Zeros {
-                offset: 0,
-                length: 4096,
-            })
-            .unwrap();
-        sparse
-            .put(Change::Data {
-                offset: 4096,
-                bytes: &bytes,
-            })
-            .unwrap();
-        sparse
-            .put(Change::Zeros {
-                offset: 30_000,
-                length: 1,
-            })
-            .unwrap();
+        let zeros = |offset, length| Change::Zeros { offset, length };
+        let (offset, bytes) = (4096, &bytes);
+        for change in [
+            zeros(0, 4096),
+            Change::Data { offset, bytes },
+            zeros(30_000, 1),
+        ] {
+            sparse.put(change).unwrap();
+        }
         sparse.finish().unwrap();
         assert_eq!(
             seen,

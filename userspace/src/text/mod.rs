@@ -13,7 +13,7 @@ pub use address::{
     is_visible, parse_name, require_whole, Address, SnapshotAddress, SnapshotName, VolumeName,
 };
 pub use error::{engine_error, Error, ErrorKind, Refusal, Usage};
-pub use shell::{argument, CommandLine};
+pub use shell::{argument, unescape, CommandLine};
 
 /// Is told, during long work, what it is about, how many bytes are done and how many there are.
 pub type Progress<'a> = &'a mut dyn FnMut(&str, u64, u64);

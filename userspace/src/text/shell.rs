@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Commands that a message asks the user to type.
+//! Quoting: the commands that a message asks the user to type, and the escapes of other programs.
 
 use std::{fmt, path::Path};
 
@@ -55,4 +55,20 @@ impl fmt::Display for CommandLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "`{}`", self.0)
     }
+}
+
+/// Undoes the `\040` of fstab and mountinfo, and the `\x20` of udev.
+pub fn unescape(text: &str) -> String {
+    let mut pieces = text.split('\\');
+    let mut bytes = Vec::from(pieces.next().unwrap_or_default());
+    for piece in pieces {
+        let byte = |code: &str| match code.strip_prefix('x') {
+            Some(hex) => u8::from_str_radix(hex, 16).ok(),
+            None => u8::from_str_radix(code, 8).ok(),
+        };
+        let decoded = piece.get(..3).and_then(byte).map(|it| (it, &piece[3..]));
+        let (first, rest) = decoded.unwrap_or((b'\\', piece));
+        bytes.extend([first].into_iter().chain(rest.bytes()));
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
 }

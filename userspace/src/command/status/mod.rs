@@ -5,6 +5,7 @@
 mod prometheus;
 
 use anyhow::Result;
+use itertools::Itertools;
 use log::info;
 use serde::Serialize;
 use vpsnap_engine::{engine::Error, protocol::Text};
@@ -89,10 +90,7 @@ impl Status {
             }
             [] if troubled.is_empty() => info!("no volume is open"),
             [] => {}
-            _ => {
-                let texts: Vec<_> = answers.iter().map(Report::text).collect();
-                output::line(texts.join("\n\n"))?;
-            }
+            _ => output::line(answers.iter().map(Report::text).join("\n\n"))?,
         }
         name_the_troubled(&troubled)
     }
@@ -137,78 +135,49 @@ impl Report {
         })
     }
 
-    /// A store is `ok` again once it has given up snapshots, which must not read as good news.
-    fn state_with_losses(&self) -> String {
-        match self.lost {
-            0 => self.state.clone(),
-            lost => {
-                let all = count(self.snapshots, "snapshot");
-                format!("{}, with {lost} of {all} lost", self.state)
-            }
-        }
-    }
-
+    /// The rows that have something to say.
     fn text(&self) -> String {
+        let counted = |number, noun| (number > 0).then(|| count(number, noun));
+        let on = |what: String, device: &str| Some(format!("{what} on {device}"));
         let data = share(self.data_used_bytes, self.data_bytes);
         let metadata = share(self.metadata_used_bytes, self.metadata_bytes);
-        let mut rows = vec![
-            ("Volume", self.volume.clone()),
-            ("State", self.state_with_losses()),
-            (
-                "Origin",
-                format!("{} on {}", human(self.size_bytes), self.origin_device),
-            ),
-            ("Snapshots", self.snapshots.to_string()),
-            ("Data", format!("{data} on {}", self.data_device)),
-            (
-                "Metadata",
-                format!("{metadata} on {}", self.metadata_device),
-            ),
-            ("Chunk size", human(self.chunk_bytes)),
-            (
-                "When full",
-                format!(
-                    "{}; writes wait up to {} s",
-                    self.when_full, self.wait_seconds
-                ),
-            ),
-            ("Low water", format!("{}% free", self.low_water_percent)),
-            ("Cache", share(self.cache_used_bytes, self.cache_bytes)),
-            ("Memory", human(self.memory_bytes)),
+        // A store is `ok` again once it has given up snapshots, which must not read as good news.
+        let state = match (self.lost, count(self.snapshots, "snapshot")) {
+            (0, _) => self.state.clone(),
+            (lost, all) => format!("{}, with {lost} of {all} lost", self.state),
+        };
+        let (policy, wait) = (&self.when_full, self.wait_seconds);
+        let when_full = format!("{policy}; writes wait up to {wait} s");
+        let low_water = format!("{}% free", self.low_water_percent);
+        let cache = share(self.cache_used_bytes, self.cache_bytes);
+        let sweep = "space is still coming back from a delete";
+        let revert = self.revert.map(|it| share(it.done_bytes, it.total_bytes));
+        let skipped = counted(self.skipped_writes, "failed metadata write");
+        let error = self.error.and_then(Error::from_code);
+        let writes = "fail until the store works again, or until `vpsnap monitor` records that \
+                      every snapshot is lost";
+        let rows = [
+            ("Volume", Some(self.volume.clone())),
+            ("State", Some(state)),
+            ("Origin", on(human(self.size_bytes), &self.origin_device)),
+            ("Snapshots", Some(self.snapshots.to_string())),
+            ("Data", on(data, &self.data_device)),
+            ("Metadata", on(metadata, &self.metadata_device)),
+            ("Chunk size", Some(human(self.chunk_bytes))),
+            ("When full", Some(when_full)),
+            ("Low water", Some(low_water)),
+            ("Cache", Some(cache)),
+            ("Memory", Some(human(self.memory_bytes))),
+            ("Lost", counted(self.lost, "snapshot")),
+            ("Sweep", self.sweeping.then(|| sweep.into())),
+            ("Revert", revert),
+            ("Skipped", skipped),
+            ("Last error", error.map(|it| it.to_string())),
+            ("Next step", self.remedy.clone()),
+            ("Writes", self.awaits_loss_record.then(|| writes.into())),
         ];
-        if self.lost > 0 {
-            rows.push(("Lost", count(self.lost, "snapshot")));
-        }
-        if self.sweeping {
-            rows.push((
-                "Sweep",
-                "space is still coming back from a delete".to_owned(),
-            ));
-        }
-        if let Some(revert) = self.revert {
-            rows.push(("Revert", share(revert.done_bytes, revert.total_bytes)));
-        }
-        if self.skipped_writes > 0 {
-            rows.push((
-                "Skipped",
-                count(self.skipped_writes, "failed metadata write"),
-            ));
-        }
-        rows.extend(
-            self.error
-                .and_then(Error::from_code)
-                .map(|error| ("Last error", error.to_string())),
-        );
-        rows.extend(self.remedy.clone().map(|remedy| ("Next step", remedy)));
-        if self.awaits_loss_record {
-            let outlook = "fail until the store works again, or until `vpsnap monitor` records \
-                           that every snapshot is lost";
-            rows.push(("Writes", outlook.to_owned()));
-        }
-        let lines = rows
-            .iter()
-            .map(|(label, value)| format!("{label:<12}{value}"));
-        lines.collect::<Vec<_>>().join("\n")
+        let line = |(label, value): (_, Option<_>)| Some(format!("{label:<12}{}", value?));
+        rows.into_iter().filter_map(line).join("\n")
     }
 }
 

@@ -3,6 +3,7 @@
 //! The status in Prometheus's text format.
 
 use anyhow::Result;
+use itertools::iproduct;
 
 use super::Report;
 use crate::command::output::Stream;
@@ -32,44 +33,29 @@ const METRICS: [Metric; 16] = [
 
 /// `troubled` names the volumes that gave no report.
 pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>) -> Result<()> {
-    let label = |report: &Report| format!("volume={:?}", report.volume);
     let mut out = Stream::default();
-    writeln!(
-        out,
-        "# HELP vpsnap_up 1 if the volume gave its status.\n# TYPE vpsnap_up gauge"
-    )?;
+    describe(&mut out, "up", "1 if the volume gave its status")?;
     let up = reports.iter().map(|report| (report.volume.as_str(), 1));
     for (volume, value) in up.chain(troubled.map(|volume| (volume, 0))) {
         writeln!(out, "vpsnap_up{{volume={volume:?}}} {value}")?;
     }
-    writeln!(
-        out,
-        "# HELP vpsnap_state 1 for the state that the store is in."
-    )?;
-    writeln!(out, "# TYPE vpsnap_state gauge")?;
-    for report in reports {
-        for state in ["ok", "low", "full", "failed"] {
-            let value = u8::from(report.state == state);
-            writeln!(
-                out,
-                "vpsnap_state{{{},state=\"{state}\"}} {value}",
-                label(report)
-            )?;
-        }
+    describe(&mut out, "state", "1 for the state that the store is in")?;
+    for (report, state) in iproduct!(reports, ["ok", "low", "full", "failed"]) {
+        let labels = format!("volume={:?},state={state:?}", report.volume);
+        let value = u8::from(report.state == state);
+        writeln!(out, "vpsnap_state{{{labels}}} {value}")?;
     }
     for (name, help, value) in METRICS {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
-        writeln!(
-            out,
-            "# HELP vpsnap_{name} {help}.\n# TYPE vpsnap_{name} {kind}"
-        )?;
-        for report in reports {
-            writeln!(out, "vpsnap_{name}{{{}}} {}", label(report), value(report))?;
+        describe(&mut out, name, help)?;
+        for report @ Report { volume, .. } in reports {
+            writeln!(out, "vpsnap_{name}{{volume={volume:?}}} {}", value(report))?;
         }
     }
     out.finish()
+}
+
+fn describe(out: &mut Stream, name: &str, help: &str) -> Result<()> {
+    let kind = name.strip_suffix("_total").map_or("gauge", |_| "counter");
+    writeln!(out, "# HELP vpsnap_{name} {help}.")?;
+    writeln!(out, "# TYPE vpsnap_{name} {kind}")
 }
