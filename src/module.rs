@@ -18,7 +18,7 @@ mod protocol;
 
 use kernel::prelude::*;
 
-use dm::{hibernation, host, Registration};
+use dm::{hibernation, host, Registration, Succession};
 use driver::{Stores, VolumeTarget};
 
 module! {
@@ -27,11 +27,11 @@ module! {
     description: "device-mapper snapshots with versioned pointers",
     license: "GPL",
     // The target `vpsnap` finds the module by its name.
-    alias: ["dm-vpsnap-origin"],
+    alias: ["dm-vpsnap-origin", "dm-vpsnap-pinned"],
 }
 
 struct Vpsnap {
-    _targets: [Registration; 2],
+    _targets: [Registration; 3],
     _hibernation: hibernation::Watch,
 }
 
@@ -40,8 +40,9 @@ impl kernel::Module for Vpsnap {
         Ok(Self {
             _hibernation: hibernation::Watch::new::<Stores>()?,
             _targets: [
-                Registration::new::<VolumeTarget>(c"vpsnap-origin", module)?,
-                Registration::new::<VolumeTarget>(c"vpsnap", module)?,
+                Registration::new::<VolumeTarget>(c"vpsnap-origin", Succession::Wildcard, module)?,
+                Registration::new::<VolumeTarget>(c"vpsnap-pinned", Succession::Immutable, module)?,
+                Registration::new::<VolumeTarget>(c"vpsnap", Succession::Ordinary, module)?,
             ],
         })
     }

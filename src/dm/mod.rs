@@ -30,7 +30,7 @@ pub(crate) use self::{
     global::Global,
     io::{plugged, IoQueue, IoStatus, Memory},
     setup::{Events, Limits, Refusal, Setup},
-    target::{Ended, Registration, StatusKind, Target},
+    target::{Ended, Registration, StatusKind, Succession, Target},
     text::Output,
     worker::{Duty, Running, Task, Worker},
 };

@@ -71,7 +71,6 @@ struct Instance<T> {
 impl<T: Target> Instance<T> {
     fn hooks() -> bindings::target_type {
         bindings::target_type {
-            features: bindings::DM_TARGET_SINGLETON.into(),
             version: T::VERSION,
             ctr: Some(Self::ctr),
             dtr: Some(Self::dtr),
@@ -258,6 +257,15 @@ impl<T: Target> Instance<T> {
     }
 }
 
+/// Which tables may follow each other in one device.
+#[derive(Clone, Copy)]
+pub(crate) enum Succession {
+    Ordinary,
+    /// Only the same target may replace it, or a wildcard.
+    Immutable,
+    Wildcard,
+}
+
 /// Keeps a target known to device-mapper.
 ///
 /// # Invariants
@@ -272,8 +280,18 @@ unsafe impl Sync for Registration {}
 
 impl Registration {
     /// Registers `T` under `name`. Each table that uses it keeps `module` loaded.
-    pub(crate) fn new<T: Target>(name: &'static CStr, module: &'static ThisModule) -> Result<Self> {
+    pub(crate) fn new<T: Target>(
+        name: &'static CStr,
+        succession: Succession,
+        module: &'static ThisModule,
+    ) -> Result<Self> {
+        let feature = match succession {
+            Succession::Ordinary => 0,
+            Succession::Immutable => bindings::DM_TARGET_IMMUTABLE,
+            Succession::Wildcard => bindings::DM_TARGET_WILDCARD,
+        };
         let hooks = bindings::target_type {
+            features: (bindings::DM_TARGET_SINGLETON | feature).into(),
             name: name.as_char_ptr(),
             module: module.as_ptr().cast(),
             ..Instance::<T>::hooks()

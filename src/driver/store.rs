@@ -148,10 +148,11 @@ impl Store {
     /// Remaps the bio at once if the engine can tell where to, and else leaves it to the worker.
     pub(super) fn map<'map>(&self, mut bio: Incoming<'map, PerBio>, op: Op) -> Mapped<'map> {
         let request = request_of(&mut bio, op);
-        if request.volume == Volume::Origin
-            && matches!(op, Op::Read | Op::Flush)
-            && self.holds.origin_is_whole()
-        {
+        let passes = match op {
+            Op::Read => self.holds.origin_is_whole(),
+            _ => op == Op::Flush && !self.holds.is_reverting(),
+        };
+        if passes && request.volume == Volume::Origin {
             return bio.remap(
                 self.disks.get(Device::Origin),
                 request.start,
@@ -162,7 +163,7 @@ impl Store {
         let mut core = self.lock();
         let may_route = match core.sleep.passage() {
             Passage::Any => true,
-            Passage::OnlyOrigin => request.volume == Volume::Origin && self.holds.origin_is_whole(),
+            Passage::OnlyOrigin => request.volume == Volume::Origin && !self.holds.is_reverting(),
             Passage::None => false,
         };
         if let Some(route) = may_route.then(|| core.engine.route(&request)).flatten() {

@@ -76,6 +76,8 @@ errors! {
     DamagedTable, Io, "damaged-table", "the version tree is damaged";
     DamagedList, Io, "damaged-list", "an exception list is damaged";
     DamagedSpace, Io, "damaged-space", "the record of free or shared space is damaged";
+    DamagedReserved, Io, "damaged-reserved", "both copies of the table of reserved ranges are damaged";
+    StoreOverwritten, Io, "store-overwritten", "the origin's filesystem has written where the store's file was";
     DataLost, Io, "data-lost", "this range of the snapshot was lost to damage";
     MetadataIo, Io, "metadata-io", "the metadata device reported an error";
     DataIo, Io, "data-io", "the data device reported an error";
@@ -125,7 +127,12 @@ impl Error {
         self.may_pass()
             || matches!(
                 self,
-                DamagedMap | DamagedPage | DamagedTable | DamagedList | DamagedSpace
+                DamagedMap
+                    | DamagedPage
+                    | DamagedTable
+                    | DamagedList
+                    | DamagedSpace
+                    | StoreOverwritten
             )
     }
 }

@@ -17,5 +17,5 @@ pub use message::{Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX
 pub use reply::{
     ErrorLine, ListingLine, LossField, MoreLine, PinLine, RowLine, SnapshotStatus, StatusLine,
 };
-pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS};
+pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS, PINNED_ORIGIN};
 pub use value::{DeviceNumber, Text, Value};

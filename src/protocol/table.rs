@@ -13,6 +13,10 @@ use crate::engine::{Error, Tag, SECTOR_SIZE};
 /// The values that `cache_size` may have: 4 MiB to 16 GiB.
 pub const CACHE_SECTORS: RangeInclusive<u64> = (4 << 20) / SECTOR_SIZE..=(16 << 30) / SECTOR_SIZE;
 
+/// The name of a third target: an origin that no other kind of target may replace, not even by LVM.
+/// Only a `vpsnap-origin` can.
+pub const PINNED_ORIGIN: &str = "vpsnap-pinned";
+
 const BAD_CACHE_SIZE: ParseError = ParseError::Engine(Error::BadCacheSize);
 
 /// One of the two targets.
@@ -38,6 +42,7 @@ impl TargetKind {
         [Self::Origin, Self::Snapshot]
             .into_iter()
             .find(|kind| kind.name() == name)
+            .or((name == PINNED_ORIGIN).then_some(Self::Origin))
     }
 }
 

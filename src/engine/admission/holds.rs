@@ -17,14 +17,20 @@ const AWAITED: u8 = 2;
 pub struct Holds {
     /// By hold. The first stands for no hold, and is never taken.
     states: Array<AtomicU8>,
-    origin_is_whole: AtomicBool,
+    is_reverting: AtomicBool,
+    has_reserved_ranges: bool,
 }
 
 impl Holds {
-    pub(super) fn new(memory: &mut Allocator, holds: usize) -> Result<Self> {
+    pub(super) fn new(
+        memory: &mut Allocator,
+        holds: usize,
+        has_reserved_ranges: bool,
+    ) -> Result<Self> {
         Ok(Self {
             states: memory.array(holds + 1, |_| AtomicU8::new(RELEASED))?,
-            origin_is_whole: AtomicBool::new(false),
+            is_reverting: AtomicBool::new(true),
+            has_reserved_ranges,
         })
     }
 
@@ -34,14 +40,20 @@ impl Holds {
         hold != Hold::default() && self.state(hold).swap(RELEASED, SeqCst) == AWAITED
     }
 
-    /// No revert is under way, so origin reads and flushes can go straight to the origin device.
+    /// The origin device holds the whole volume and nothing else, so reads can go straight to it.
     #[inline]
     pub fn origin_is_whole(&self) -> bool {
-        self.origin_is_whole.load(SeqCst)
+        !self.has_reserved_ranges && !self.is_reverting()
     }
 
-    pub(crate) fn set_origin_is_whole(&self, whole: bool) {
-        self.origin_is_whole.store(whole, SeqCst);
+    /// Unless a revert is under way, flushes can go straight to the origin device.
+    #[inline]
+    pub fn is_reverting(&self) -> bool {
+        self.is_reverting.load(SeqCst)
+    }
+
+    pub(crate) fn set_reverting(&self, is_reverting: bool) {
+        self.is_reverting.store(is_reverting, SeqCst);
     }
 
     #[inline]

@@ -121,9 +121,10 @@ impl Admission {
         holds: usize,
         claims: usize,
         longest: u64,
+        has_reserved_ranges: bool,
     ) -> Result<Self> {
         Ok(Self {
-            holds: host::share(Holds::new(memory, holds)?)?,
+            holds: host::share(Holds::new(memory, holds, has_reserved_ranges)?)?,
             held: memory.stack(holds, Default::default())?,
             unused_holds: memory.free_list(1..holds + 1)?,
             reap_at: HOLDS_PER_REAPING,

@@ -7,6 +7,9 @@
 //! happen only once a later open is sure to learn of it: from both superblocks, or from a record
 //! that the host keeps. Until then it can be called off.
 //!
+//! An origin write to a reserved range is the same, but for two things: the origin wins whatever
+//! the policy, and the store then falls silent for good before the write goes.
+//!
 //! A host's record names a generation, and counts for the superblocks up to that one. So both ways
 //! out, whether the snapshots have been marked lost or have been kept, end with a later checkpoint.
 
@@ -39,6 +42,8 @@ enum Phase {
     Concluding(u64),
     /// They are kept, and a checkpoint is on its way to say so.
     CalledOff(u64),
+    /// The store takes no more I/O, and leaves the reserved ranges once the last has ended.
+    Vacating,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +60,8 @@ pub(crate) struct Loss {
     phase: Phase,
     /// No superblock of a later generation has kept quiet about the loss.
     limit: u64,
+    /// The origin wants the reserved ranges back.
+    is_overwritten: bool,
     /// Why marking has stopped, and when it goes on.
     fault: Option<(Error, u64)>,
 }
@@ -65,7 +72,7 @@ impl Loss {
         meta.set_trust(match phase {
             Phase::Intact | Phase::Wanted(_) | Phase::CalledOff(_) => Trust::Sound,
             Phase::Draining => Trust::GivingUp,
-            Phase::Marking | Phase::Concluding(_) => Trust::GivenUp,
+            Phase::Marking | Phase::Concluding(_) | Phase::Vacating => Trust::GivenUp,
         });
     }
 
@@ -97,14 +104,17 @@ impl Loss {
         error: Error,
         since: u64,
     ) -> Result<u64> {
+        self.is_overwritten |= error == Error::StoreOverwritten && !is_reverting;
         let journal = &meta.journal;
-        let is_overdue = journal.failure().is_some()
+        let is_overdue = error == Error::StoreOverwritten
+            || journal.failure().is_some()
             || meta.clock.now - since >= journal.patience_ms(error)
             || (self.to_record().is_some() && journal.trouble().is_some());
         let waits = !is_overdue
             || journal.is_returning()
             || meta.has_given_up()
-            || (may_give_up(meta, is_reverting) && self.ask_to_give_up(meta));
+            || ((self.is_overwritten || may_give_up(meta, is_reverting))
+                && self.ask_to_give_up(meta));
         waits.then_some(meta.clock.now + RETRY_MS).ok_or(error)
     }
 
@@ -169,19 +179,28 @@ impl Loss {
         errands: &Errands,
     ) -> Step<Phase> {
         let generation = meta.journal.disk.checkpoint.generation;
+        let is_stale = |access: &Access| access.volume != Some(Volume::Origin);
         Ok(match self.phase {
-            Phase::Wanted(want) => review(meta, want, revert.is_some()),
+            Phase::Wanted(want) => review(meta, want, revert.is_some(), self.is_overwritten),
             Phase::Draining => {
                 until(
                     admission.holds_have_ended(|hold| hold.is_snapshots() && hold.on_origin_disk),
                 )?;
                 Phase::Marking
             }
+            Phase::Marking if self.is_overwritten => {
+                meta.journal.withdraw(Error::StoreOverwritten);
+                Phase::Vacating
+            }
+            Phase::Vacating => {
+                until(admission.has_ended(is_stale) && !meta.io().awaits_store())?;
+                meta.reserved.release();
+                Phase::Vacating
+            }
             Phase::Marking if meta.journal.check_writable().is_ok() => {
                 meta.clock
                     .wait_until(self.fault.map_or(0, |(_, until)| until))?;
                 // Their chunks are about to go to others, and a copy on its way holds stale data.
-                let is_stale = |access: &Access| access.volume != Some(Volume::Origin);
                 until(errands.running() == 0 && admission.has_ended(is_stale))?;
                 mark_next_lost(meta, admission, revert)?;
                 (meta.journal.wanted.fingerprint, self.fault) = (None, None);
@@ -200,14 +219,14 @@ fn may_give_up(meta: &Metadata, is_reverting: bool) -> bool {
 }
 
 /// Calls the loss off, or finds it recorded in the superblocks.
-fn review(meta: &mut Metadata, want: Want, is_reverting: bool) -> Phase {
+fn review(meta: &mut Metadata, want: Want, is_reverting: bool, is_final: bool) -> Phase {
     let is_sound = meta.journal.failure().or(meta.journal.trouble()).is_none();
     let is_over = want.store_was_away || meta.clock.now > want.asked_at + 4 * RETRY_MS;
-    if (is_sound && is_over) || !may_give_up(meta, is_reverting) {
+    if !is_final && ((is_sound && is_over) || !may_give_up(meta, is_reverting)) {
         meta.journal.declare_loss(false);
         return Phase::CalledOff(meta.journal.request_checkpoint());
     }
-    if is_sound {
+    if is_sound && !is_final {
         meta.clock.wake_at(meta.clock.now + RETRY_MS);
     }
     if want.is_recorded || !meta.journal.has_declared_loss() {

@@ -59,7 +59,7 @@ impl Background {
         if let Some(revert) = &mut self.revert {
             more |= revert.step(meta, admission, &mut self.errands, may_revert);
             self.revert.take_if(|revert| revert.is_over());
-            admission.holds().set_origin_is_whole(self.revert.is_none());
+            admission.holds().set_reverting(self.revert.is_some());
         }
         let step = self
             .sweep

@@ -57,7 +57,7 @@ impl Revert {
     pub(crate) fn resume(meta: &Metadata, admission: &Admission) -> Option<Self> {
         let mut slots = meta.versions.slots_from(0);
         let clone = slots.find(|(_, slot)| slot.snapshot.kind == Kind::Revert);
-        admission.holds().set_origin_is_whole(clone.is_none());
+        admission.holds().set_reverting(clone.is_some());
         clone.map(|(clone, slot)| Self {
             clone,
             cursor: meta.journal.summary.revert_cursor.unwrap_or_default(),
@@ -231,9 +231,9 @@ impl Revert {
             && self.sectors < SECTORS_PER_STEP
             && errands.running() < MAX_ERRANDS
         {
-            meta.load_list(self.reached)?;
-            let mut end = meta.list.end.min(self.end);
-            if meta.list.lookup(&meta.versions.tree, leaf).is_some() {
+            let mut end = meta.load_list(self.reached)?.min(self.end);
+            let has_entry = meta.list.lookup(&meta.versions.tree, leaf).is_some();
+            if has_entry && meta.cover_of(self.reached).is_none() {
                 end = end.min(self.reached + meta.longest_copy());
                 let start = chunk_size.start_of(self.reached);
                 let last = chunk_size

@@ -46,8 +46,12 @@ fn sample(index: u64, sectors: u64) -> Option<(Sector, u64)> {
     Some((Sector(start), len.min(sectors - start)))
 }
 
-/// Extends a digest over a range of the origin.
+/// Extends a digest over a range of the origin, unless the store itself lies there.
 fn digest(cx: &mut Context<'_>, range: (Sector, u64), so_far: u32) -> Step<u32> {
+    let span = cx.meta.chunk_size().span(range.0, range.0 + range.1);
+    if cx.meta.reserved.overlaps(span) {
+        return Ok(so_far);
+    }
     let buffer = cx.buffer(0, MIN_BUFFER_BLOCKS as u64)?;
     cx.io(|pool| pool.read(Device::Origin, range, buffer.payload()))?;
     let pool = cx.meta.io();

@@ -2,7 +2,7 @@
 
 //! Commands for the store as a whole: opening, settling, changing and closing it.
 
-use super::{fingerprint::Look, Context};
+use super::{fingerprint::Look, reserving::Reserving, Context};
 use crate::engine::{
     background::Revert,
     format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
@@ -108,6 +108,7 @@ pub(super) struct Lifecycle {
     replay: Replay,
     snapshots_loaded: [u64; 2],
     look: Look,
+    reserving: Reserving,
     has_checked_disks: bool,
     /// The epoch that it waits for, to see the disks answer.
     probe: Option<Epoch>,
@@ -142,6 +143,7 @@ impl Lifecycle {
             (cx.meta.versions).load(&mut cx.meta.journal, &mut self.snapshots_loaded)
         })?;
         cx.once(3, load_witnesses)?;
+        cx.once(4, |cx| self.reserving.step(cx))?;
         if cx.meta.journal.disk.has_given_up_snapshots() {
             cx.background.loss.accept(cx.meta);
         }
@@ -207,6 +209,27 @@ impl Lifecycle {
         Ok(Reply::Done)
     }
 
+    pub(super) fn grow(&mut self, cx: &mut Context<'_>, devices: &Devices) -> Step<Reply> {
+        cx.take_turn()?;
+        cx.once(0, |cx| {
+            cx.meta.journal.layout().check_devices(devices)?;
+            check_origin(&cx.meta.journal.disk, devices)?;
+            self.reserving.step(cx)
+        })?;
+        cx.once(1, |cx| {
+            let journal = &mut cx.meta.journal;
+            let short_of_metadata =
+                journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 4;
+            journal.wanted.layout = journal.layout().grown(devices, short_of_metadata);
+            journal.wanted.origin_sectors = devices.origin.sectors;
+            Ok(())
+        })?;
+        // The new space is used only once both superblocks tell of it.
+        cx.checkpoint()?;
+        cx.background.sweep.try_again();
+        Ok(Reply::Done)
+    }
+
     pub(super) fn close(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
         cx.meta.is_closing = true;
         cx.once(0, |cx| {
@@ -248,24 +271,6 @@ pub(super) fn pin(cx: &mut Context<'_>) -> Step<Reply> {
     Ok(Reply::Pin(
         cx.meta.journal.disk.checkpoint.ring.tail.address(),
     ))
-}
-
-pub(super) fn grow(cx: &mut Context<'_>, devices: &Devices) -> Step<Reply> {
-    cx.take_turn()?;
-    cx.once(0, |cx| {
-        let journal = &mut cx.meta.journal;
-        journal.layout().check_devices(devices)?;
-        check_origin(&journal.disk, devices)?;
-        let short_of_metadata =
-            journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 4;
-        journal.wanted.layout = journal.layout().grown(devices, short_of_metadata);
-        journal.wanted.origin_sectors = devices.origin.sectors;
-        Ok(())
-    })?;
-    // The new space is used only once both superblocks tell of it.
-    cx.checkpoint()?;
-    cx.background.sweep.try_again();
-    Ok(Reply::Done)
 }
 
 pub(super) fn configure(cx: &mut Context<'_>, change: SettingsChange) -> Step<Reply> {

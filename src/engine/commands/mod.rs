@@ -9,6 +9,7 @@ mod fingerprint;
 mod lifecycle;
 mod query;
 mod reflink;
+mod reserving;
 mod snapshots;
 
 pub(crate) use context::Parts;
@@ -135,7 +136,7 @@ impl<'a> RunningCommand<'a> {
             Command::Start => self.lifecycle.start(cx),
             Command::Sync => self.lifecycle.sync(cx),
             Command::Close => self.lifecycle.close(cx),
-            Command::Grow(devices) => lifecycle::grow(cx, &devices),
+            Command::Grow(devices) => self.lifecycle.grow(cx, &devices),
             Command::Pin => lifecycle::pin(cx),
             Command::Configure(change) => lifecycle::configure(cx, change),
             Command::Create(create) => snapshots::create(cx, &create),

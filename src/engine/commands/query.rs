@@ -74,34 +74,27 @@ struct Side {
     leaf: Option<Label>,
     leaf_range: (Chunk, Chunk),
     sectors: u64,
+    is_origin: bool,
 }
 
 impl Side {
     fn new(meta: &Metadata, revert: Option<&Revert>, source: Source) -> Result<Side> {
         meta.check_snapshots()?;
-        let everywhere = (Chunk(0), Chunk(MAX_CHUNKS));
-        let sectors = meta.journal.disk.origin_sectors;
-        Ok(match (source, revert) {
-            (Source::Origin, None) => Side {
-                leaf: None,
-                leaf_range: everywhere,
-                sectors,
-            },
-            (Source::Origin, Some(revert)) => Side {
-                // The clone goes a moment before the revert ends, when the device is whole.
-                leaf: meta.versions.leaf(revert.clone_handle()).ok(),
-                leaf_range: revert.remaining(),
-                sectors,
-            },
-            (Source::Snapshot(tag), _) => {
-                let (handle, snapshot) = meta.users_snapshot(tag)?;
-                Side {
-                    leaf: Some(meta.versions.leaf(handle)?),
-                    leaf_range: everywhere,
-                    sectors: snapshot.sectors,
-                }
-            }
-        })
+        let mut side = Side {
+            leaf: None,
+            leaf_range: (Chunk(0), Chunk(MAX_CHUNKS)),
+            sectors: meta.journal.disk.origin_sectors,
+            is_origin: source == Source::Origin,
+        };
+        if let Source::Snapshot(tag) = source {
+            let (handle, snapshot) = meta.users_snapshot(tag)?;
+            (side.leaf, side.sectors) = (Some(meta.versions.leaf(handle)?), snapshot.sectors);
+        } else if let Some(revert) = revert {
+            // The clone goes a moment before the revert ends, when the device is whole.
+            side.leaf = meta.versions.leaf(revert.clone_handle()).ok();
+            side.leaf_range = revert.remaining();
+        }
+        Ok(side)
     }
 
     /// Where a side has a chunk of the loaded list. Brings `end` back to where its rule changes.
@@ -110,8 +103,11 @@ impl Side {
         if let Some(border) = [first, last].into_iter().find(|&border| border > chunk) {
             *end = (*end).min(meta.chunk_size().start_of(border));
         }
-        let leaf = self.leaf.filter(|_| (first..last).contains(&chunk));
-        leaf.map_or(Ok(None), |leaf| meta.place_for(leaf, chunk))
+        let cover = meta.cover_of(chunk);
+        let reads_leaf = (first..last).contains(&chunk) && !(self.is_origin && cover.is_some());
+        self.leaf
+            .filter(|_| reads_leaf)
+            .map_or(Ok(cover), |leaf| meta.place_for(leaf, chunk))
     }
 }
 
@@ -135,8 +131,9 @@ impl Scan {
             }
             let at = Sector(self.cursor);
             let chunk = chunk_size.chunk_of(at);
-            meta.load_list(chunk)?;
-            let mut end = chunk_size.start_of(meta.list.end).min(Sector(new.sectors));
+            let mut end = chunk_size
+                .start_of(meta.load_list(chunk)?)
+                .min(Sector(new.sectors));
             let is = new.place(meta, chunk, &mut end)?;
             let differs = match old {
                 None => is != Some(Place::Zeros),
@@ -176,8 +173,7 @@ impl Scan {
             if self.cursor >= end.0 {
                 return Ok(());
             }
-            meta.load_list(Chunk(self.cursor))?;
-            let next = meta.list.end.min(end);
+            let next = meta.load_list(Chunk(self.cursor))?.min(end);
             if !meta.list.entries.is_empty() {
                 visit(meta, self, next.0 - self.cursor)?;
             }
@@ -266,6 +262,7 @@ impl Scan {
         self.scan_lists(meta, end, |meta, scan, chunks| {
             let tree = &meta.versions.tree;
             match meta.list.lookup(tree, leaf).map(|entry| entry.place) {
+                _ if meta.reserved.at(Chunk(scan.cursor)).0 => {}
                 Some(Place::Lost) => return Err(Error::DataLost),
                 Some(_) if meta.list.origin_has_readers(tree) => scan.count += chunks,
                 _ => {}

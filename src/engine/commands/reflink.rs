@@ -10,7 +10,7 @@ use super::Context;
 use crate::engine::{
     admission::Fence,
     background::Errand,
-    exceptions::Place,
+    exceptions::{Entry, Place},
     journal::Need,
     stall::{until, Stall, Step},
     versions::Kind,
@@ -113,42 +113,42 @@ impl Reflink {
         let leaf = cx.meta.versions.leaf(handle)?;
         let [from, to] = [source.1, destination.1].map(|start| chunk_size.chunk_of(start) + done);
         let mut chunks = (sectors / chunk_size.sectors() - done).min(cx.admission.longest());
-        let [from_sector, to_sector] = [from, to].map(|chunk| chunk_size.start_of(chunk));
-        let Some(source_leaf) = source_leaf else {
-            chunks = chunks.min(cx.meta.longest_copy());
-            let errand = Errand::Import {
-                leaf,
-                from: from_sector,
-                to: to_sector,
-            };
-            return self.run_errand(cx, errand, to, chunks);
+        let meta = &mut *cx.meta;
+        let entry = match source_leaf {
+            Some(source_leaf) => {
+                chunks = chunks.min(meta.load_list(from)? - from);
+                meta.list.lookup(&meta.versions.tree, source_leaf).copied()
+            }
+            None => None,
         };
-        cx.meta.load_list(from)?;
-        chunks = chunks.min(cx.meta.list.end - from);
-        let Some(entry) = cx
-            .meta
-            .list
-            .lookup(&cx.meta.versions.tree, source_leaf)
-            .copied()
-        else {
+        chunks = chunks.min(meta.reserved.at(from).1 - from);
+        let most_to_copy = chunks.min(meta.longest_copy());
+        let mut place = match (entry, meta.cover_of(from), source_leaf) {
+            (Some(entry), ..) => meta.list.place_at(&meta.journal, &entry, from)?,
+            (None, Some(cover), _) => cover,
             // The origin's disk can change, so only a copy in the store can be shared.
-            return self.run_errand(
-                cx,
-                Errand::Preserve,
-                from,
-                chunks.min(cx.meta.longest_copy()),
-            );
+            (None, None, Some(_)) => {
+                return self.run_errand(cx, Errand::Preserve, from, most_to_copy)
+            }
+            (None, None, None) => {
+                let [from, start] = [from, to].map(|chunk| chunk_size.start_of(chunk));
+                return self.run_errand(
+                    cx,
+                    Errand::Import {
+                        leaf,
+                        from,
+                        to: start,
+                    },
+                    to,
+                    most_to_copy,
+                );
+            }
         };
-        let mut place = cx.meta.list.place_at(&cx.meta.journal, &entry, from)?;
-        if let Some(start) = place.store_chunk() {
-            chunks = cx
-                .meta
-                .editor(Need::Snapshot)
-                .share(entry.label, from, chunks)?;
+        if let (Some(start), Some(Entry { label, .. })) = (place.store_chunk(), entry) {
+            chunks = meta.editor(Need::Snapshot).share(label, from, chunks)?;
             place = Place::Shared(start);
         }
-        chunks = cx
-            .meta
+        chunks = meta
             .editor(Need::Snapshot)
             .assign(leaf, to, chunks, place)?;
         cx.meta.journal.flush_data_first();

@@ -25,6 +25,7 @@ pub enum BlockType {
     Redo,
     Map,
     Page,
+    Reserved,
 }
 
 /// A block's header. The meaning of `number` and `sequence` depends on its type.
@@ -97,7 +98,7 @@ impl Header {
         if fields.array()? != MAGIC || crc != crc32c(0, &block[CRC_SIZE..]) {
             return None;
         }
-        let kind = fields.one_of(&[Superblock, DataLabel, Redo, Map, Page])?;
+        let kind = fields.one_of(&[Superblock, DataLabel, Redo, Map, Page, Reserved])?;
         fields.u8()?;
         let fits = usize::from(fields.u16()?) <= BODY_SIZE;
         fits.then_some(Self {

@@ -31,6 +31,8 @@ pub struct Features {
 impl Features {
     /// Incompatible: some entries are reference-counted.
     pub const SHARING: u32 = 1;
+    /// Incompatible: the store lies on its origin, in the ranges of [`super::ReservedRange`].
+    pub const RESERVED: u32 = 2;
     /// Read-only-compatible, and reserved: data chunks carry checksums.
     pub const DATA_CHECKSUMS: u32 = 1;
 }
@@ -121,6 +123,11 @@ impl Superblock {
         }
     }
 
+    /// The store lies on its own origin.
+    pub fn has_reserved_ranges(&self) -> bool {
+        self.features.incompatible & Features::RESERVED != 0
+    }
+
     /// The origin has gone on without the snapshots, whatever their records say.
     pub fn has_given_up_snapshots(&self) -> bool {
         self.open_on.is_some() && self.fingerprint == Some(GIVEN_UP)
@@ -174,7 +181,9 @@ impl Superblock {
             read_only: word()?,
             incompatible: word()?,
         };
-        if version > FORMAT_VERSION || features.incompatible & !Features::SHARING != 0 {
+        if version > FORMAT_VERSION
+            || features.incompatible & !(Features::SHARING | Features::RESERVED) != 0
+        {
             return Err(Error::NewerFormat);
         }
         Self::parse(features, fields)

@@ -207,7 +207,7 @@ impl IoPool {
         }
     }
 
-    pub(super) fn awaits_store(&self) -> bool {
+    pub(crate) fn awaits_store(&self) -> bool {
         self.silences.iter().any(|it| it.awaited > 0)
     }
 

@@ -5,6 +5,7 @@
 //! Every activity works through this. It also keeps what they all go by: the devices, the time,
 //! the latest fault, and whether the snapshots can be trusted.
 
+mod reserved;
 mod watchlist;
 
 pub use watchlist::MAX_LANDMARKS;
@@ -21,7 +22,7 @@ use super::{
     Span, Tag, Volume,
 };
 use crate::host::{Array, Boxed};
-use watchlist::Watchlist;
+use {reserved::Reserved, watchlist::Watchlist};
 
 /// When a chunk's list last changed. Chunks share stamps by their low bits, which can only make a
 /// write wait longer.
@@ -71,6 +72,7 @@ pub(crate) struct Metadata {
     neighbour: List,
     stamps: Array<Stamp>,
     pub(crate) watchlist: Watchlist,
+    pub(crate) reserved: Reserved,
 
     pub(crate) devices: Devices,
     pub(crate) clock: Clock,
@@ -98,6 +100,7 @@ impl Metadata {
             neighbour: List::new(memory, limits.leaves())?,
             stamps: memory.filled(stamps, Stamp::default())?,
             watchlist: Watchlist::new(memory)?,
+            reserved: Reserved::new(memory, superblock)?,
             devices: *devices,
             clock: Clock::default(),
             fault: None,
@@ -150,18 +153,26 @@ impl Metadata {
         }
     }
 
+    /// Loads the list at `at`, and says up to which chunk every volume fares as it does there.
     #[inline]
-    pub(crate) fn load_list(&mut self, at: Chunk) -> Step {
-        self.list.load(&mut self.journal, &self.versions.tree, at)
+    pub(crate) fn load_list(&mut self, at: Chunk) -> Step<Chunk> {
+        self.list.load(&mut self.journal, &self.versions.tree, at)?;
+        Ok(self.list.end.min(self.reserved.at(at).1))
     }
 
-    /// Where a leaf has a chunk of the loaded list; none for the origin.
+    /// What stands in for a chunk of the origin's disk, if anything does.
+    #[inline(always)]
+    pub(crate) fn cover_of(&self, chunk: Chunk) -> Option<Place> {
+        self.reserved.at(chunk).0.then_some(Place::Zeros)
+    }
+
+    /// Where a leaf has a chunk of the loaded list; none for the origin's disk.
     #[inline(always)]
     pub(crate) fn place_for(&self, leaf: Label, chunk: Chunk) -> Result<Option<Place>> {
-        let entry = self.list.lookup(&self.versions.tree, leaf);
-        entry
-            .map(|entry| self.list.place_at(&self.journal, entry, chunk))
-            .transpose()
+        match self.list.lookup(&self.versions.tree, leaf) {
+            Some(entry) => self.list.place_at(&self.journal, entry, chunk).map(Some),
+            None => Ok(self.cover_of(chunk)),
+        }
     }
 
     /// Where a volume's sector `at` lies, given its chunk's place; none for zeros.

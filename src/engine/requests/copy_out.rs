@@ -375,6 +375,7 @@ fn with_copy_ahead(cx: &Context<'_>, part: &Part, span: Span) -> Step<u64> {
     let end = chunk_size.chunk_after(Sector(boundary.min(meta.versions.census.sectors)));
     // The write must not wait for a slow reader of chunks that it does not even touch.
     let ahead = cx.admission.unheld(Span::new(span.end(), ahead));
-    let chunks = (span.chunks + ahead).min(end.min(meta.list.end) - span.first);
+    let end = end.min(meta.list.end).min(meta.reserved.at(span.first).1);
+    let chunks = (span.chunks + ahead).min(end - span.first);
     Ok(chunks.max(span.chunks).min(available))
 }

@@ -73,6 +73,16 @@ impl Mapper<'_> {
         if !self.meta.is_loaded {
             return Err(Error::NotStarted.into());
         }
+        if request.volume == Volume::Origin {
+            let chunk_size = self.meta.chunk_size();
+            let (is_reserved, border) = self.meta.reserved.at(chunk_size.chunk_of(at));
+            end = end.min(chunk_size.start_of(border));
+            match request.op {
+                _ if !is_reserved => {}
+                Op::Read | Op::Discard => return Ok((Mapping::Nothing, end)),
+                _ => return Err(Error::StoreOverwritten.into()),
+            }
+        }
         let handle = match (request.volume, self.revert) {
             (Volume::Snapshot(handle), _) => Some(handle),
             (Volume::Origin, Some(revert)) => {
@@ -101,8 +111,10 @@ impl Mapper<'_> {
     fn segment(&mut self, at: Sector, end: Sector) -> Step<(Chunk, Sector)> {
         let chunk_size = self.meta.chunk_size();
         let chunk = chunk_size.chunk_of(at);
-        self.meta.load_list(chunk)?;
-        Ok((chunk, end.min(chunk_size.start_of(self.meta.list.end))))
+        Ok((
+            chunk,
+            end.min(chunk_size.start_of(self.meta.load_list(chunk)?)),
+        ))
     }
 
     /// The unclaimed chunks at the start of a range, and where they end in it.

@@ -58,7 +58,7 @@ pub(crate) fn route(
     request: &Request,
 ) -> Option<Route> {
     if request.op == Op::Flush {
-        let passes = request.volume == Volume::Origin && admission.holds().origin_is_whole();
+        let passes = request.volume == Volume::Origin && !admission.holds().is_reverting();
         return passes.then_some(Route {
             device: Device::Origin,
             start: Sector(0),

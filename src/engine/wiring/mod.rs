@@ -47,7 +47,13 @@ impl Engine {
             meta: memory
                 .build(|memory| Metadata::new(memory, superblock, devices, options, scale))?,
             admission: memory.build(|memory| {
-                Admission::new(memory, scale / 8, MAX_SUBREQUESTS, scale as u64 / 4)
+                Admission::new(
+                    memory,
+                    scale / 8,
+                    MAX_SUBREQUESTS,
+                    scale as u64 / 4,
+                    superblock.has_reserved_ranges(),
+                )
             })?,
             background: memory.build(Background::new)?,
             requests: memory.build(Requests::new)?,

@@ -7,11 +7,15 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
-use vpsnap_engine::engine::{Device, Op, Volume, MAX_IO_SECTORS};
+use vpsnap_engine::engine::{
+    format::{Superblock, SUPERBLOCK_AT},
+    Device, Op, Volume, MAX_IO_SECTORS,
+};
 
 use crate::{
     content::{Content, Stamp},
-    disk::{Disks, WriteNo},
+    disk::{Disks, Survivors, WriteNo},
+    shape::Shape,
     trace,
 };
 
@@ -103,6 +107,10 @@ pub struct Bus {
     pub checks_reuse: bool,
     /// A read of the origin has failed at some time, so snapshots may have lost chunks.
     pub origin_was_unreadable: bool,
+    /// Tells which ranges of the origin are reserved.
+    pub shape: Option<Shape>,
+    /// The origin has been written there, so the store is no more.
+    pub is_overwritten: bool,
     flights: FxHashMap<u64, Flight>,
 }
 
@@ -112,6 +120,8 @@ impl Bus {
             disks,
             faults: Faults::default(),
             checks_reuse: true,
+            shape: None,
+            is_overwritten: false,
             origin_was_unreadable: false,
             flights: FxHashMap::default(),
         }
@@ -138,13 +148,47 @@ impl Bus {
         if self.checks_reuse && device != Device::Origin {
             self.check_reuse(&io, &range);
         }
+        let flush_mark = disk.flush_mark();
+        self.check_reserved(&io);
         let flight = Flight {
             io,
-            flush_mark: disk.flush_mark(),
+            flush_mark,
             write: None,
             ok: true,
         };
         self.flights.insert(key, flight);
+    }
+
+    /// The origin reaches a reserved range only when the store has durably given up and fallen silent.
+    fn check_reserved(&mut self, io: &Transfer) {
+        let Some(shape) = self.shape.filter(|shape| shape.reserved != 0) else {
+            return;
+        };
+        let is_store_write =
+            |io: &Transfer| io.device != Device::Origin && !matches!(io.op, Op::Read | Op::Flush);
+        assert!(
+            !(self.is_overwritten && is_store_write(io)),
+            "a store that is overwritten was written"
+        );
+        let mut sectors = io.start..io.start + io.sectors;
+        if io.device != Device::Origin
+            || self.is_overwritten
+            || !sectors.any(|it| shape.is_reserved(it))
+        {
+            return;
+        }
+        let mut durable = self.disks.metadata.clone();
+        durable.cut_power(Survivors::None, &mut Rng::with_seed(0));
+        let has_given_up = (0..2).all(|copy| {
+            Superblock::decode(copy, &durable.block(SUPERBLOCK_AT[copy]))
+                .is_ok_and(|it| it.has_given_up_snapshots())
+        });
+        let is_silent = !self
+            .flights
+            .values()
+            .any(|flight| is_store_write(&flight.io));
+        assert!(has_given_up && is_silent, "{:?} of a reserved range", io.op);
+        self.is_overwritten = true;
     }
 
     /// Store space is not reused while an I/O in flight refers to it for other content.

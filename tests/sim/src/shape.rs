@@ -4,8 +4,11 @@
 
 use fastrand::Rng;
 use vpsnap_engine::engine::{
-    format::{Layout, Limits, Policy, Settings, Superblock, SUPERBLOCK_AT},
-    ChunkSize, Device, DeviceInfo, Id, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
+    format::{
+        Features, Layout, Limits, Policy, ReservedRange, Settings, Superblock, RESERVED_AT,
+        RESERVED_BLOCKS, SUPERBLOCK_AT,
+    },
+    ChunkSize, Device, DeviceInfo, Id, Sector, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use crate::{
@@ -31,6 +34,9 @@ pub struct Shape {
     pub timing: Timing,
     /// The store may run out of space. If not, a lack of space is a failed check.
     pub tight: bool,
+    /// Each set bit reserves that chunk of the origin. The store stays on disks of its own, so that
+    /// any I/O of the origin there is plainly wrong.
+    pub reserved: u64,
 }
 
 impl Shape {
@@ -58,6 +64,7 @@ impl Shape {
                 routed_percent: 50,
             },
             tight: false,
+            reserved: 0,
         }
     }
 
@@ -116,6 +123,34 @@ impl Shape {
             copy_blocks: [0, 16, 64][rng.usize(..3)],
             timing,
             tight,
+            reserved: match rng.u8(..4) {
+                0 => rng.u64(..) & rng.u64(..) & ((1 << chunks.min(63)) - 1),
+                _ => 0,
+            },
+        }
+    }
+
+    pub fn is_reserved(&self, sector: u64) -> bool {
+        let chunk = sector / self.chunk_sectors;
+        chunk < 64 && self.reserved >> chunk & 1 == 1
+    }
+
+    /// Writes one copy of the table of reserved ranges, as userspace does.
+    pub fn write_reserved(&self, disks: &mut Disks, store: Id, copy: usize) {
+        let starts = (0..64).map(|chunk| chunk * self.chunk_sectors);
+        let table: Vec<_> = (starts.filter(|&start| self.is_reserved(start)))
+            .map(|start| ReservedRange {
+                start: Sector(start),
+                sectors: self.chunk_sectors,
+                store_start: Sector(0),
+            })
+            .collect();
+        let mut block = [0; BLOCK_SIZE];
+        for index in 0..RESERVED_BLOCKS {
+            ReservedRange::encode(&table, store, copy, index, &mut block);
+            disks
+                .metadata
+                .set_block(RESERVED_AT[copy] + index as u64, &block);
         }
     }
 
@@ -173,7 +208,12 @@ impl Shape {
     /// Makes an empty store on `disks`, over whatever they hold.
     pub fn format(&self, disks: &mut Disks, store: Id) {
         let layout = self.layout(disks);
-        let superblock = Superblock::fresh(store, layout, disks.origin.info.sectors, self.settings);
+        let mut superblock =
+            Superblock::fresh(store, layout, disks.origin.info.sectors, self.settings);
+        if self.reserved != 0 {
+            superblock.features.incompatible |= Features::RESERVED;
+            (0..2).for_each(|copy| self.write_reserved(disks, store, copy));
+        }
         let mut block = [0; BLOCK_SIZE];
         for (copy, at) in SUPERBLOCK_AT.into_iter().enumerate() {
             superblock.encode(copy, &mut block);

@@ -20,6 +20,7 @@ use crate::{
     content::Stamp,
     image::{Effect, Image, Tick},
     machine::Outcome,
+    shape::Shape,
     trace,
 };
 
@@ -33,11 +34,15 @@ pub(super) struct Flow {
     blurred_end: u64,
     /// The destination takes the source's size.
     resizes: bool,
+    /// A revert leaves this shape's reserved ranges alone.
+    spares: Option<Shape>,
 }
 
 impl Flow {
     pub fn brings(&self, sector: u64) -> SmallVec<[Stamp; 4]> {
-        if self.to.contains(&sector) {
+        if self.spares.is_some_and(|shape| shape.is_reserved(sector)) {
+            [Stamp::ZERO].into_iter().collect()
+        } else if self.to.contains(&sector) {
             let source = self.source.borrow();
             source
                 .held(sector - self.to.start + self.from, self.began)
@@ -274,6 +279,7 @@ impl Sim {
             to,
             blurred_end,
             resizes,
+            spares: matches!(command, Command::Revert(_)).then_some(self.shape),
         })
     }
 

@@ -65,6 +65,8 @@ pub struct Sim {
     pub tally: Tally,
     /// The power fails after so many more steps.
     pub fuse: Option<u32>,
+    /// An origin write has been sent to a reserved range.
+    pub is_overwriting: bool,
     pub snapshots: BTreeMap<Tag, Snap>,
     origin: SharedImage,
     settings: Settings,
@@ -100,14 +102,23 @@ impl Sim {
         shape.format(&mut disks, random_id(&mut rng));
         let mut origin = Image::default();
         let contents = disks.origin.read(0, disks.origin.info.sectors);
-        origin.extend(contents.iter().map(|content| content.stamp()));
-        let engine = recovery::new_engine(&shape, &disks, &mut rng, |_| ()).expect("a new store");
+        origin.extend((0..).zip(&contents).map(
+            |(sector, content)| match shape.is_reserved(sector) {
+                true => Stamp::ZERO,
+                false => content.stamp(),
+            },
+        ));
+        let mut bus = Bus::new(disks);
+        bus.shape = Some(shape);
+        let engine =
+            recovery::new_engine(&shape, &bus.disks, &mut rng, |_| ()).expect("a new store");
         let mut sim = Self {
-            machine: Machine::new(engine, Bus::new(disks), shape.timing, rng.fork()),
+            machine: Machine::new(engine, bus, shape.timing, rng.fork()),
             shape,
             rng,
             tally: Tally::default(),
             fuse: None,
+            is_overwriting: false,
             snapshots: BTreeMap::new(),
             origin: SharedImage::new(origin.into()),
             settings: shape.settings,
@@ -167,7 +178,10 @@ impl Sim {
     pub fn needs_reopening(&self) -> bool {
         let status = self.status();
         let failed = status.state == State::Failed;
-        assert!(!failed || self.met_faults(), "sound disks, yet {status:?}");
+        assert!(
+            !failed || self.met_faults() || self.is_overwriting,
+            "sound disks, yet {status:?}"
+        );
         failed || self.intents.values().any(|intent| intent.in_doubt)
     }
 
@@ -263,7 +277,8 @@ impl Sim {
     /// An injected fault accounts for `error`.
     fn is_fault(&self, error: Error) -> bool {
         use Error::{DataIo, MetadataIo, OriginIo, StoreSilent};
-        self.met_faults() && matches!(error, MetadataIo | DataIo | OriginIo | StoreSilent)
+        (self.met_faults() && matches!(error, MetadataIo | DataIo | OriginIo | StoreSilent))
+            || (self.is_overwriting && error == Error::StoreOverwritten)
     }
 
     /// A chunk of the origin that could not be read accounts for `error`.

@@ -19,7 +19,8 @@ pub(super) struct Pending {
 }
 
 impl Sim {
-    /// Starts a request; `data` is for writes. None if the volume cannot be attached.
+    /// Starts a request; `data` is for writes. None if the volume cannot be attached, or the
+    /// request would overwrite the store unasked.
     pub fn start_request(
         &mut self,
         volume: Source,
@@ -27,6 +28,13 @@ impl Sim {
         (start, sectors): (u64, u64),
         mut data: Vec<Stamp>,
     ) -> Option<Tick> {
+        let writes = matches!(op, Op::Write | Op::WriteZeroes) && volume == Source::Origin;
+        if writes
+            && !self.is_overwriting
+            && (start..start + sectors).any(|it| self.shape.is_reserved(it))
+        {
+            return None;
+        }
         let request = Request {
             volume: self.attach(volume)?,
             op,

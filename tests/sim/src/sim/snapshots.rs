@@ -174,6 +174,9 @@ impl Sim {
         }
         self.loss_was_wanted = true;
         self.tally.add("losses of all snapshots asked for", 1);
+        if self.is_overwriting {
+            return;
+        }
         let status = self.status();
         assert!(self.met_faults() && status.revert.is_none(), "{status:?}");
         for Listing { snapshot, .. } in offline::list(self.engine()) {

@@ -10,6 +10,7 @@ mod opening;
 mod outages;
 mod random;
 mod regressions;
+mod reserved;
 mod sequences;
 
 use vpsnap_sim::{script::Script, seeds, shape::Shape, sim::Shutdown};

@@ -140,11 +140,11 @@ fn a_command_gives_up_on_a_silent_store() {
 
 #[test]
 fn an_unreadable_sector_costs_the_snapshots_its_chunk_and_no_more() {
-    for writes in [vec![0..64], (0..64).map(|chunk| chunk..chunk + 1).collect()] {
+    for length in [64, 1] {
         let mut script = after(Shape::plain(64), "+A +B");
         let bad = 40 * BLOCK_SECTORS + 3;
         script.sim.machine.bus.faults.unreadable = vec![(Device::Origin, bad..bad + 1)];
-        for chunks in writes {
+        for chunks in (0..64 / length).map(|at| at * length..(at + 1) * length) {
             assert_eq!(script.write(Source::Origin, chunks, "1").unwrap(), Ok(()));
         }
         script.play("O[0..64]?1 flush crash A[0..40]?0 B[41..64]?0");

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the table of reserved ranges, when the store is loaded and when it grows.
+
+use super::Context;
+use crate::engine::{
+    format::{RESERVED_AT, RESERVED_BLOCKS},
+    stall::{until, Stall, Step},
+    Device, Error, Sector, BLOCK_SECTORS,
+};
+
+/// How far the reading has come.
+#[derive(Default)]
+pub(super) struct Reserving {
+    copy: usize,
+    has_sound_copy: bool,
+}
+
+impl Reserving {
+    /// Succeeds once no I/O of a volume can reach the ranges that the table now names.
+    pub(super) fn step(&mut self, cx: &mut Context<'_>) -> Step {
+        if !cx.meta.journal.disk.has_reserved_ranges() {
+            return Ok(());
+        }
+        while self.copy < RESERVED_AT.len() {
+            let result = self.read_copy(cx);
+            match cx.return_buffers(result) {
+                Err(Stall::Failed(Error::MetadataIo)) => {}
+                other => other?,
+            }
+            self.copy += 1;
+        }
+        self.has_sound_copy
+            .then_some(())
+            .ok_or(Error::DamagedReserved)?;
+        let reserved = &cx.meta.reserved;
+        until(
+            cx.admission
+                .has_ended(|it| it.on_origin_disk && reserved.overlaps(it.span)),
+        )
+    }
+
+    fn read_copy(&mut self, cx: &mut Context<'_>) -> Step {
+        let blocks = RESERVED_BLOCKS as u64;
+        let buffer = cx.buffer(0, blocks)?;
+        let range = (
+            Sector(RESERVED_AT[self.copy] * BLOCK_SECTORS),
+            blocks * BLOCK_SECTORS,
+        );
+        cx.io(|pool| pool.read(Device::Metadata, range, buffer.payload()))?;
+        // A revert has already decided what it moves, and may be about to write there.
+        let (journal, may_grow) = (&cx.meta.journal, cx.background.revert.is_none());
+        let contents = || journal.io_ref().contents(buffer);
+        let is_more = cx
+            .meta
+            .reserved
+            .take_up(&journal.disk, self.copy, contents, may_grow);
+        self.has_sound_copy |= is_more.is_some();
+        match is_more {
+            Some(true) if !may_grow => Err(Error::Reverting.into()),
+            _ => Ok(()),
+        }
+    }
+}
