@@ -37,12 +37,12 @@ pub(super) unsafe fn per_bio<D>(bio: *mut bindings::bio) -> *mut PerBio<D> {
     unsafe { bindings::dm_per_bio_data(bio, per_bio_size::<D>()) }.cast()
 }
 
-/// Submits `bio`, which is `from_map` or a clone of it, from a worker that serves everybody.
+/// Submits `bio` from a worker that serves everybody.
 ///
 /// # Safety
 ///
-/// `from_map` is a live bio from `map`. The caller owns `bio`, has aimed it, and gives it up.
-pub(super) unsafe fn pass_on(from_map: *mut bindings::bio, bio: *mut bindings::bio) {
+/// The caller owns `bio`, has aimed it, and gives it up.
+pub(super) unsafe fn pass_on(bio: *mut bindings::bio) {
     const NEVER_THROTTLED: bindings::blk_opf_t =
         bindings::VPSNAP_REQ_META | bindings::VPSNAP_REQ_SWAP;
     // `io.cost` puts the submitter to sleep, so a cgroup's bios go through its own work item. That
@@ -55,7 +55,8 @@ pub(super) unsafe fn pass_on(from_map: *mut bindings::bio, bio: *mut bindings::b
         {
             bindings::vpsnap_bio_punt(bio);
         } else {
-            bindings::dm_submit_bio_remap(from_map, bio);
+            // Not `dm_submit_bio_remap`, which may yet give it a cgroup that sleeps.
+            bindings::submit_bio_noacct(bio);
         }
     }
 }
@@ -163,12 +164,10 @@ impl<D> Bio<D> {
         }
     }
 
-    /// Sends the whole bio on to `start` of `device`.
-    pub(crate) fn remap(mut self, device: &BlockDevice, start: Sector) {
+    /// Aims the bio at `start` of `device`, and gives it up to whoever will [`pass_on`] it.
+    pub(super) fn into_aimed(mut self, device: &BlockDevice, start: Sector) -> *mut bindings::bio {
         self.point_at(device, start);
-        let bio = self.into_raw();
-        // SAFETY: The bio is from `map` and ours to pass on; `self` is consumed.
-        unsafe { pass_on(bio, bio) };
+        self.into_raw()
     }
 
     /// Ends the bio.
@@ -248,6 +247,9 @@ impl<'map, D> Incoming<'map, D> {
 
     /// Hands the whole bio to `keeper`, to be answered now or later.
     pub(crate) fn keep(self, keeper: impl FnOnce(Bio<D>)) -> Mapped<'map> {
+        // Now, while the submitter's cgroup is the current one.
+        // SAFETY: The bio is live and ours, and is still aimed at the dm device.
+        unsafe { bindings::vpsnap_bio_associate_blkg(self.0.as_ptr()) };
         keeper(self.0);
         Mapped(bindings::DM_MAPIO_SUBMITTED as c_int, PhantomData)
     }

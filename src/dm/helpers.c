@@ -53,6 +53,11 @@ int vpsnap_bio_add_virt(struct bio *bio, void *address, unsigned int len)
 	return bio_add_page(bio, virt_to_page(address), len, offset_in_page(address));
 }
 
+void vpsnap_bio_associate_blkg(struct bio *bio)
+{
+	bio_associate_blkg(bio);
+}
+
 void vpsnap_bio_inc_remaining(struct bio *bio)
 {
 	bio_inc_remaining(bio);

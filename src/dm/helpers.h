@@ -55,6 +55,7 @@ struct file *vpsnap_bdev_open(dev_t number, blk_mode_t mode, void *holder);
 int vpsnap_bdev_read(struct block_device *bdev, sector_t sector, void *data, size_t len);
 bool vpsnap_bdev_read_only(struct block_device *bdev);
 int vpsnap_bio_add_virt(struct bio *bio, void *address, unsigned int len);
+void vpsnap_bio_associate_blkg(struct bio *bio);
 void vpsnap_bio_inc_remaining(struct bio *bio);
 bool vpsnap_bio_may_punt(struct bio *bio);
 void vpsnap_bio_punt(struct bio *bio);

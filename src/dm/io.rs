@@ -15,9 +15,13 @@ use super::{
     host::{Array, Blocks},
     loans::Loans,
     pages::Pages,
+    relay::Relay,
     Bio, BlockDevice, Counter, Worker,
 };
-use crate::engine::{Io, IoId, Op, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE};
+use crate::{
+    engine::{Device, Io, IoId, Op, Route, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE},
+    protocol::DeviceNumber,
+};
 
 /// Bios that can be in flight when no memory is to be had.
 const RESERVED_BIOS: c_uint = 16;
@@ -91,7 +95,8 @@ impl Completions {
     }
 }
 
-/// Performs [`Io`]s. Each is submitted before the next is allocated, so the reserve is enough.
+/// Performs [`Io`]s. Each is on its way before the next is allocated, so the reserve is enough.
+/// Bios for the store's disks go through a [`Relay`].
 ///
 /// # Invariants
 ///
@@ -105,6 +110,7 @@ pub(crate) struct IoQueue {
     collected: u16,
     is_started: Array<bool>,
     loans: Loans,
+    relay: Relay,
 }
 
 // SAFETY: Any thread may use and free a bio set.
@@ -112,7 +118,11 @@ unsafe impl Send for IoQueue {}
 
 impl IoQueue {
     /// Makes a queue for I/O on this memory, whose completions kick `worker`.
-    pub(crate) fn new(Memory(pages, blocks): Memory, worker: Arc<Worker>) -> Result<Self> {
+    pub(crate) fn new(
+        Memory(pages, blocks): Memory,
+        name: DeviceNumber,
+        worker: Arc<Worker>,
+    ) -> Result<Self> {
         let completion = |_| Completion {
             next: AtomicU16::new(NONE),
             status: AtomicU8::new(0),
@@ -126,6 +136,7 @@ impl IoQueue {
         let completions = Arc::new(completions, GFP_KERNEL)?;
         let is_started = Array::new(MAX_IOS, |_| false).map_err(|_| ENOMEM)?;
         let loans = Loans::new(pages, blocks)?;
+        let relay = Relay::new(name)?;
         let bios = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
         let padding = size_of::<Context>() as c_uint;
         let flags = (bindings::BIOSET_NEED_BVECS | bindings::BIOSET_PERCPU_CACHE) as c_int;
@@ -137,6 +148,7 @@ impl IoQueue {
             collected: NONE,
             is_started,
             loans,
+            relay,
         })
     }
 
@@ -195,7 +207,7 @@ impl IoQueue {
         unsafe {
             (*bio).bi_iter.bi_size = bytes as c_uint;
             self.adopt(bio, io, ptr::null_mut());
-            bindings::submit_bio_noacct(bio);
+            self.send(bio, io.device);
         }
     }
 
@@ -232,7 +244,26 @@ impl IoQueue {
             (*bio).bi_opf = ((*bio).bi_opf & !NOT_INHERITED) | flags_of(io);
             bindings::vpsnap_bio_inc_remaining(lender);
             self.adopt(bio, io, lender);
-            pass_on(lender, bio);
+            self.send(bio, io.device);
+        }
+    }
+
+    /// Sends a whole bio from `map` on its way.
+    pub(crate) fn remap<D>(&mut self, bio: Bio<D>, route: &Route, device: &BlockDevice) {
+        // SAFETY: The bio is from `map` and aimed, and is given up.
+        unsafe { self.send(bio.into_aimed(device, route.start), route.device) };
+    }
+
+    /// # Safety
+    ///
+    /// As for [`pass_on`].
+    unsafe fn send(&self, bio: *mut bindings::bio, device: Device) {
+        // SAFETY: The relay asks for the same.
+        unsafe {
+            match device {
+                Device::Origin => pass_on(bio),
+                Device::Metadata | Device::Data => self.relay.send(bio),
+            }
         }
     }
 

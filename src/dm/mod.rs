@@ -16,6 +16,7 @@ pub(crate) mod host;
 mod io;
 mod loans;
 mod pages;
+mod relay;
 mod setup;
 pub(crate) mod system;
 mod target;

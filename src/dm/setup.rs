@@ -141,7 +141,6 @@ impl Setup {
         target.num_write_zeroes_bios = 1;
         target.set_flush_supported(true);
         target.set_discards_supported(true);
-        target.set_accounts_remapped_io(true);
         target.set_limit_swap_bios(true);
         // SAFETY: The target is live.
         to_result(unsafe { bindings::dm_set_target_max_io_len(target, MAX_IO_SECTORS) })

@@ -20,8 +20,8 @@ use super::{
 use crate::{
     dm::{hibernation, plugged, IoQueue, IoStatus, Memory, Running, Task},
     engine::{
-        Action, Engine, Error, Payload, RequestId, State, Wake, BLOCK_SECTORS, MAX_IO_SECTORS,
-        MAX_REQUESTS,
+        Action, Device, Engine, Error, Payload, RequestId, State, Wake, BLOCK_SECTORS,
+        MAX_IO_SECTORS, MAX_REQUESTS,
     },
     host::Array,
     protocol::StatusLine,
@@ -67,6 +67,15 @@ impl Batch {
     }
 }
 
+/// Whose the store is since the last resume from hibernation. Unless it is ours, its I/O fails.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tenure {
+    Ours,
+    /// Its superblocks could not be read.
+    Unknown,
+    Lost,
+}
+
 pub(super) struct Pump {
     store: Arc<Store>,
     io: IoQueue,
@@ -74,8 +83,7 @@ pub(super) struct Pump {
     requests: Array<Option<Bio>>,
     batch: Batch,
     opened: Instant<Monotonic>,
-    /// Somebody else has had the store while the machine hibernated, so no more I/O is done.
-    is_shut_out: bool,
+    tenure: Tenure,
     /// The state, the count of lost snapshots and the fault that the log last told of.
     logged: (State, u32, Option<Error>),
 }
@@ -86,14 +94,15 @@ impl Pump {
         let memory = Memory::of(store.lock().engine.memory());
         let pump = Self {
             store: store.clone(),
-            io: IoQueue::new(memory, store.worker.clone()).map_err(|_| AllocError)?,
+            io: IoQueue::new(memory, store.disks.name(), store.worker.clone())
+                .map_err(|_| AllocError)?,
             requests: Array::new(MAX_REQUESTS, |_| None)?,
             batch: Batch {
                 actions: KVVec::with_capacity(BATCH_ACTIONS, GFP_KERNEL)?,
                 blocks: KVVec::with_capacity(BATCH_BLOCKS, GFP_KERNEL)?,
             },
             opened: Instant::now(),
-            is_shut_out: false,
+            tenure: Tenure::Ours,
             logged: (State::Ok, 0, None),
         };
         let pump = KBox::new(pump, GFP_KERNEL)?;
@@ -152,7 +161,11 @@ impl Pump {
         let disks = &self.store.disks;
         for (action, blocks) in &self.batch.actions {
             match *action {
-                Action::Io(ref io) if self.is_shut_out => self.io.fail(io.id),
+                Action::Io(ref io)
+                    if self.tenure != Tenure::Ours && io.device != Device::Origin =>
+                {
+                    self.io.fail(io.id)
+                }
                 Action::Io(ref io) => {
                     let disk = disks.get(io.device);
                     let Payload::Request { id, offset } = io.payload else {
@@ -176,7 +189,7 @@ impl Pump {
                 Action::Remap { id, route } => {
                     if let Some(mut bio) = self.requests[usize::from(id.0)].take() {
                         bio.data().hold = route.hold;
-                        bio.remap(disks.get(route.device), route.start);
+                        self.io.remap(bio, &route, disks.get(route.device));
                     }
                 }
                 Action::End { id, result } => match self.requests[usize::from(id.0)].take() {
@@ -211,12 +224,21 @@ impl Pump {
             return self.store.worker.kick_within(LOOK_MS);
         }
         let resumes = hibernation::resumes();
-        // A disk that cannot be read is the engine's to deal with.
-        let on_disk = self.store.disks.read_superblock();
-        let mut core = self.store.lock();
-        self.is_shut_out |= on_disk.is_ok_and(|it| core.engine.check_against(&it).is_err());
-        core.sleep.note_checked(resumes);
+        self.check_tenure();
+        self.store.lock().sleep.note_checked(resumes);
         self.store.worker.kick();
+    }
+
+    #[cold]
+    fn check_tenure(&mut self) {
+        let on_disk = self.store.disks.read_superblock();
+        self.tenure = match on_disk.map(|it| self.store.change(|engine| engine.check_against(&it)))
+        {
+            _ if self.tenure == Tenure::Lost => Tenure::Lost,
+            Ok(Ok(())) => Tenure::Ours,
+            Ok(Err(_)) => Tenure::Lost,
+            Err(_) => Tenure::Unknown,
+        };
     }
 
     /// Raises a dm event, and logs the status if there is new trouble in it.
@@ -238,6 +260,9 @@ impl Task for Pump {
         let Some(wake) = self.decide() else {
             return self.stand_still();
         };
+        if self.tenure == Tenure::Unknown && !self.batch.actions.is_empty() {
+            self.check_tenure();
+        }
         if !self.batch.actions.is_empty() && plugged(|| self.act()) {
             self.announce();
         }

@@ -59,6 +59,39 @@ test_a_suspend_without_flush_requeues_writes_that_wait_for_space() {
 	verify vol vol@a
 }
 
+test_a_suspend_without_flush_requeues_writes_that_wait_for_a_failing_store() {
+	local writer
+	ORIGIN=$(new_disk 4M) STORE=/dev/mapper/store DISK=$(new_disk 64M)
+	layer store "$DISK"
+	adopt
+	vpsnap set vol wait=600
+	snap vol a
+	layer store "$DISK" flakey 0 3600
+	fill vol &
+	writer=$!
+	eventually eval '! field_is error -'
+	timeout 60 dmsetup suspend --noflush vol
+	layer store "$DISK"
+	dmsetup resume vol
+	wait $writer
+	verify vol vol@a
+}
+
+test_a_pinned_origin_yields_only_to_an_ordinary_one() {
+	local arguments
+	new_volume
+	snap vol a
+	arguments="$ORIGIN $STORE $STORE"
+	dmsetup reload vol --table "0 8192 vpsnap-pinned $arguments"
+	dmsetup resume vol
+	refused 'invalid argument' dmsetup reload vol --table "0 8192 linear $ORIGIN 0"
+	scribble vol
+	dmsetup reload vol --table "0 8192 vpsnap-origin $arguments"
+	dmsetup resume vol
+	verify vol vol@a
+	dmsetup reload vol --table "0 8192 linear $ORIGIN 0"
+}
+
 test_zeroing_keeps_the_origins_blocks_unless_it_may_unmap_them() {
 	local blocks
 	# ext4 can zero a range in place, which tmpfs cannot.

@@ -139,6 +139,29 @@ test_a_stalled_store_costs_the_snapshots_and_not_the_origin() {
 	delete_all
 }
 
+test_a_silent_disk_whose_queue_is_full_does_not_stop_the_worker() {
+	mkfs.ext4 -q "$(new_disk 64M | tee host-disk)"
+	mount_at host "$(<host-disk)"
+	truncate -s 32M host/data
+	DATA=$(losetup --find --show host/data) ORIGIN=$(new_disk 16M) STORE=$(new_disk 64M)
+	export DATA
+	adopt
+	vpsnap set vol wait=1
+	snap vol a
+	start_monitor
+	# One copy is now more requests than the disk has tags.
+	echo 4 >"/sys/block/${DATA##*/}/queue/max_sectors_kb"
+	fsfreeze --freeze host
+	(sleep 90 && fsfreeze --unfreeze host) &
+	fill vol 0 $((4 * M))
+	equal "$(field state) $(field lost)" 'failed 1'
+	fsfreeze --unfreeze host
+	echo 0 >"/sys/block/${DATA##*/}/queue/max_sectors_kb"
+	verify vol
+	vpsnap close vol
+	losetup --detach "$DATA"
+}
+
 test_without_a_record_writes_fail_and_the_snapshots_are_kept() {
 	troubled_volume wait=1
 	fail_store

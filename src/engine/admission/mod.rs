@@ -296,13 +296,12 @@ impl Admission {
         until(!core::mem::replace(&mut self.is_turn_taken, true))
     }
 
-    pub(crate) fn lift_fences(&mut self) {
-        self.fences = [None; 2];
+    pub(crate) fn lift_second_fence(&mut self) {
+        self.fences[1] = None;
     }
 
     pub(crate) fn end_turn(&mut self) {
-        self.lift_fences();
-        self.is_turn_taken = false;
+        (self.fences, self.is_turn_taken) = ([None; 2], false);
     }
 
     pub(crate) fn pause(&mut self) {

@@ -101,9 +101,8 @@ impl Revert {
         at: Sector,
         end: &mut Sector,
     ) -> Step<Option<Handle>> {
-        let is_in_doubt = matches!(self.phase, Phase::InDoubt(_));
         // The device has what the step moved, and the clone may be gone.
-        let reads_ahead = is_in_doubt && op == Op::Read;
+        let reads_ahead = matches!(self.phase, Phase::InDoubt(_)) && op == Op::Read;
         let cursor = if reads_ahead {
             self.reached
         } else {
@@ -117,8 +116,8 @@ impl Revert {
         match meta.journal.failure() {
             _ if at < cursor => Ok(None),
             _ if self.phase == Phase::Resting || reads_ahead => Ok(Some(self.clone)),
-            Some(error) if is_in_doubt => Err(error.into()),
-            _ => Err(Stall::Retry),
+            Some(error) => Err(error.into()),
+            None => Err(Stall::Retry),
         }
     }
 

@@ -146,7 +146,8 @@ impl Context<'_> {
             && self.background.errands.running() > 0
             && core::mem::take(&mut self.resources.has_turn)
         {
-            self.admission.lift_fences();
+            // The destination stays fenced, or the errand could undo a later write.
+            self.admission.lift_second_fence();
             self.background.errands.keep_turn();
             self.meta.clock.is_poked = true;
         }

@@ -66,6 +66,7 @@ impl Dedup {
         else {
             return Ok(None);
         };
+        meta.await_copies(Span::new(chunk, MAX_SHARED_CHUNKS))?;
         meta.load_list(chunk)?;
         meta.list.count_readers(&meta.versions.tree);
         let Some(entry) = meta

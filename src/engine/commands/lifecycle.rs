@@ -164,6 +164,8 @@ impl Lifecycle {
             return Ok(Reply::Done);
         }
         cx.meta.journal.failure().map_or(Ok(()), Err)?;
+        // An earlier start has given up waiting, and the journal is still trying.
+        until(cx.has_begun() || !cx.meta.journal.is_starting())?;
         // Any time may have passed since the load, and nothing has kept others out.
         cx.once(0, |cx| check_superblock(cx, 0))?;
         cx.once(1, |cx| check_superblock(cx, 1))?;
@@ -184,7 +186,9 @@ impl Lifecycle {
     }
 
     pub(super) fn fail_to_start(&self, meta: &mut Metadata, error: Error) {
-        if error != Error::NotStarted && meta.journal.failure().is_none() {
+        let goes_on =
+            error.may_pass() && (meta.journal.is_starting() || meta.journal.has_started());
+        if error != Error::NotStarted && !goes_on && meta.journal.failure().is_none() {
             meta.journal.fail(error);
             if !self.has_checked_disks {
                 meta.set_trust(Trust::InDoubt(error));
@@ -212,15 +216,16 @@ impl Lifecycle {
     pub(super) fn grow(&mut self, cx: &mut Context<'_>, devices: &Devices) -> Step<Reply> {
         cx.take_turn()?;
         cx.once(0, |cx| {
-            cx.meta.journal.layout().check_devices(devices)?;
-            check_origin(&cx.meta.journal.disk, devices)?;
+            cx.meta.journal.wanted.layout.check_devices(devices)?;
+            check_origin(&cx.meta.journal.wanted, devices)?;
             self.reserving.step(cx)
         })?;
         cx.once(1, |cx| {
             let journal = &mut cx.meta.journal;
             let short_of_metadata =
                 journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 4;
-            journal.wanted.layout = journal.layout().grown(devices, short_of_metadata);
+            // An earlier grow may have been cancelled, and still be on its way to the disk.
+            journal.wanted.layout = journal.wanted.layout.grown(devices, short_of_metadata);
             journal.wanted.origin_sectors = devices.origin.sectors;
             Ok(())
         })?;

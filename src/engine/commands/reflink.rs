@@ -145,6 +145,7 @@ impl Reflink {
             }
         };
         if let (Some(start), Some(Entry { label, .. })) = (place.store_chunk(), entry) {
+            meta.await_copies(Span::new(from, chunks))?;
             chunks = meta.editor(Need::Snapshot).share(label, from, chunks)?;
             place = Place::Shared(start);
         }

@@ -30,6 +30,8 @@ pub(super) enum Activity {
 struct Retry {
     /// The latest error, and the time of the first.
     failing: Option<(Error, u64)>,
+    /// It has not failed since [`Journal::forgive`], but has yet to succeed.
+    is_forgiven: bool,
     rest_ms: u64,
     rest_until: u64,
 }
@@ -46,7 +48,7 @@ impl Health {
     pub(super) fn failed(&mut self, activity: Activity, error: Error) {
         let retry = &mut self.retries[activity as usize];
         let since = retry.failing.map_or(self.now, |(_, since)| since);
-        retry.failing = Some((error, since));
+        (retry.failing, retry.is_forgiven) = (Some((error, since)), false);
         retry.rest_ms = (2 * retry.rest_ms).clamp(FIRST_REST_MS, TICK_MS);
         retry.rest_until = self.now + retry.rest_ms;
     }
@@ -76,7 +78,11 @@ impl Journal {
 
     /// An error that has lasted for `failing_ms`, or silence that has for `silent_ms`.
     fn trouble_for(&self, failing_ms: u64, silent_ms: u64) -> Option<Error> {
-        let mut failures = self.health.retries.iter().filter_map(|retry| retry.failing);
+        let mut failures = self
+            .health
+            .retries
+            .iter()
+            .filter_map(|retry| retry.failing.filter(|_| !retry.is_forgiven));
         let lasting = failures.find(|&(_, since)| self.health.now - since >= failing_ms);
         let silence = (self.io.silent_ms() >= silent_ms).then_some(Error::StoreSilent);
         lasting.map(|(error, _)| error).or(silence)
@@ -115,12 +121,18 @@ impl Journal {
     /// Forgets the errors so far, so that only a disk which still fails is in trouble.
     pub(crate) fn forgive(&mut self) {
         for retry in &mut self.health.retries {
-            retry.failing = None;
+            retry.is_forgiven = true;
         }
     }
 
     pub(super) fn is_back(&self) -> bool {
-        matches!(self.mode, Mode::Away(_, last) if self.durable() >= last) && self.is_returning()
+        matches!(self.mode, Mode::Away(_, last) if self.durable() >= last)
+            && self.is_returning()
+            && self
+                .health
+                .retries
+                .iter()
+                .all(|retry| retry.failing.is_none())
     }
 
     /// Declares the store away, or back.

@@ -214,6 +214,12 @@ impl Metadata {
         })
     }
 
+    /// Succeeds once the copies that these chunks' entries name have reached the store.
+    pub(crate) fn await_copies(&mut self, span: Span) -> Step {
+        let copied = self.stamp_of(span).copied;
+        self.journal.await_durable(copied)
+    }
+
     /// Follows a change of who reads these chunks. It joins their list with its neighbours if that
     /// can be done at once; the next sweep will do what is left.
     pub(crate) fn note_change(&mut self, span: Span, is_copy: bool) {

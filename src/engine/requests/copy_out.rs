@@ -184,6 +184,16 @@ impl Remapping {
         Ok(())
     }
 
+    /// It has only waited so far, and can let go.
+    pub(super) fn is_draining(&self) -> bool {
+        matches!(self.stage, Stage::Draining(_))
+    }
+
+    /// It must keep its claim until its copies are durable, but no longer needs its request.
+    pub(super) fn is_committing(&self) -> bool {
+        matches!(self.stage, Stage::Preserving | Stage::Committing(_))
+    }
+
     pub(super) fn let_go(&mut self, cx: &mut Context<'_>) {
         cx.admission.shorten(&mut self.claim, 0);
         cx.meta.io().return_buffer(&mut self.buffer);
@@ -263,7 +273,7 @@ impl Remapping {
                 let offset = part.at - cx.queue.pending(id).request.start;
                 self.write_reserved(meta, leaf, Payload::Request { id, offset })
             }
-            (Change::Write(_), Work::Errand(_)) => return Err(Error::WrongKind.into()),
+            (Change::Write(_), _) => return Err(Error::WrongKind.into()),
         })
     }
 

@@ -136,6 +136,20 @@ impl Queue {
         }
     }
 
+    /// Takes a subrequest that goes on without its request, if there is a slot to spare.
+    pub(super) fn adopt(&mut self, orphan: Subrequest) -> bool {
+        let slot = self.spare_slot();
+        slot.inspect(|&slot| {
+            self.slots[usize::from(slot)] = (orphan, 0);
+            self.forked.push(slot);
+        })
+        .is_some()
+    }
+
+    fn spare_slot(&mut self) -> Option<u16> {
+        (self.unused_slots.len() > MAX_ERRANDS).then(|| self.unused_slots.pop())?
+    }
+
     pub(super) fn recall(&mut self, id: RequestId) {
         if let Some(pending) = self.requests.get_mut(usize::from(id.0)) {
             pending.is_recalled = true;
@@ -149,10 +163,7 @@ impl Queue {
     /// Hands the part's range from `at` on to another subrequest, if there is one to spare.
     pub(super) fn fork(&mut self, part: &mut Part, at: Sector) {
         let Work::Request(id) = part.work else { return };
-        if at >= part.end || self.unused_slots.len() <= MAX_ERRANDS {
-            return;
-        }
-        if let Some(slot) = self.unused_slots.pop() {
+        if let Some(slot) = (at < part.end).then(|| self.spare_slot()).flatten() {
             self.fill(slot, part.work, at, part.end);
             self.forked.push(slot);
             self.pending(id).subrequests += 1;

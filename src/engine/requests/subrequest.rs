@@ -22,6 +22,8 @@ const STEPS_PER_TURN: usize = 64;
 pub(super) enum Work {
     Request(RequestId),
     Errand(Errand),
+    /// Its request has been given back to the host.
+    Orphan,
 }
 
 /// What is left for a subrequest to do.
@@ -86,12 +88,10 @@ pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
 
 #[inline]
 fn can_go_on(cx: &mut Context<'_>, slot: u16) -> bool {
-    let &mut Subrequest {
-        part, stage, stall, ..
-    } = cx.queue.get(slot);
+    let &mut Subrequest { part, stall, .. } = cx.queue.get(slot);
     let journal = &cx.meta.journal;
     match stall {
-        _ if is_recalled(cx.queue, part.work, stage) => true,
+        _ if is_recalled(cx.queue, part.work) => true,
         Stall::Until(time) => cx.meta.clock.wait_until(time).is_ok(),
         Stall::Io(io) => journal.io_ref().is_done(io),
         Stall::Commit(epoch) => epoch <= journal.durable() || journal.failure().is_some(),
@@ -110,11 +110,9 @@ fn can_go_on(cx: &mut Context<'_>, slot: u16) -> bool {
     }
 }
 
-/// The host wants the request back, and this subrequest has nothing in hand.
 #[inline]
-fn is_recalled(queue: &mut super::Queue, work: Work, stage: Stage) -> bool {
-    matches!(stage, Stage::Mapping | Stage::Syncing(_))
-        && matches!(work, Work::Request(id) if queue.pending(id).is_recalled)
+fn is_recalled(queue: &mut super::Queue, work: Work) -> bool {
+    matches!(work, Work::Request(id) if queue.pending(id).is_recalled)
 }
 
 impl Subrequest {
@@ -160,8 +158,10 @@ impl Subrequest {
         if let Err(error) = result {
             cx.meta.note_fault(error);
         }
-        let Work::Request(id) = self.part.work else {
-            return cx.background.errands.finish(self.part.at, result);
+        let id = match self.part.work {
+            Work::Request(id) => id,
+            Work::Errand(_) => return cx.background.errands.finish(self.part.at, result),
+            Work::Orphan => return,
         };
         let pending = cx.queue.pending(id);
         let result = pending.result.and(result);
@@ -183,10 +183,29 @@ impl Subrequest {
         if let Stall::Until(time) = self.stall {
             cx.meta.clock.wake_at(time);
         }
-        match self.stall != Stall::Yield && is_recalled(cx.queue, self.part.work, self.stage) {
+        let is_wanted = self.stall != Stall::Yield && is_recalled(cx.queue, self.part.work);
+        match is_wanted && self.leave_request(cx) {
             true => Err(Error::Suspending),
             false => Ok(()),
         }
+    }
+
+    /// False if it has I/O in flight that the request must outlast.
+    fn leave_request(&mut self, cx: &mut Context<'_>) -> bool {
+        match self.stage {
+            Stage::Mapping | Stage::Syncing(_) => {}
+            Stage::Remapping if self.remapping.is_draining() => self.let_go(cx),
+            Stage::Remapping if self.remapping.is_committing() => {
+                let part = Part {
+                    work: Work::Orphan,
+                    at: self.part.end,
+                    ..self.part
+                };
+                return cx.queue.adopt(Self { part, ..*self });
+            }
+            _ => return false,
+        }
+        true
     }
 
     /// What to wait for after an error: space, or for an origin write the end of the store's trouble.
@@ -198,7 +217,7 @@ impl Subrequest {
             error = background.full.obstacle(meta, need).unwrap_or(error);
         }
         let Work::Request(id) = work else {
-            if error.is_lack_of_space() {
+            if error.is_lack_of_space() && matches!(work, Work::Errand(_)) {
                 background.errands.note_starving(meta.room(need));
             }
             return Err(error);
@@ -246,6 +265,7 @@ impl Subrequest {
             Stage::Mapping => match self.part.work {
                 Work::Request(id) => return self.map_request(cx, id),
                 Work::Errand(errand) => self.map_errand(cx, errand)?,
+                Work::Orphan => return Ok(Outcome::Done),
             },
             Stage::Passing(io, end, zeroing) => {
                 match (cx.meta.io().outcome(io), zeroing) {

@@ -26,7 +26,10 @@ pub(super) struct Watched {
 
 impl Engine {
     fn state(&self) -> State {
-        if self.meta.journal.failure().is_some() {
+        let journal = &self.meta.journal;
+        if journal.failure().is_some()
+            || (journal.is_starting() && journal.lasting_trouble().is_some())
+        {
             State::Failed
         } else if self.background.full.is_hungry()
             || self

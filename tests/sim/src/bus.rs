@@ -177,6 +177,10 @@ impl Bus {
         {
             return;
         }
+        // A probe beside a bad sector may go anywhere, and its data goes nowhere.
+        if self.origin_was_unreadable && io.op == Op::Read && io.home.is_none() && io.sectors <= 8 {
+            return;
+        }
         let mut durable = self.disks.metadata.clone();
         durable.cut_power(Survivors::None, &mut Rng::with_seed(0));
         let has_given_up = (0..2).all(|copy| {

@@ -33,5 +33,10 @@ pub fn assert_sound(disks: &Disks, view: Option<Superblock>) {
     let report = store.and_then(|store| store.check()).expect("a store");
     let parts = report.faults.iter().map(|fault| fault.part);
     let sound = matches!(parts.collect::<Vec<_>>()[..], [] | [Part::Superblock]);
-    assert!(sound && report.lost.is_empty(), "{report}");
+    let has_given_up =
+        crate::offline::superblock(disks).is_ok_and(|it| it.has_given_up_snapshots());
+    assert!(
+        sound && (report.lost.is_empty() || has_given_up),
+        "{report}"
+    );
 }

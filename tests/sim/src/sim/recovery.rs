@@ -112,20 +112,32 @@ impl Sim {
         adjust: impl FnOnce(&mut Options),
         meanwhile: impl FnOnce(&mut Disks),
     ) -> Live<Result> {
+        match self.replace_engine(adjust) {
+            Ok(()) => self.load_and_start(meanwhile),
+            Err(error) => Ok(Err(error)),
+        }
+    }
+
+    /// Loads the store with a new engine, and leaves the start to the caller.
+    pub fn load_only(&mut self) {
+        self.replace_engine(|_| ()).expect("a sound superblock");
+        self.run_bare(Command::Load)
+            .expect("no fuse")
+            .expect("a sound store");
+    }
+
+    fn replace_engine(&mut self, adjust: impl FnOnce(&mut Options)) -> Result {
         trace!("open");
         let (has_monitor, recorded_loss) = (self.machine.has_monitor, self.machine.recorded_loss);
         if let Some(limit) = recorded_loss {
             take_in_loss(self.disks(), limit);
         }
-        let engine = match new_engine(&self.shape, &self.machine.bus.disks, &mut self.rng, adjust) {
-            Ok(engine) => engine,
-            Err(error) => return Ok(Err(error)),
-        };
+        let engine = new_engine(&self.shape, &self.machine.bus.disks, &mut self.rng, adjust)?;
         let blank = Bus::new(Disks::none());
         let bus = std::mem::replace(&mut self.machine.bus, blank);
         self.machine = Machine::new(engine, bus, self.shape.timing, self.rng.fork());
         self.machine.has_monitor = has_monitor;
-        self.load_and_start(meanwhile)
+        Ok(())
     }
 
     pub(super) fn load_and_start(&mut self, meanwhile: impl FnOnce(&mut Disks)) -> Live<Result> {
@@ -365,7 +377,7 @@ impl Sim {
     }
 
     /// Runs a command that means nothing to the model.
-    fn run_bare(&mut self, command: Command<'static>) -> Live<Result<Reply>> {
+    pub fn run_bare(&mut self, command: Command<'static>) -> Live<Result<Reply>> {
         let key = self.next_tick();
         trace!("{key}: {command:?}");
         self.machine.start_job(key, command, 0);

@@ -190,7 +190,7 @@ impl Sim {
 
     /// Finds the snapshots that have been given up, and checks that they could be.
     pub(super) fn notice_losses(&mut self) {
-        if !self.shape.tight && self.status().lost == 0 {
+        if !self.shape.tight && !self.loss_was_wanted && self.status().lost == 0 {
             return;
         }
         for listing in offline::list(self.engine()) {

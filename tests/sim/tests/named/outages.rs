@@ -4,7 +4,7 @@
 
 use vpsnap_engine::engine::{
     format::{Policy, Superblock, SUPERBLOCK_AT},
-    Command, Create, Device, Error, Op, Source, State, BLOCK_SECTORS, BLOCK_SIZE,
+    Command, Create, Device, Error, Op, Sector, Source, State, BLOCK_SECTORS, BLOCK_SIZE,
 };
 use vpsnap_sim::{
     machine::Outage,
@@ -232,4 +232,58 @@ fn a_write_behind_the_stores_back_is_noticed_where_the_volume_was_last_written()
         script.sim.disks().origin.set_block(1001, &[0; BLOCK_SIZE]);
         assert_eq!(script.sim.open(|_| ()).unwrap(), Err(Error::OriginChanged));
     }
+}
+
+#[test]
+fn checkpoints_that_always_fail_cost_the_snapshots_although_commits_work() {
+    let mut script = after(Shape::plain(200), "+A");
+    script.sim.machine.bus.faults.random = vec![(Device::Metadata, Op::Flush, 1)];
+    script.play("scatter(O) O[0..200]=1");
+    assert_eq!(script.sim.status().lost, 1);
+}
+
+#[test]
+fn a_reflink_waits_for_a_copy_that_is_on_its_way() {
+    seeds::for_each(0..20, |seed| {
+        let mut script = Script::new(Shape::plain(8), seed);
+        script.play("+A +B reflink(A,B) +C +D D[4..8]=zeros");
+        script.sim.machine.bus.faults.random = vec![(Device::Data, Op::Write, 1)];
+        script.play("&O[0..4]=1 quiet");
+        let (source, sectors) = (volume("C"), 4 * BLOCK_SECTORS);
+        let reflink = Command::Reflink {
+            source,
+            from: Sector(0),
+            tag: tag("D"),
+            to: Sector(sectors),
+            sectors,
+        };
+        script.sim.start_command(reflink, 0);
+        script.play("quiet");
+        let read = script.sim.start_request(
+            volume("D"),
+            (Op::Read, false),
+            (sectors, sectors),
+            Vec::new(),
+        );
+        script.play("quiet");
+        script.sim.machine.bus.faults.random.clear();
+        assert!(read.is_some());
+        script.play("end crash");
+    });
+}
+
+#[test]
+fn a_store_that_fails_while_it_starts_comes_back() {
+    let mut script = after(Shape::plain(8), "+A close");
+    script.sim.shut_down(Shutdown::Closed);
+    script.sim.load_only();
+    script.sim.machine.bus.faults.random = vec![(Device::Metadata, Op::Write, 1)];
+    assert_eq!(
+        script.sim.run_bare(Command::Start).unwrap(),
+        Err(Error::MetadataIo)
+    );
+    assert_eq!(script.sim.status().state, State::Failed);
+    script.sim.machine.bus.faults.random.clear();
+    assert!(script.sim.run_bare(Command::Start).unwrap().is_ok());
+    script.play("O=1 crash A?0");
 }
