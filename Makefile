@@ -60,8 +60,8 @@ lint-rust: cargo
 	cargo run --quiet --package vpsnap-layers -- src userspace/src
 
 lint-module:
-	KERNEL=6.12 CRATE=compat qemu/build-module --lint >/dev/null
-	KERNEL=7.3 CRATE=kernel qemu/build-module --lint >/dev/null
+	module=$$(KERNEL=6.12 CRATE=compat qemu/build-module --lint); qemu/check-frames "$$module"
+	module=$$(KERNEL=7.3 CRATE=kernel qemu/build-module --lint); qemu/check-frames "$$module"
 
 lint-shell:
 	@qemu/install-host shellcheck
