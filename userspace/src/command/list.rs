@@ -2,10 +2,10 @@
 
 //! `vpsnap list`.
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use log::info;
 use serde::Serialize;
-use vpsnap_engine::protocol::Text;
+use vpsnap_engine::{engine::Error, protocol::Text};
 
 use super::{
     name_the_troubled,
@@ -95,14 +95,20 @@ impl List {
     }
 
     fn volume_item(&self, volume: &Volume) -> Result<VolumeItem> {
-        let status = volume.status()?;
+        let (snapshots, status) = (self.items(volume)?, volume.status()?);
+        // The module gives up on a silent store about as soon as the survey does.
+        let is_uncounted = !self.quick && snapshots.iter().any(|it| it.exclusive_bytes.is_none());
+        ensure!(
+            !is_uncounted || status.error != Some(Error::StoreSilent),
+            "{volume}: its store has not answered; `vpsnap list {volume} --quick` needs no disk"
+        );
         Ok(VolumeItem {
             volume: volume.to_string(),
             state: Text(status.state).to_string(),
             size_bytes: size::bytes(status.origin_sectors),
             data_bytes: size::bytes(status.data_sectors),
             data_used_bytes: size::bytes(status.data_used_sectors),
-            snapshots: self.items(volume)?,
+            snapshots,
         })
     }
 }
