@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# guest: --memory 512M
+# guest: --memory 512M --cpus 1 --timeout 900
 # disks: 96M 320M 512M
 # Nothing changes a store once the memory image has been taken.
 

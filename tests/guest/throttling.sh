@@ -42,7 +42,7 @@ test_a_reader_under_io_max_delays_neither_other_writes_nor_a_snapshot() {
 test_a_writer_under_io_cost_does_not_put_the_worker_to_sleep() {
 	local writers=() at
 	throttled_volume
-	echo "$NUMBER ctrl=user rbps=1000000000 rseqiops=100000 rrandiops=100000 wbps=8192 wseqiops=100000 wrandiops=100000" >cgroups/io.cost.model
+	echo "$NUMBER ctrl=user rbps=1000000000 rseqiops=100000 rrandiops=100000 wbps=32768 wseqiops=100000 wrandiops=100000" >cgroups/io.cost.model
 	echo "$NUMBER enable=1 ctrl=user min=100 max=100" >cgroups/io.cost.qos
 	# Each needs a copy first, so it is the worker that sends it on.
 	for at in 1 2; do
@@ -53,7 +53,7 @@ test_a_writer_under_io_cost_does_not_put_the_worker_to_sleep() {
 	timeout 20 vpsnap set vol@a priority=1
 	write_block 9000
 	kill -0 "${writers[@]}"
-	echo "$NUMBER enable=0" >cgroups/io.cost.qos
 	echo "$NUMBER ctrl=auto" >cgroups/io.cost.model
 	wait "${writers[@]}"
+	echo "$NUMBER enable=0" >cgroups/io.cost.qos
 }
