@@ -5,6 +5,7 @@ BAD=$((600 * K))
 
 volume_with_a_bad_block() {
 	DISK=$(new_disk 4M) STORE=$(new_disk 64M) ORIGIN=/dev/mapper/origin
+	export ORIGIN STORE
 	layer origin "$DISK"
 	adopt
 	snap vol a
