@@ -54,20 +54,17 @@ impl Store {
     /// Makes sure that the store's disks take writes.
     #[inline(never)] // Keeps the command out of its caller's stack frame.
     pub(super) fn probe(&self) -> Outcome {
-        self.serve(&mut RunningCommand::new(Command::Sync)?, true, &mut |_| {
-            false
-        })
-        .map(drop)
+        let sync = &mut RunningCommand::new(Command::Sync)?;
+        self.serve(sync, true, &mut |_| false).map(drop)
     }
 
     /// Carries out a `command` of the module's own.
     #[inline(never)]
     pub(super) fn run(&self, command: Command<'_>) -> Outcome<Reply> {
-        self.drive(
-            &mut RunningCommand::new(command)?,
-            Stop::Nothing,
-            &mut |engine, command| engine.poll(command, &mut |_| false),
-        )
+        let command = &mut RunningCommand::new(command)?;
+        self.drive(command, Stop::Nothing, &mut |engine, command| {
+            engine.poll(command, &mut |_| false)
+        })
     }
 
     /// The same, when there is nobody to tell of its failure but the log.

@@ -7,6 +7,12 @@ use core::fmt;
 /// The result of an engine call.
 pub type Result<T = ()> = core::result::Result<T, Error>;
 
+/// Fails with `error` unless `condition` holds.
+#[inline(always)]
+pub(crate) fn require(condition: bool, error: Error) -> Result {
+    condition.then_some(()).ok_or(error)
+}
+
 /// The errno that stands for an [`Error`] where only a number fits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]

@@ -103,6 +103,18 @@ pub struct Route {
     pub hold: Hold,
 }
 
+impl Route {
+    #[inline(always)]
+    pub(crate) fn new((device, start): (Device, Sector), sectors: u64, hold: Hold) -> Self {
+        Self {
+            device,
+            start,
+            sectors,
+            hold,
+        }
+    }
+}
+
 /// The data of an [`Io`].
 #[derive(Clone, Copy, Debug)]
 pub enum Payload {

@@ -5,7 +5,7 @@
 
 use core::ops::{Add, Sub};
 
-use super::{Error, Result};
+use super::{require, Error, Result};
 
 /// Bytes in a sector.
 pub const SECTOR_SIZE: u64 = 512;
@@ -70,6 +70,9 @@ pub struct PageNo(pub u32);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id(pub [u8; 16]);
 
+/// A start on a device, and a length in sectors.
+pub(crate) type SectorRange = (Sector, u64);
+
 /// Neighbouring chunks of a volume.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Span {
@@ -114,9 +117,8 @@ pub struct ChunkSize {
 impl ChunkSize {
     /// Checks a size in bytes.
     pub fn from_bytes(bytes: u64) -> Result<Self> {
-        if !bytes.is_power_of_two() || !(1 << 12..=1 << 20).contains(&bytes) {
-            return Err(Error::BadChunkSize);
-        }
+        let is_sound = bytes.is_power_of_two() && (1 << 12..=1 << 20).contains(&bytes);
+        require(is_sound, Error::BadChunkSize)?;
         Ok(Self {
             shift: (bytes / SECTOR_SIZE).trailing_zeros() as u8,
         })

@@ -5,12 +5,12 @@
 use core::fmt::{self, Display, Formatter};
 
 use super::{
-    value::{optional, required},
+    value::{optional, required, unless_zero},
     DeviceNumber, ParseError, Text, Value,
 };
 use crate::engine::{
     versions::{Kind, Name},
-    Command, Create, Duplicate, Error, Id, Properties, Sector, SettingsChange, Source, Tag,
+    Command, Create, Duplicate, Error, Properties, Sector, SettingsChange, Source, Tag,
 };
 
 /// The word before a message that asks for a failure to come as a reply.
@@ -322,9 +322,8 @@ impl Display for Message<'_> {
             Self::Command(command) => write_command(f, command),
             Self::Group { name, members } => {
                 write!(f, "group {name}")?;
-                members
-                    .iter()
-                    .try_for_each(|member| write!(f, " {} {}", member.device, Text(member.source)))
+                let write = |it: &Member| write!(f, " {} {}", it.device, Text(it.source));
+                members.iter().try_for_each(write)
             }
             Self::Grow => f.write_str("grow"),
             Self::Status => f.write_str("status"),
@@ -370,12 +369,8 @@ fn write_command(f: &mut Formatter<'_>, command: Command<'_>) -> fmt::Result {
             to,
             sectors,
         } => {
-            let source = Text(source);
-            write!(
-                f,
-                "reflink {source} {} {} {} {sectors}",
-                from.0, tag.0, to.0
-            )
+            write!(f, "reflink {} {}", Text(source), from.0)?;
+            write!(f, " {} {} {sectors}", tag.0, to.0)
         }
         Command::Dedup(duplicates) => {
             f.write_str("dedup")?;
@@ -415,16 +410,9 @@ fn write_create(f: &mut Formatter<'_>, create: &Create) -> fmt::Result {
         (None, source) => {
             write!(f, "snapshot {}", Text(source))?;
             write_key(f, "name", create.name)?;
-            write_key(
-                f,
-                "kind",
-                Some(create.kind).filter(|&kind| kind != Kind::Snapshot),
-            )?;
-            write_key(
-                f,
-                "batch",
-                Some(create.batch).filter(|&id| id != Id::default()),
-            )?;
+            let kind = Some(create.kind).filter(|&kind| kind != Kind::Snapshot);
+            write_key(f, "kind", kind)?;
+            write_key(f, "batch", unless_zero(create.batch))?;
             write_key(f, "source_id", create.source_id)
         }
     }

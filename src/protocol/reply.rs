@@ -6,7 +6,7 @@
 use core::fmt::{self, Display, Formatter};
 
 use super::{
-    value::{parse_hex, parse_pair, write_hex},
+    value::{parse_hex, parse_pair, unless_zero, write_hex},
     Text, Value,
 };
 use crate::engine::{
@@ -237,10 +237,6 @@ impl ListingLine {
             exclusive_sectors: fields.get("exclusive")?,
         })
     }
-}
-
-fn unless_zero<T: Default + PartialEq>(value: T) -> Option<T> {
-    (value != T::default()).then_some(value)
 }
 
 impl Display for ListingLine {

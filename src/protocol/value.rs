@@ -43,6 +43,10 @@ pub(super) fn optional<T: Value>(
     word.map(|word| T::parse(word).ok_or(error)).transpose()
 }
 
+pub(super) fn unless_zero<T: Default + PartialEq>(value: T) -> Option<T> {
+    (value != T::default()).then_some(value)
+}
+
 macro_rules! numbers {
     ($($type:ty),*) => {$(
         impl Value for $type {

@@ -5,7 +5,7 @@
 use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 
 use crate::{
-    engine::{memory::Allocator, Hold, Result},
+    engine::{format::Superblock, memory::Allocator, Hold, Result},
     host::Array,
 };
 
@@ -22,15 +22,11 @@ pub struct Holds {
 }
 
 impl Holds {
-    pub(super) fn new(
-        memory: &mut Allocator,
-        holds: usize,
-        has_reserved_ranges: bool,
-    ) -> Result<Self> {
+    pub(super) fn new(memory: &mut Allocator, holds: usize, disk: &Superblock) -> Result<Self> {
         Ok(Self {
             states: memory.array(holds + 1, |_| AtomicU8::new(RELEASED))?,
             is_reverting: AtomicBool::new(true),
-            has_reserved_ranges,
+            has_reserved_ranges: disk.has_reserved_ranges(),
         })
     }
 

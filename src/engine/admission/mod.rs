@@ -17,6 +17,7 @@ pub use holds::Holds;
 
 use crate::{
     engine::{
+        format::Superblock,
         memory::{Allocator, Stack},
         stall::{until, Stall, Step},
         Chunk, Device, Hold, Op, Request, Result, Span, Volume,
@@ -47,6 +48,15 @@ impl Access {
             writes: request.op != Op::Read,
             on_origin_disk: device == Some(Device::Origin),
             span,
+        }
+    }
+
+    /// The engine's own claim on some chunks.
+    pub(crate) fn own(span: Span, on_origin_disk: bool) -> Self {
+        Self {
+            on_origin_disk,
+            span,
+            ..Self::default()
         }
     }
 
@@ -116,22 +126,23 @@ pub(crate) struct Admission {
 }
 
 impl Admission {
+    /// The count of holds and their length grow with `scale`.
     pub(crate) fn new(
         memory: &mut Allocator,
-        holds: usize,
+        superblock: &Superblock,
+        scale: usize,
         claims: usize,
-        longest: u64,
-        has_reserved_ranges: bool,
     ) -> Result<Self> {
+        let holds = scale / 8;
         Ok(Self {
-            holds: host::share(Holds::new(memory, holds, has_reserved_ranges)?)?,
+            holds: host::share(Holds::new(memory, holds, superblock)?)?,
             held: memory.stack(holds, Default::default())?,
             unused_holds: memory.free_list(1..holds + 1)?,
             reap_at: HOLDS_PER_REAPING,
             holds_for_snapshots: holds - holds / 4,
             is_crowded: false,
             claims: memory.stack(claims, Access::default())?,
-            longest,
+            longest: scale as u64 / 4,
             is_turn_taken: false,
             fences: [None; 2],
             pauses: 0,
@@ -153,11 +164,7 @@ impl Admission {
     /// Succeeds unless a fence or a pause keeps this I/O out.
     #[inline]
     pub(crate) fn let_in(&self, access: &Access) -> Step {
-        let is_fenced = self
-            .fences
-            .iter()
-            .flatten()
-            .any(|fence| fence.stops(access));
+        let is_fenced = self.fences.iter().flatten().any(|it| it.stops(access));
         until(!(is_fenced || (access.writes && self.is_paused())))
     }
 
@@ -171,9 +178,7 @@ impl Admission {
     #[inline]
     pub(crate) fn unclaimed(&self, span: Span) -> u64 {
         let next = self.claims.get(self.claims_from(span.first));
-        let room = next.map_or(u64::MAX, |claim| {
-            claim.span.first.0.saturating_sub(span.first.0)
-        });
+        let room = next.map_or(u64::MAX, |it| it.span.first.0.saturating_sub(span.first.0));
         span.chunks.min(self.longest).min(room)
     }
 

@@ -86,11 +86,8 @@ impl Errands {
     pub(crate) fn finish(&mut self, at: Sector, result: Result) {
         self.running -= 1;
         let failure = result.err().map(|error| Failure { at, error });
-        self.failure = self
-            .failure
-            .into_iter()
-            .chain(failure)
-            .min_by_key(|it| it.at);
+        let failures = self.failure.into_iter().chain(failure);
+        self.failure = failures.min_by_key(|it| it.at);
     }
 
     pub(crate) fn take_failure(&mut self) -> Option<Failure> {

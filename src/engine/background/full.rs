@@ -29,6 +29,14 @@ pub(crate) struct Starving {
     sweeps: Stuck,
 }
 
+/// A write that has found no space at a sector, and the sweep that may bring some.
+pub(crate) struct Shortage<'a> {
+    pub(crate) write: &'a mut Starving,
+    pub(crate) need: Need,
+    pub(crate) at: Sector,
+    pub(crate) sweep: &'a Sweep,
+}
+
 /// Writes have found no space since a time. Once they have waited long enough, later ones fail at
 /// once, until there is more.
 #[derive(Clone, Copy)]
@@ -94,53 +102,37 @@ impl FullStore {
         meta.journal.failure().or(fault.map(|(error, _)| error))
     }
 
-    /// A write at `at` has found no space. True if some may yet come.
-    pub(crate) fn starve(
-        &mut self,
-        meta: &mut Metadata,
-        sweep: &Sweep,
-        write: &mut Starving,
-        need: Need,
-        at: Sector,
-    ) -> bool {
-        let (since, room, wants_victim) = (meta.clock.now, meta.room(need), false);
-        self.hunger(need)
-            .get_or_insert(Hunger {
-                since,
-                room,
-                wants_victim,
-            })
-            .room = room;
-        write.room = room;
-        self.keeps_waiting(meta, sweep, write, need, at)
+    /// A write has found no space. True if some may yet come.
+    pub(crate) fn starve(&mut self, meta: &mut Metadata, shortage: Shortage<'_>) -> bool {
+        let room = meta.room(shortage.need);
+        let fresh = Hunger {
+            since: meta.clock.now,
+            room,
+            wants_victim: false,
+        };
+        self.hunger(shortage.need).get_or_insert(fresh).room = room;
+        shortage.write.room = room;
+        self.keeps_waiting(meta, shortage)
     }
 
     /// Whether a write that waits for space should try again, or give up.
     pub(crate) fn may_stop_starving(
         &mut self,
         meta: &mut Metadata,
-        sweep: &Sweep,
-        write: &mut Starving,
-        need: Need,
-        at: Sector,
+        shortage: Shortage<'_>,
     ) -> bool {
-        meta.room(need).is_better_than(write.room)
+        meta.room(shortage.need).is_better_than(shortage.write.room)
             || meta.has_given_up()
-            || self.obstacle(meta, need).is_some()
-            || !self.keeps_waiting(meta, sweep, write, need, at)
+            || self.obstacle(meta, shortage.need).is_some()
+            || !self.keeps_waiting(meta, shortage)
     }
 
-    fn keeps_waiting(
-        &mut self,
-        meta: &mut Metadata,
-        sweep: &Sweep,
-        write: &mut Starving,
-        need: Need,
-        at: Sector,
-    ) -> bool {
+    fn keeps_waiting(&mut self, meta: &mut Metadata, shortage: Shortage<'_>) -> bool {
+        let need = shortage.need;
+        let sweep = shortage.sweep;
         let (now, settings) = (meta.clock.now, meta.journal.summary.settings);
-        let since = write.time.since(at, now);
-        let mut sweeps = write.sweeps.since(at, sweep.count());
+        let since = shortage.write.time.since(shortage.at, now);
+        let mut sweeps = shortage.write.sweeps.since(shortage.at, sweep.count());
         // Snapshots have been given up for this write, or will be, so it outwaits their sweeps.
         let evicts = need == Need::Origin && settings.when_full == Policy::Evict;
         if evicts {
@@ -149,10 +141,8 @@ impl FullStore {
         let sweep_may_help = sweep.is_running(meta) && sweep.count() < sweeps + SWEEPS_AWAITED;
         let help_is_coming = (sweep_may_help || meta.journal.is_growing())
             && (evicts || now < since + settings.wait_ms() + OVERTIME_MS);
-        let has_victim = evicts
-            && *self
-                .has_victim
-                .get_or_insert_with(|| victim(meta, sweep).is_some());
+        let look_for_victim = || victim(meta, sweep).is_some();
+        let has_victim = evicts && *self.has_victim.get_or_insert_with(look_for_victim);
         let Some(hunger) = self.hunger(need) else {
             return false;
         };
@@ -203,9 +193,7 @@ impl FullStore {
             }
             // An active victim's I/O must end before its chunks can go to others.
             admission.fence([Some(Fence::all_of(Volume::Snapshot(victim))), None])?;
-            meta.versions.update(&mut meta.journal, victim, |it| {
-                it.leaf = Err(LostReason::StoreFull)
-            })?;
+            meta.update(victim, |it| it.leaf = Err(LostReason::StoreFull))?;
             self.evicted_at = sweep.count();
             self.eviction = Some(Eviction::Committing(meta.journal.epoch()));
         }
@@ -226,12 +214,8 @@ fn victim(meta: &Metadata, sweep: &Sweep) -> Option<Handle> {
     let unheld = slots.filter(|(_, slot)| slot.snapshot.leaf.is_ok() && !slot.snapshot.is_held());
     let first = unheld.min_by_key(|(_, slot)| {
         let it = &slot.snapshot;
-        (
-            it.kind == Kind::Snapshot,
-            slot.users > 0,
-            it.priority,
-            it.serial,
-        )
+        let is_users = it.kind == Kind::Snapshot;
+        (is_users, slot.users > 0, it.priority, it.serial)
     });
     first.map(|(handle, _)| handle)
 }

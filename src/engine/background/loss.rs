@@ -18,6 +18,7 @@ use crate::engine::{
     admission::{Access, Admission},
     format::Policy,
     metadata::{Metadata, Trust},
+    require,
     stall::{until, Stall, Step},
     versions::{Kind, LostReason},
     Error, Result, Volume,
@@ -88,7 +89,7 @@ impl Loss {
     pub(crate) fn note_recorded(&mut self, meta: &mut Metadata, limit: u64) -> Result {
         match &mut self.phase {
             Phase::Wanted(want) if limit == self.limit => want.is_recorded = true,
-            _ => return meta.has_given_up().then_some(()).ok_or(Error::NotGivingUp),
+            _ => return require(meta.has_given_up(), Error::NotGivingUp),
         }
         // The disk may have come back meanwhile, and must fail once more.
         meta.journal.forgive();
@@ -183,9 +184,8 @@ impl Loss {
         Ok(match self.phase {
             Phase::Wanted(want) => review(meta, want, revert.is_some(), self.is_overwritten),
             Phase::Draining => {
-                until(
-                    admission.holds_have_ended(|hold| hold.is_snapshots() && hold.on_origin_disk),
-                )?;
+                let reads_origin = |hold: &Access| hold.is_snapshots() && hold.on_origin_disk;
+                until(admission.holds_have_ended(reads_origin))?;
                 Phase::Marking
             }
             Phase::Marking if self.is_overwritten => {
@@ -248,9 +248,7 @@ fn mark_next_lost(meta: &mut Metadata, admission: &Admission, revert: &mut Optio
         meta.versions.delete(&mut meta.journal, handle)?;
         *revert = Revert::resume(meta, admission);
     } else {
-        meta.versions.update(&mut meta.journal, handle, |it| {
-            it.leaf = Err(LostReason::OriginChanged)
-        })?;
+        meta.update(handle, |it| it.leaf = Err(LostReason::OriginChanged))?;
     }
     Err(Stall::Yield)
 }

@@ -9,11 +9,12 @@ mod revert;
 mod sweep;
 
 pub(crate) use errands::{Errand, MAX_ERRANDS};
-pub(crate) use full::Starving;
+pub(crate) use full::{Shortage, Starving};
 pub(crate) use revert::Revert;
+pub(crate) use sweep::Sweep;
 
 use super::{admission::Admission, memory::Allocator, metadata::Metadata, Result};
-use {errands::Errands, full::FullStore, loss::Loss, sweep::Sweep};
+use {errands::Errands, full::FullStore, loss::Loss};
 
 pub(crate) struct Background {
     pub(crate) errands: Errands,
@@ -51,9 +52,9 @@ impl Background {
     /// True if another pass might do more.
     pub(crate) fn step(&mut self, meta: &mut Metadata, admission: &mut Admission) -> bool {
         self.errands.end_orphans_turn(admission);
-        let mut more = self
-            .loss
-            .step(meta, admission, &mut self.revert, &self.errands);
+        let revert = &mut self.revert;
+        let errands = &self.errands;
+        let mut more = self.loss.step(meta, admission, revert, errands);
         more |= self.full.step(meta, admission, &self.sweep);
         let may_revert = self.may_revert();
         if let Some(revert) = &mut self.revert {
@@ -61,9 +62,8 @@ impl Background {
             self.revert.take_if(|revert| revert.is_over());
             admission.holds().set_reverting(self.revert.is_some());
         }
-        let step = self
-            .sweep
-            .step(meta, admission, self.is_allowed, self.full.is_hungry());
+        let is_full = self.full.is_hungry();
+        let step = self.sweep.step(meta, admission, self.is_allowed, is_full);
         // Writes that wait for space must see what a sweep has freed before it stalled.
         more | step.unwrap_or_else(|_| self.full.is_fed(meta))
     }

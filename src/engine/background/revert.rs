@@ -103,10 +103,9 @@ impl Revert {
     ) -> Step<Option<Handle>> {
         // The device has what the step moved, and the clone may be gone.
         let reads_ahead = matches!(self.phase, Phase::InDoubt(_)) && op == Op::Read;
-        let cursor = if reads_ahead {
-            self.reached
-        } else {
-            self.cursor
+        let cursor = match reads_ahead {
+            true => self.reached,
+            false => self.cursor,
         };
         let [cursor, last] = [cursor, self.end].map(|chunk| meta.chunk_size().start_of(chunk));
         if at >= last {
@@ -231,13 +230,12 @@ impl Revert {
             && errands.running() < MAX_ERRANDS
         {
             let mut end = meta.load_list(self.reached)?.min(self.end);
-            let has_entry = meta.list.lookup(&meta.versions.tree, leaf).is_some();
+            let has_entry = meta.entry_for(leaf).is_some();
             if has_entry && meta.cover_of(self.reached).is_none() {
                 end = end.min(self.reached + meta.longest_copy());
                 let start = chunk_size.start_of(self.reached);
-                let last = chunk_size
-                    .start_of(end)
-                    .min(Sector(meta.journal.disk.origin_sectors));
+                let origin_end = Sector(meta.journal.disk.origin_sectors);
+                let last = chunk_size.start_of(end).min(origin_end);
                 errands.start(Errand::Move(self.clone), start, last);
                 self.sectors += last - start;
             }

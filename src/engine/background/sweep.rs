@@ -200,11 +200,9 @@ impl Sweep {
         let cursor = self.cursor;
         let mut editor = meta.editor(Need::Freeing);
         editor.load(cursor)?;
-        let (start, end, entries) = (
-            editor.list.start,
-            editor.list.end,
-            editor.list.entries.len(),
-        );
+        let start = editor.list.start;
+        let end = editor.list.end;
+        let entries = editor.list.entries.len();
         let complete = editor.normalise()?;
         let kept = editor.list.entries.len();
         if kept > 0 {

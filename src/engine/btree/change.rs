@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::{node::KEY_SIZE, Tree, MAX_DEPTH, NODE_HEADER_SIZE};
-use crate::engine::{journal::Journal, stall::Step, Error, PageNo};
+use crate::engine::{journal::Journal, require, stall::Step, Error, PageNo};
 
 /// The pages from the root to a leaf, each with the index of a record in it.
 #[derive(Default)]
@@ -62,18 +62,13 @@ impl<const N: usize> Tree<N> {
     }
 
     fn first_key(self, journal: &mut Journal, page: PageNo) -> Step<u64> {
-        Ok(self
-            .decode(journal.page(page)?)?
-            .key(0)
-            .ok_or(Error::DamagedPage)?)
+        let node = self.decode(journal.page(page)?)?;
+        Ok(node.key(0).ok_or(Error::DamagedPage)?)
     }
 
     fn child(self, journal: &mut Journal, page: PageNo, index: usize) -> Step<PageNo> {
-        Ok(self
-            .decode(journal.page(page)?)?
-            .child(index)
-            .ok_or(Error::DamagedPage)?
-            .1)
+        let node = self.decode(journal.page(page)?)?;
+        Ok(node.child(index).ok_or(Error::DamagedPage)?.1)
     }
 
     fn set_root(self, journal: &mut Journal, root: Option<PageNo>) {
@@ -129,13 +124,8 @@ impl<const N: usize> Tree<N> {
                 break;
             };
             page = parent;
-            split = self.insert(
-                journal,
-                (page, index + 1),
-                key,
-                &right.0.to_le_bytes(),
-                false,
-            )?;
+            let child = right.0.to_le_bytes();
+            split = self.insert(journal, (page, index + 1), key, &child, false)?;
         }
         Ok(())
     }
@@ -162,20 +152,15 @@ impl<const N: usize> Tree<N> {
             }
             split = Some(right);
         }
-        journal.splice(
-            page,
-            shape.bytes(index..index),
-            &[&key.to_le_bytes(), value],
-        )?;
+        let at = shape.offset(index);
+        journal.splice(page, at..at, &[&key.to_le_bytes(), value])?;
         Ok(split)
     }
 
     /// Removes a record that must exist.
     pub(crate) fn remove(self, journal: &mut Journal, key: u64) -> Step {
-        let mut found = self
-            .find(journal, key)?
-            .filter(|found| found.exists)
-            .ok_or(Error::DamagedPage)?;
+        let found = self.find(journal, key)?.filter(|found| found.exists);
+        let mut found = found.ok_or(Error::DamagedPage)?;
         let (mut page, mut index) = (found.page, found.index);
         loop {
             let shape = self.shape(journal, page)?;
@@ -205,35 +190,26 @@ impl<const N: usize> Tree<N> {
     /// Evens out the children `index - 1` and `index` of `parent`. True if they became one, so that
     /// the parent's record `index` must go.
     fn merge_or_balance(self, journal: &mut Journal, parent: PageNo, index: usize) -> Step<bool> {
-        let (left, right) = (
-            self.child(journal, parent, index - 1)?,
-            self.child(journal, parent, index)?,
-        );
+        let left = self.child(journal, parent, index - 1)?;
+        let right = self.child(journal, parent, index)?;
         let (shape, other) = (self.shape(journal, left)?, self.shape(journal, right)?);
-        if left == right || shape.level != other.level {
-            return Err(Error::DamagedPage.into());
-        }
+        let are_siblings = left != right && shape.level == other.level;
+        require(are_siblings, Error::DamagedPage)?;
         let total = shape.len + other.len;
         // Leave room in a merged page, or the next insert would split it again.
         let merges = total <= shape.capacity * 3 / 4;
         let kept = if merges { total } else { total / 2 };
         if kept >= shape.len {
-            journal.transfer(
-                right,
-                shape.bytes(0..kept - shape.len),
-                left,
-                shape.offset(shape.len),
-            )?;
+            let moved = shape.bytes(0..kept - shape.len);
+            journal.transfer(right, moved, left, shape.offset(shape.len))?;
         } else {
             journal.transfer(left, shape.bytes(kept..shape.len), right, NODE_HEADER_SIZE)?;
         }
         if merges {
             journal.free_page(right)?;
         } else {
-            let (key, at) = (
-                self.first_key(journal, right)?,
-                self.shape(journal, parent)?.offset(index),
-            );
+            let key = self.first_key(journal, right)?;
+            let at = self.shape(journal, parent)?.offset(index);
             journal.splice(parent, at..at + KEY_SIZE, &[&key.to_le_bytes()])?;
         }
         Ok(merges)

@@ -21,6 +21,9 @@ use super::{
 #[derive(Clone, Copy)]
 pub struct Tree<const N: usize>(pub TreeId);
 
+/// A key and its value.
+type Record<const N: usize> = (u64, [u8; N]);
+
 /// The leaf where a key belongs.
 pub(crate) struct Leaf<'a> {
     pub(crate) node: Node<'a>,
@@ -96,20 +99,12 @@ impl<const N: usize> Tree<N> {
     }
 
     pub(crate) fn get(self, journal: &mut Journal, key: u64) -> Step<Option<[u8; N]>> {
-        let record = self
-            .leaf(journal, key)?
-            .and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?));
-        Ok(record
-            .filter(|record| record.0 == key)
-            .map(|record| record.1))
+        let record = self.last_until(journal, key)?;
+        Ok(record.and_then(|(found, value)| (found == key).then_some(value)))
     }
 
     /// The first record with a key from `key` on.
-    pub(crate) fn first_from(
-        self,
-        journal: &mut Journal,
-        mut key: u64,
-    ) -> Step<Option<(u64, [u8; N])>> {
+    pub(crate) fn first_from(self, journal: &mut Journal, mut key: u64) -> Step<Option<Record<N>>> {
         while let Some(leaf) = self.leaf(journal, key)? {
             let mut near = (leaf.count.saturating_sub(1)..=leaf.count)
                 .filter_map(|index| leaf.node.record(index));
@@ -121,10 +116,9 @@ impl<const N: usize> Tree<N> {
         Ok(None)
     }
 
-    /// The record with the greatest key.
-    pub(crate) fn last(self, journal: &mut Journal) -> Step<Option<(u64, [u8; N])>> {
-        Ok(self
-            .leaf(journal, u64::MAX)?
-            .and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?)))
+    /// The last record with a key up to `key`, if it lies in that key's leaf.
+    pub(crate) fn last_until(self, journal: &mut Journal, key: u64) -> Step<Option<Record<N>>> {
+        let leaf = self.leaf(journal, key)?;
+        Ok(leaf.and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?)))
     }
 }

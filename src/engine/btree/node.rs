@@ -7,7 +7,7 @@
 
 use crate::engine::{
     format::{Reader, TreeId},
-    Error, PageNo, Result,
+    require, Error, PageNo, Result,
 };
 
 /// Bytes before the first record.
@@ -36,13 +36,12 @@ impl<'a> Node<'a> {
         let stride = KEY_SIZE + if level == 0 { value_size } else { CHILD_SIZE };
         let sound =
             id == tree as u8 && usize::from(level) < MAX_DEPTH && records.len() % stride == 0;
-        sound
-            .then_some(Self {
-                level,
-                stride,
-                records,
-            })
-            .ok_or(Error::DamagedPage)
+        require(sound, Error::DamagedPage)?;
+        Ok(Self {
+            level,
+            stride,
+            records,
+        })
     }
 
     /// How many records it has.
@@ -82,12 +81,10 @@ impl<'a> Node<'a> {
     pub(super) fn count_until(&self, key: u64) -> usize {
         // Offsets fit 16 bits, which leaves one bounds check in each round.
         let is_until = |offset: u16| {
-            let found = self
-                .records
-                .get(offset.into()..usize::from(offset) + KEY_SIZE);
-            found
-                .and_then(<[u8]>::first_chunk)
-                .is_some_and(|&found| u64::from_le_bytes(found) <= key)
+            let at = usize::from(offset);
+            let found = self.records.get(at..at + KEY_SIZE);
+            let found = found.and_then(<[u8]>::first_chunk);
+            found.is_some_and(|&found| u64::from_le_bytes(found) <= key)
         };
         let (stride, mut last) = (self.stride as u16, 0u16);
         let mut step = stride << self.len().checked_ilog2().unwrap_or(0);

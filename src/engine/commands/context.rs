@@ -13,30 +13,8 @@ use crate::engine::{
     Device, Epoch, Error, Handle, IoId, Options, Reply, Result, Source, Volume,
 };
 
-/// The engine's parts, as it lends them to a command.
-pub(crate) struct Parts<'a> {
-    pub(crate) meta: &'a mut Metadata,
-    pub(crate) admission: &'a mut Admission,
-    pub(crate) background: &'a mut Background,
-    pub(crate) options: &'a Options,
-    pub(crate) has_requests: bool,
-}
-
-impl Parts<'_> {
-    pub(super) fn context<'c>(&'c mut self, resources: &'c mut Resources) -> Context<'c> {
-        Context {
-            meta: self.meta,
-            admission: self.admission,
-            background: self.background,
-            options: self.options,
-            has_requests: self.has_requests,
-            resources,
-        }
-    }
-}
-
 #[derive(Default)]
-pub(super) struct Resources {
+pub(crate) struct Resources {
     /// How many of the steps that it takes only [`Context::once`] are behind it.
     steps_done: u8,
     has_turn: bool,
@@ -48,59 +26,36 @@ pub(super) struct Resources {
     committing: Option<(Epoch, Reply)>,
 }
 
-impl Resources {
-    pub(super) fn has_begun(&self) -> bool {
-        self.steps_done > 0
-    }
-
-    /// The command's end, if it has only a commit to wait for.
-    pub(super) fn await_commit(&self, meta: &mut Metadata) -> Option<Step<Reply>> {
-        let (epoch, reply) = self.committing?;
-        Some(meta.journal.await_durable(epoch).map(|()| reply))
-    }
-}
-
-pub(super) struct Context<'a> {
-    pub(super) meta: &'a mut Metadata,
-    pub(super) admission: &'a mut Admission,
-    pub(super) background: &'a mut Background,
-    pub(super) options: &'a Options,
-    pub(super) has_requests: bool,
-    resources: &'a mut Resources,
-}
-
-/// A volume that can be copied from; none for the origin.
-pub(super) fn source_of(
-    meta: &Metadata,
-    background: &Background,
-    source: Source,
-) -> Result<Option<(Handle, Snapshot)>> {
-    match source {
-        // Neither the origin device nor the revert's clone holds the whole volume.
-        Source::Origin if background.revert.is_some() => Err(Error::Reverting),
-        Source::Origin => Ok(None),
-        Source::Snapshot(tag) => {
-            let (handle, snapshot) = meta.users_snapshot(tag)?;
-            meta.versions.leaf(handle).map(|_| Some((handle, snapshot)))
-        }
-    }
+/// The engine's parts, as it lends them to a command, and that command's resources.
+pub(crate) struct Context<'a> {
+    pub(crate) meta: &'a mut Metadata,
+    pub(crate) admission: &'a mut Admission,
+    pub(crate) background: &'a mut Background,
+    pub(crate) options: &'a Options,
+    pub(crate) has_requests: bool,
+    pub(crate) resources: &'a mut Resources,
 }
 
 impl Context<'_> {
+    /// A volume that can be copied from; none for the origin.
     pub(super) fn source(&self, source: Source) -> Result<Option<(Handle, Snapshot)>> {
-        source_of(self.meta, self.background, source)
+        match source {
+            // Neither the origin device nor the revert's clone holds the whole volume.
+            Source::Origin if self.background.revert.is_some() => Err(Error::Reverting),
+            Source::Origin => Ok(None),
+            Source::Snapshot(tag) => self.meta.live_snapshot(tag).map(Some),
+        }
     }
 
     /// A fence around the writes of a volume that is to be copied from.
     pub(super) fn writes_of(&self, source: Source) -> Result<Fence> {
-        let volume = self
-            .source(source)?
-            .map(|(handle, _)| Volume::Snapshot(handle));
-        Ok(Fence::writes_of(volume.unwrap_or(Volume::Origin)))
+        let source = self.source(source)?;
+        let volume = source.map_or(Volume::Origin, |(handle, _)| Volume::Snapshot(handle));
+        Ok(Fence::writes_of(volume))
     }
 
     pub(super) fn has_begun(&self) -> bool {
-        self.resources.has_begun()
+        self.resources.steps_done > 0
     }
 
     /// Runs the step with this number unless it has succeeded before. Steps are numbered from 0.
@@ -165,13 +120,10 @@ impl Context<'_> {
 
     /// Returns the buffers, unless the step that used them is to be tried again.
     pub(super) fn return_buffers<T>(&mut self, result: Step<T>) -> Step<T> {
-        for buffer in self
-            .resources
-            .buffers
-            .iter_mut()
-            .filter(|_| is_over(&result))
-        {
-            self.meta.io().return_buffer(buffer);
+        if is_over(&result) {
+            for buffer in &mut self.resources.buffers {
+                self.meta.io().return_buffer(buffer);
+            }
         }
         result
     }
@@ -212,6 +164,12 @@ impl Context<'_> {
             self.checkpoint()?;
         }
         Ok(())
+    }
+
+    /// The command's end, if it has only a commit to wait for.
+    pub(super) fn await_commit(&mut self) -> Option<Step<Reply>> {
+        let (epoch, reply) = self.resources.committing?;
+        Some(self.meta.journal.await_durable(epoch).map(|()| reply))
     }
 
     /// Ends the command with this reply once the open epoch is durable.

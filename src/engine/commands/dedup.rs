@@ -11,8 +11,11 @@ use crate::engine::{
     journal::{Buffer, Need},
     metadata::Metadata,
     stall::{is_over, Stall, Step},
-    Chunk, Device, Duplicate, EntryAt, Reply, Span, StoreChunk, BLOCK_SECTORS, MAX_CHUNKS,
+    Chunk, Device, Duplicate, EntryAt, Reply, Span, StoreChunk, MAX_CHUNKS,
 };
+
+/// A run to give up, and the start of the one to keep; none for zeros.
+type Runs = (Run, Option<StoreChunk>);
 
 /// How far a dedup has come.
 #[derive(Default)]
@@ -21,7 +24,7 @@ pub(super) struct Dedup {
     index: usize,
     done: u64,
     /// The runs being compared, and how many have been read.
-    runs: Option<(Run, Option<StoreChunk>)>,
+    runs: Option<Runs>,
     read: usize,
     freed: u64,
 }
@@ -29,7 +32,7 @@ pub(super) struct Dedup {
 impl Dedup {
     pub(super) fn step(&mut self, cx: &mut Context<'_>, duplicates: &[Duplicate]) -> Step<Reply> {
         cx.once(0, |cx| {
-            match duplicates.iter().any(|duplicate| duplicate.keep.is_some()) {
+            match duplicates.iter().any(|it| it.keep.is_some()) {
                 true => cx.allow_sharing(),
                 false => Ok(()),
             }
@@ -57,40 +60,25 @@ impl Dedup {
 
     /// The store chunks that an entry with readers has from `done` chunks past `at` on.
     fn run_at(meta: &mut Metadata, at: EntryAt, done: u64) -> Step<Option<Run>> {
-        let Some(chunk) = at
-            .chunk
-            .0
-            .checked_add(done)
-            .filter(|&chunk| chunk < MAX_CHUNKS)
-            .map(Chunk)
-        else {
+        let chunk = Chunk(at.chunk.0.saturating_add(done));
+        if chunk.0 >= MAX_CHUNKS {
             return Ok(None);
-        };
+        }
         meta.await_copies(Span::new(chunk, MAX_SHARED_CHUNKS))?;
         meta.load_list(chunk)?;
         meta.list.count_readers(&meta.versions.tree);
-        let Some(entry) = meta
-            .list
-            .labelled(at.label)
-            .filter(|entry| entry.readers > 0)
-        else {
+        let list = &meta.list;
+        let Some(entry) = list.labelled(at.label).filter(|entry| entry.readers > 0) else {
             return Ok(None);
         };
-        Ok(meta
-            .list
-            .place_at(&meta.journal, entry, chunk)?
-            .run(meta.list.end - chunk))
+        let place = list.place_at(&meta.journal, entry, chunk)?;
+        Ok(place.run(list.end - chunk))
     }
 
-    /// The next run to give up and the start of the one to keep, unless the nomination is stale.
-    fn candidates(
-        meta: &mut Metadata,
-        duplicate: &Duplicate,
-        done: u64,
-    ) -> Step<Option<(Run, Option<StoreChunk>)>> {
-        let most = (duplicate.chunks - done)
-            .min(meta.longest_copy())
-            .min(MAX_SHARED_CHUNKS);
+    /// The next runs to compare, unless the nomination is stale.
+    fn candidates(meta: &mut Metadata, duplicate: &Duplicate, done: u64) -> Step<Option<Runs>> {
+        let longest = meta.longest_copy().min(MAX_SHARED_CHUNKS);
+        let most = (duplicate.chunks - done).min(longest);
         let Some(drop) = Self::run_at(meta, duplicate.drop, done)?.filter(|_| most > 0) else {
             return Ok(None);
         };
@@ -100,10 +88,8 @@ impl Dedup {
         Ok(Self::run_at(meta, keep, done)?.map(|keep| {
             // Runs that overlap are taken in parts that do not.
             let apart = Some(keep.start.0.abs_diff(drop.start.0)).filter(|&apart| apart > 0);
-            (
-                drop.take(most.min(keep.chunks).min(apart.unwrap_or(most))),
-                Some(keep.start),
-            )
+            let chunks = most.min(keep.chunks).min(apart.unwrap_or(most));
+            (drop.take(chunks), Some(keep.start))
         }))
     }
 
@@ -118,7 +104,7 @@ impl Dedup {
                 Some(runs) => *self.runs.insert(runs),
             },
         };
-        let buffers = self.read_both(cx, drop, keep)?;
+        let buffers = self.read_both(cx, (drop, keep))?;
         let (equal, mut chunks) = Self::compare(cx.meta, buffers);
         // The sweep may have dropped or relabelled either entry during the reads.
         let unchanged = Self::candidates(cx.meta, duplicate, done)?;
@@ -128,41 +114,29 @@ impl Dedup {
         };
 
         chunks = chunks.min(run.chunks);
+        let mut editor = cx.meta.editor(Need::Origin);
         if let Some(kept) = duplicate.keep {
-            chunks = cx
-                .meta
-                .editor(Need::Origin)
-                .share(kept.label, kept.chunk + done, chunks)?;
+            chunks = editor.share(kept.label, kept.chunk + done, chunks)?;
         }
-        let (first, used) = (
-            duplicate.drop.chunk + done,
-            cx.meta.journal.summary.used_chunks,
-        );
+        let first = duplicate.drop.chunk + done;
+        let used = editor.journal.summary.used_chunks;
         let place = keep.map_or(Place::Zeros, Place::Shared);
-        chunks =
-            cx.meta
-                .editor(Need::Origin)
-                .relocate(duplicate.drop.label, first, chunks, place)?;
+        chunks = editor.relocate(duplicate.drop.label, first, chunks, place)?;
         self.freed += used - cx.meta.journal.summary.used_chunks;
         cx.meta.journal.flush_data_first();
         cx.meta.note_change(Span::new(first, chunks), false);
         Ok(chunks)
     }
 
-    fn read_both(
-        &mut self,
-        cx: &mut Context<'_>,
-        drop: Run,
-        keep: Option<StoreChunk>,
-    ) -> Step<[Buffer; 2]> {
+    fn read_both(&mut self, cx: &mut Context<'_>, (drop, keep): Runs) -> Step<[Buffer; 2]> {
         let chunk_size = cx.meta.chunk_size();
         let blocks = drop.chunks * chunk_size.blocks();
         let mut buffers = [Buffer::default(); 2];
         for (index, start) in [drop.start].into_iter().chain(keep).enumerate() {
             buffers[index] = cx.buffer(index, blocks)?;
             if index == self.read {
-                let range = (chunk_size.place_of(start), blocks * BLOCK_SECTORS);
-                cx.io(|pool| pool.read(Device::Data, range, buffers[index].payload()))?;
+                let range = Run::new(start, drop.chunks).range(chunk_size);
+                cx.io(|pool| pool.read(Device::Data, range, buffers[index]))?;
                 self.read += 1;
             }
         }

@@ -8,7 +8,7 @@ use crate::engine::{
     format::Witness,
     journal::MIN_BUFFER_BLOCKS,
     stall::{Stall, Step},
-    Device, Sector, BLOCK_SECTORS,
+    Device, Sector, SectorRange, BLOCK_SECTORS,
 };
 
 /// The fingerprint reads this much (256 KiB) at either end of the origin, where filesystems,
@@ -28,32 +28,28 @@ pub(super) struct Look {
 }
 
 /// The range of an origin of this size that is the fingerprint's sample `index`.
-fn sample(index: u64, sectors: u64) -> Option<(Sector, u64)> {
+fn sample(index: u64, sectors: u64) -> Option<SectorRange> {
+    let tail = sectors.saturating_sub(END_SECTORS);
     let (start, len) = match index {
         0 => (0, END_SECTORS),
-        1 => (
-            sectors
-                .saturating_sub(END_SECTORS)
-                .next_multiple_of(BLOCK_SECTORS),
-            END_SECTORS,
-        ),
+        1 => (tail.next_multiple_of(BLOCK_SECTORS), END_SECTORS),
         _ if index - 1 > SAMPLES_BETWEEN || sectors <= 2 * END_SECTORS => return None,
-        _ => (
-            sectors / (SAMPLES_BETWEEN + 1) * (index - 1) / BLOCK_SECTORS * BLOCK_SECTORS,
-            BLOCK_SECTORS,
-        ),
+        _ => {
+            let at = sectors / (SAMPLES_BETWEEN + 1) * (index - 1);
+            (at - at % BLOCK_SECTORS, BLOCK_SECTORS)
+        }
     };
     Some((Sector(start), len.min(sectors - start)))
 }
 
 /// Extends a digest over a range of the origin, unless the store itself lies there.
-fn digest(cx: &mut Context<'_>, range: (Sector, u64), so_far: u32) -> Step<u32> {
+fn digest(cx: &mut Context<'_>, range: SectorRange, so_far: u32) -> Step<u32> {
     let span = cx.meta.chunk_size().span(range.0, range.0 + range.1);
     if cx.meta.reserved.overlaps(span) {
         return Ok(so_far);
     }
     let buffer = cx.buffer(0, MIN_BUFFER_BLOCKS as u64)?;
-    cx.io(|pool| pool.read(Device::Origin, range, buffer.payload()))?;
+    cx.io(|pool| pool.read(Device::Origin, range, buffer))?;
     let pool = cx.meta.io();
     if range.1 % BLOCK_SECTORS != 0 {
         pool.zero_from(buffer, range.1);

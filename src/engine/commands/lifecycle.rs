@@ -8,37 +8,28 @@ use crate::engine::{
     format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
     journal::{Need, Replay, MIN_BUFFER_BLOCKS},
     metadata::{Metadata, Trust},
+    require,
     stall::{until, Stall, Step},
     Device, Devices, Epoch, Error, Options, Reply, Result, Sector, SettingsChange, BLOCK_SECTORS,
 };
 
-pub(crate) fn check_opening(
-    superblock: &Superblock,
-    devices: &Devices,
-    options: &Options,
-) -> Result {
-    superblock.layout.check_devices(devices)?;
+pub(crate) fn check_opening(disk: &Superblock, devices: &Devices, options: &Options) -> Result {
+    disk.layout.check_devices(devices)?;
     if options.metadata_only {
         return Ok(());
     }
-    if superblock.features.read_only != 0 {
-        return Err(Error::NewerFormat);
-    }
-    if superblock.open_on.is_some_and(|host| host != options.host) && !options.take_over {
-        return Err(Error::OpenElsewhere);
-    }
-    check_origin(superblock, devices)?;
-    if devices.origin.sectors > superblock.origin_sectors && !options.origin_enlarged {
-        return Err(Error::OriginEnlarged);
-    }
-    Ok(())
+    require(disk.features.read_only == 0, Error::NewerFormat)?;
+    let is_ours = disk.open_on.is_none_or(|host| host == options.host);
+    require(is_ours || options.take_over, Error::OpenElsewhere)?;
+    check_origin(disk, devices)?;
+    let has_grown = devices.origin.sectors > disk.origin_sectors;
+    require(!has_grown || options.origin_enlarged, Error::OriginEnlarged)
 }
 
 fn check_origin(superblock: &Superblock, devices: &Devices) -> Result {
-    if devices.origin.sectors < superblock.origin_sectors {
-        return Err(Error::OriginShrunk);
-    }
-    superblock.layout.check_origin(devices.origin.sectors)
+    let sectors = devices.origin.sectors;
+    require(sectors >= superblock.origin_sectors, Error::OriginShrunk)?;
+    superblock.layout.check_origin(sectors)
 }
 
 /// Reads block `number` of a device, and tells `look` which block of memory has it.
@@ -50,12 +41,11 @@ fn with_block<T>(
 ) -> Step<T> {
     let buffer = cx.buffer(0, MIN_BUFFER_BLOCKS as u64)?;
     let range = (Sector(number * BLOCK_SECTORS), BLOCK_SECTORS);
-    let result = cx
-        .io(|pool| pool.read(device, range, buffer.payload()))
-        .and_then(|()| {
-            let block = cx.meta.io().blocks_in(buffer).next();
-            Ok(look(cx.meta, block.ok_or(Error::NoMemory)?))
-        });
+    let read = cx.io(|pool| pool.read(device, range, buffer));
+    let result = read.and_then(|()| {
+        let block = cx.meta.io().blocks_in(buffer).next();
+        Ok(look(cx.meta, block.ok_or(Error::NoMemory)?))
+    });
     cx.return_buffers(result)
 }
 
@@ -70,7 +60,7 @@ fn check_data_label(cx: &mut Context<'_>) -> Step {
     let store = cx.meta.journal.disk.store;
     let is_ours = cx.meta.journal.layout().shared
         || read_header(cx, Device::Data, 0)?.is_some_and(|it| it.is_label_of(store));
-    Ok(is_ours.then_some(()).ok_or(Error::WrongData)?)
+    Ok(require(is_ours, Error::WrongData)?)
 }
 
 /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store writes both.
@@ -84,10 +74,7 @@ fn check_superblock(cx: &mut Context<'_>, copy: usize) -> Step {
         true => header.sequence > disk.checkpoint.generation,
         false => copy == disk.copy,
     };
-    if header.is_some_and(is_newer) {
-        return Err(Error::StoreChanged.into());
-    }
-    Ok(())
+    Ok(require(!header.is_some_and(is_newer), Error::StoreChanged)?)
 }
 
 fn load_witnesses(cx: &mut Context<'_>) -> Step {
@@ -179,10 +166,8 @@ impl Lifecycle {
             Ok(())
         })?;
         cx.once(3, Context::checkpoint)?;
-        cx.background
-            .loss
-            .await_outcome(cx.meta)
-            .map(|()| Reply::Done)
+        cx.background.loss.await_outcome(cx.meta)?;
+        Ok(Reply::Done)
     }
 
     pub(super) fn fail_to_start(&self, meta: &mut Metadata, error: Error) {
@@ -273,9 +258,8 @@ impl Lifecycle {
 
 pub(super) fn pin(cx: &mut Context<'_>) -> Step<Reply> {
     cx.checkpoint()?;
-    Ok(Reply::Pin(
-        cx.meta.journal.disk.checkpoint.ring.tail.address(),
-    ))
+    let tail = cx.meta.journal.disk.checkpoint.ring.tail;
+    Ok(Reply::Pin(tail.address()))
 }
 
 pub(super) fn configure(cx: &mut Context<'_>, change: SettingsChange) -> Step<Reply> {
@@ -284,7 +268,7 @@ pub(super) fn configure(cx: &mut Context<'_>, change: SettingsChange) -> Step<Re
         it.when_full = change.when_full.unwrap_or(it.when_full);
         it.low_water_percent = change.low_water_percent.unwrap_or(it.low_water_percent);
         it.wait_seconds = change.wait_seconds.unwrap_or(it.wait_seconds);
-        it.is_sound().then_some(()).ok_or(Error::BadSetting.into())
+        Ok(require(it.is_sound(), Error::BadSetting)?)
     })?;
     cx.commit(Reply::Done)
 }

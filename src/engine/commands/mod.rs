@@ -12,28 +12,27 @@ mod reflink;
 mod reserving;
 mod snapshots;
 
-pub(crate) use context::Parts;
+pub(crate) use context::{Context, Resources};
 pub(crate) use lifecycle::check_opening;
 
 use super::{
     stall::{until, Stall, Step},
     Command, Error, Progress, Reply, Result, Row,
 };
-use {
-    context::{Context, Resources},
-    dedup::Dedup,
-    lifecycle::Lifecycle,
-    query::Scan,
-    reflink::Reflink,
-};
+use {dedup::Dedup, lifecycle::Lifecycle, query::Scan, reflink::Reflink};
 
 /// However long a disk has been in trouble, a command waits this long for it.
 const LEAST_WAIT_MS: u64 = 2000;
 
 /// A [`Command`], and how far it has come.
 pub struct RunningCommand<'a> {
+    pub(crate) execution: Execution<'a>,
+    /// Kept apart, since they join the engine's parts in a [`Context`].
+    pub(crate) resources: Resources,
+}
+
+pub(crate) struct Execution<'a> {
     command: Command<'a>,
-    resources: Resources,
     waiting_since: Option<u64>,
     is_prepared: bool,
     lifecycle: Lifecycle,
@@ -46,50 +45,50 @@ impl<'a> RunningCommand<'a> {
     /// Prepares a command. Those that count readers allocate some 130 KiB.
     pub fn new(command: Command<'a>) -> Result<Self> {
         Ok(Self {
-            command,
+            execution: Execution {
+                command,
+                waiting_since: None,
+                is_prepared: false,
+                lifecycle: Lifecycle::default(),
+                scan: Scan::new(&command)?,
+                reflink: Reflink::default(),
+                dedup: Dedup::default(),
+            },
             resources: Resources::default(),
-            waiting_since: None,
-            is_prepared: false,
-            lifecycle: Lifecycle::default(),
-            scan: Scan::new(&command)?,
-            reflink: Reflink::default(),
-            dedup: Dedup::default(),
         })
     }
+}
 
+impl Execution<'_> {
     pub(crate) fn poll(
         &mut self,
-        parts: &mut Parts<'_>,
+        cx: &mut Context<'_>,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Progress {
-        let had_changes = parts.meta.journal.has_changes();
-        let result = self.step(parts, rows);
-        parts.meta.clock.is_poked |= parts.meta.journal.has_changes() != had_changes;
-        self.progress(parts, result)
+        let had_changes = cx.meta.journal.has_changes();
+        let result = self.step(cx, rows);
+        cx.meta.clock.is_poked |= cx.meta.journal.has_changes() != had_changes;
+        self.progress(cx, result)
     }
 
-    pub(crate) fn prepare(&mut self, parts: &mut Parts<'_>) -> Progress {
-        let ready = parts
-            .background
-            .loss
-            .await_outcome(parts.meta)
-            .and_then(|()| {
-                snapshots::prepare(parts, &self.command, &mut self.is_prepared, &mut self.scan)?;
-                until(!parts.admission.is_turn_taken())
-            });
-        match ready {
+    pub(crate) fn prepare(&mut self, cx: &mut Context<'_>) -> Progress {
+        match self.await_readiness(cx) {
             Ok(()) => Progress::Done(Ok(Reply::Done)),
-            Err(stall) => self.progress(parts, Err(stall)),
+            Err(stall) => self.progress(cx, Err(stall)),
         }
     }
 
-    pub(crate) fn cancel(&mut self, parts: &mut Parts<'_>) {
-        parts
-            .context(&mut self.resources)
-            .let_go(self.reflink.has_errand());
+    fn await_readiness(&mut self, cx: &mut Context<'_>) -> Step {
+        cx.background.loss.await_outcome(cx.meta)?;
+        snapshots::prepare(cx, &self.command, &mut self.is_prepared, &mut self.scan)?;
+        until(!cx.admission.is_turn_taken())
     }
 
-    fn progress(&mut self, parts: &mut Parts<'_>, result: Step<Reply>) -> Progress {
+    pub(crate) fn cancel(&self, cx: &mut Context<'_>) {
+        cx.let_go(self.reflink.has_errand());
+    }
+
+    fn progress(&mut self, cx: &mut Context<'_>, result: Step<Reply>) -> Progress {
         let result = match result {
             Ok(reply) => Ok(reply),
             Err(Stall::Failed(error)) => Err(error),
@@ -97,40 +96,40 @@ impl<'a> RunningCommand<'a> {
             Err(_) => {
                 // These two must see their I/O end, since the engine's memory goes afterwards.
                 let may_give_up = !matches!(self.command, Command::Load | Command::Close);
-                let now = parts.meta.clock.now;
+                let now = cx.meta.clock.now;
                 let has_waited = now - *self.waiting_since.get_or_insert(now) >= LEAST_WAIT_MS;
-                match parts.meta.journal.lasting_trouble() {
+                match cx.meta.journal.lasting_trouble() {
                     Some(error) if may_give_up && has_waited => Err(error),
                     _ => return Progress::Waiting,
                 }
             }
         };
         if let Err(error) = result {
-            parts.meta.note_fault(error);
+            cx.meta.note_fault(error);
             if let Command::Start = self.command {
-                self.lifecycle.fail_to_start(parts.meta, error);
+                self.lifecycle.fail_to_start(cx.meta, error);
             }
         }
-        self.cancel(parts);
-        parts.meta.clock.is_poked |= !self.command.only_asks() || result.is_err();
+        self.cancel(cx);
+        cx.meta.clock.is_poked |= !self.command.only_asks() || result.is_err();
         Progress::Done(result)
     }
 
-    fn step(&mut self, parts: &mut Parts<'_>, rows: &mut dyn FnMut(Row) -> bool) -> Step<Reply> {
-        if let Some(reply) = self.resources.await_commit(parts.meta) {
+    fn step(&mut self, cx: &mut Context<'_>, rows: &mut dyn FnMut(Row) -> bool) -> Step<Reply> {
+        if let Some(reply) = cx.await_commit() {
             return reply;
         }
         match self.command {
             Command::Load | Command::Close => {}
-            _ if !parts.meta.is_loaded => return Err(Error::NotStarted.into()),
+            _ if !cx.meta.is_loaded => return Err(Error::NotStarted.into()),
             Command::Start | Command::Sync | Command::Pin => {}
             command if command.only_asks() => {}
-            _ => parts.background.loss.await_outcome(parts.meta)?,
+            _ => cx.background.loss.await_outcome(cx.meta)?,
         }
-        if !self.resources.has_begun() {
-            snapshots::prepare(parts, &self.command, &mut self.is_prepared, &mut self.scan)?;
+        if !cx.has_begun() {
+            snapshots::prepare(cx, &self.command, &mut self.is_prepared, &mut self.scan)?;
         }
-        let (cx, scan) = (&mut parts.context(&mut self.resources), &mut self.scan);
+        let scan = &mut self.scan;
         match self.command {
             Command::Load => self.lifecycle.load(cx),
             Command::Start => self.lifecycle.start(cx),
@@ -153,9 +152,7 @@ impl<'a> RunningCommand<'a> {
                 sectors,
             } => self.reflink.step(cx, (source, from), (tag, to), sectors),
             Command::Dedup(duplicates) => self.dedup.step(cx, duplicates),
-            Command::Diff { old, new, .. } => {
-                scan.diff(cx.meta, cx.background.revert.as_ref(), old, new, rows)
-            }
+            Command::Diff { old, new, .. } => scan.diff(cx, old, new, rows),
             Command::Account => scan.account(cx.meta),
             Command::Predict(tags) => scan.predict(cx.meta, tags),
             Command::Entries {

@@ -3,6 +3,7 @@
 //! Questions that one scan of the lists answers. A scan holds nothing between slices, so I/O and
 //! commands go on beside it, and it can be dropped at any point.
 
+use super::Context;
 use crate::{
     engine::{
         background::Revert,
@@ -114,16 +115,15 @@ impl Side {
 impl Scan {
     pub(super) fn diff(
         &mut self,
-        meta: &mut Metadata,
-        revert: Option<&Revert>,
+        cx: &mut Context<'_>,
         old: Option<Source>,
         new: Source,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Step<Reply> {
-        let (old, new) = (
-            old.map(|old| Side::new(meta, revert, old)).transpose()?,
-            Side::new(meta, revert, new)?,
-        );
+        let meta = &mut *cx.meta;
+        let revert = cx.background.revert.as_ref();
+        let old = old.map(|old| Side::new(meta, revert, old)).transpose()?;
+        let new = Side::new(meta, revert, new)?;
         let chunk_size = meta.chunk_size();
         for _ in 0..LISTS_PER_TURN {
             if self.cursor >= new.sectors {
@@ -131,9 +131,8 @@ impl Scan {
             }
             let at = Sector(self.cursor);
             let chunk = chunk_size.chunk_of(at);
-            let mut end = chunk_size
-                .start_of(meta.load_list(chunk)?)
-                .min(Sector(new.sectors));
+            let list_end = chunk_size.start_of(meta.load_list(chunk)?);
+            let mut end = list_end.min(Sector(new.sectors));
             let is = new.place(meta, chunk, &mut end)?;
             let differs = match old {
                 None => is != Some(Place::Zeros),
@@ -187,12 +186,8 @@ impl Scan {
             return;
         }
         meta.versions.weigh(&mut self.sums, |handle, snapshot| {
-            u64::from(handle.0)
-                + if doomed.contains(&snapshot.tag) {
-                    DOOMED
-                } else {
-                    0
-                }
+            let is_doomed = doomed.contains(&snapshot.tag);
+            u64::from(handle.0) + if is_doomed { DOOMED } else { 0 }
         });
         self.weighed_at = Some(meta.versions.generation);
     }
@@ -208,13 +203,10 @@ impl Scan {
         self.scan_lists(meta, Chunk(MAX_CHUNKS), |meta, scan, chunks| {
             meta.list.count_readers(&meta.versions.tree);
             meta.list.weigh(&scan.sums);
-            for entry in meta
-                .list
-                .entries
-                .iter()
-                .filter(|entry| matches!(entry.place, Place::Store(_)))
-            {
-                visit(scan, entry.readers, entry.weight, chunks);
+            for entry in meta.list.entries.iter() {
+                if let Place::Store(_) = entry.place {
+                    visit(scan, entry.readers, entry.weight, chunks);
+                }
             }
             Ok(())
         })
@@ -229,12 +221,8 @@ impl Scan {
         })?;
         for (handle, &total) in (0..).map(Handle).zip(self.totals.iter()) {
             // A newer snapshot has taken over its slot, and none of its count.
-            if let Some(slot) = meta
-                .versions
-                .slot_mut(handle)
-                .ok()
-                .filter(|slot| slot.snapshot.serial <= serial)
-            {
+            let slot = meta.versions.slot_mut(handle).ok();
+            if let Some(slot) = slot.filter(|slot| slot.snapshot.serial <= serial) {
                 slot.exclusive_chunks = total;
             }
         }
@@ -261,7 +249,7 @@ impl Scan {
         let end = meta.chunk_size().chunk_after(Sector(snapshot.sectors));
         self.scan_lists(meta, end, |meta, scan, chunks| {
             let tree = &meta.versions.tree;
-            match meta.list.lookup(tree, leaf).map(|entry| entry.place) {
+            match meta.entry_for(leaf).map(|entry| entry.place) {
                 _ if meta.reserved.at(Chunk(scan.cursor)).0 => {}
                 Some(Place::Lost) => return Err(Error::DataLost),
                 Some(_) if meta.list.origin_has_readers(tree) => scan.count += chunks,
@@ -297,35 +285,28 @@ impl Scan {
             let mut chunks = meta.list.end - chunk;
             for entry in meta.list.entries.iter() {
                 if let Place::Shared(start) = meta.list.place_at(&meta.journal, entry, chunk)? {
-                    (_, chunks) = Space::references(&mut meta.journal, Run { start, chunks })?;
+                    (_, chunks) = Space::references(&mut meta.journal, Run::new(start, chunks))?;
                 }
             }
             for entry in meta.list.entries.iter().filter(|entry| entry.readers > 0) {
-                let key = Record::key(chunk, entry.label);
+                let label = entry.label;
+                let key = Record::key(chunk, label);
                 let (store, references) = match entry.place.skip(chunk - meta.list.start) {
                     _ if key < self.cursor => continue,
-                    Place::Shared(start) => (
-                        start,
-                        Space::references(&mut meta.journal, Run { start, chunks: 1 })?.0,
-                    ),
+                    Place::Shared(start) => {
+                        let (count, _) = Space::references(&mut meta.journal, Run::new(start, 1))?;
+                        (start, count)
+                    }
                     Place::Store(start) if !shared_only => (start, 0),
                     _ => continue,
                 };
-                let owner = Handle(entry.weight as u16);
+                let owner = meta.versions.snapshot(Handle(entry.weight as u16)).ok();
                 let info = EntryInfo {
-                    at: EntryAt {
-                        chunk,
-                        label: entry.label,
-                    },
+                    at: EntryAt { chunk, label },
                     chunks,
                     store,
                     references,
-                    owner: meta
-                        .versions
-                        .snapshot(owner)
-                        .ok()
-                        .filter(|_| entry.readers == 1)
-                        .map(|it| it.tag),
+                    owner: owner.filter(|_| entry.readers == 1).map(|it| it.tag),
                     doomed: entry.weight / DOOMED == entry.readers.into(),
                 };
                 if !rows(Row::Entry(info)) {

@@ -12,9 +12,10 @@ use crate::engine::{
     background::Errand,
     exceptions::{Entry, Place},
     journal::Need,
+    require,
     stall::{until, Stall, Step},
     versions::Kind,
-    Chunk, Error, Handle, Label, Reply, Result, Sector, Source, Span, Tag, Volume,
+    Error, Handle, Label, Reply, Result, Sector, Source, Span, Tag, Volume,
 };
 
 /// How far a reflink has come.
@@ -38,37 +39,22 @@ impl Reflink {
         (tag, to): (Tag, Sector),
         sectors: u64,
     ) -> Result<(Option<Label>, Handle)> {
-        let (handle, destination) = cx.meta.users_snapshot(tag)?;
-        cx.meta.versions.leaf(handle)?;
-        if destination.kind == Kind::View {
-            return Err(Error::WrongKind);
-        }
+        let meta = &*cx.meta;
+        let (handle, destination) = meta.live_snapshot(tag)?;
+        require(destination.kind != Kind::View, Error::WrongKind)?;
         let source = cx.source(source)?;
-        let size = source.map_or(cx.meta.journal.disk.origin_sectors, |(_, source)| {
-            source.sectors
-        });
+        let size = source.map_or(meta.journal.disk.origin_sectors, |(_, it)| it.sectors);
         let fits =
             |start: Sector, size| start.0.checked_add(sectors).is_some_and(|end| end <= size);
-        if cx
-            .meta
-            .chunk_size()
-            .offset_of(Sector(from.0 | to.0 | sectors))
-            != 0
-        {
-            return Err(Error::Unaligned);
-        }
-        if sectors == 0 || !fits(from, size) || !fits(to, destination.sectors) {
-            return Err(Error::OutOfRange);
-        }
-        if source.is_some_and(|(source, _)| source == handle) && from.0.abs_diff(to.0) < sectors {
-            return Err(Error::Overlap);
-        }
-        Ok((
-            source
-                .map(|(source, _)| cx.meta.versions.leaf(source))
-                .transpose()?,
-            handle,
-        ))
+        let is_aligned = meta.chunk_size().offset_of(Sector(from.0 | to.0 | sectors)) == 0;
+        require(is_aligned, Error::Unaligned)?;
+        let is_inside = sectors > 0 && fits(from, size) && fits(to, destination.sectors);
+        require(is_inside, Error::OutOfRange)?;
+        let source = source.map(|(source, _)| source);
+        let overlaps = source == Some(handle) && from.0.abs_diff(to.0) < sectors;
+        require(!overlaps, Error::Overlap)?;
+        let source_leaf = source.map(|source| meta.versions.leaf(source));
+        Ok((source_leaf.transpose()?, handle))
     }
 
     pub(super) fn step(
@@ -96,18 +82,9 @@ impl Reflink {
             return cx.commit(Reply::Done);
         }
         let (source_leaf, handle) = Self::check(cx, source, destination, sectors)?;
-        cx.once(0, |cx| {
-            if source_leaf.is_some() {
-                cx.allow_sharing()
-            } else {
-                Ok(())
-            }
-        })?;
-        let fences = [
-            Fence::all_of(Volume::Snapshot(handle)),
-            cx.writes_of(source.0)?,
-        ];
-        cx.quiesce(fences.map(Some))?;
+        cx.once(0, |cx| source_leaf.map_or(Ok(()), |_| cx.allow_sharing()))?;
+        let target = Fence::all_of(Volume::Snapshot(handle));
+        cx.quiesce([Some(target), Some(cx.writes_of(source.0)?)])?;
         cx.meta.versions.touch(&mut cx.meta.journal, handle)?;
 
         let leaf = cx.meta.versions.leaf(handle)?;
@@ -117,7 +94,7 @@ impl Reflink {
         let entry = match source_leaf {
             Some(source_leaf) => {
                 chunks = chunks.min(meta.load_list(from)? - from);
-                meta.list.lookup(&meta.versions.tree, source_leaf).copied()
+                meta.entry_for(source_leaf).copied()
             }
             None => None,
         };
@@ -128,20 +105,13 @@ impl Reflink {
             (None, Some(cover), _) => cover,
             // The origin's disk can change, so only a copy in the store can be shared.
             (None, None, Some(_)) => {
-                return self.run_errand(cx, Errand::Preserve, from, most_to_copy)
+                return self.run_errand(cx, Errand::Preserve, Span::new(from, most_to_copy))
             }
             (None, None, None) => {
-                let [from, start] = [from, to].map(|chunk| chunk_size.start_of(chunk));
-                return self.run_errand(
-                    cx,
-                    Errand::Import {
-                        leaf,
-                        from,
-                        to: start,
-                    },
-                    to,
-                    most_to_copy,
-                );
+                let first = to;
+                let [from, to] = [from, to].map(|chunk| chunk_size.start_of(chunk));
+                let import = Errand::Import { leaf, from, to };
+                return self.run_errand(cx, import, Span::new(first, most_to_copy));
             }
         };
         if let (Some(start), Some(Entry { label, .. })) = (place.store_chunk(), entry) {
@@ -149,9 +119,8 @@ impl Reflink {
             chunks = meta.editor(Need::Snapshot).share(label, from, chunks)?;
             place = Place::Shared(start);
         }
-        chunks = meta
-            .editor(Need::Snapshot)
-            .assign(leaf, to, chunks, place)?;
+        let mut editor = meta.editor(Need::Snapshot);
+        chunks = editor.assign(leaf, to, chunks, place)?;
         cx.meta.journal.flush_data_first();
         cx.meta.note_change(Span::new(to, chunks), false);
         self.done += chunks;
@@ -159,26 +128,15 @@ impl Reflink {
         Err(Stall::Retry)
     }
 
-    fn run_errand(
-        &mut self,
-        cx: &mut Context<'_>,
-        errand: Errand,
-        first: Chunk,
-        chunks: u64,
-    ) -> Step<Reply> {
-        let chunk_size = cx.meta.chunk_size();
+    fn run_errand(&mut self, cx: &mut Context<'_>, errand: Errand, span: Span) -> Step<Reply> {
+        let [at, end] = [span.first, span.end()].map(|it| cx.meta.chunk_size().start_of(it));
         cx.background.errands.reset();
-        cx.background.errands.start(
-            errand,
-            chunk_size.start_of(first),
-            chunk_size.start_of(first + chunks),
-        );
+        cx.background.errands.start(errand, at, end);
         // An import is the reflink of its chunks; preserving only makes way for it.
-        self.errand = Some(if matches!(errand, Errand::Preserve) {
-            0
-        } else {
-            chunks
-        });
+        self.errand = match errand {
+            Errand::Preserve => Some(0),
+            _ => Some(span.chunks),
+        };
         Err(Stall::Retry)
     }
 }

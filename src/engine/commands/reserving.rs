@@ -4,7 +4,9 @@
 
 use super::Context;
 use crate::engine::{
+    admission::Access,
     format::{RESERVED_AT, RESERVED_BLOCKS},
+    require,
     stall::{until, Stall, Step},
     Device, Error, Sector, BLOCK_SECTORS,
 };
@@ -30,35 +32,23 @@ impl Reserving {
             }
             self.copy += 1;
         }
-        self.has_sound_copy
-            .then_some(())
-            .ok_or(Error::DamagedReserved)?;
-        let reserved = &cx.meta.reserved;
-        until(
-            cx.admission
-                .has_ended(|it| it.on_origin_disk && reserved.overlaps(it.span)),
-        )
+        require(self.has_sound_copy, Error::DamagedReserved)?;
+        let reaches = |it: &Access| it.on_origin_disk && cx.meta.reserved.overlaps(it.span);
+        until(cx.admission.has_ended(reaches))
     }
 
     fn read_copy(&mut self, cx: &mut Context<'_>) -> Step {
         let blocks = RESERVED_BLOCKS as u64;
         let buffer = cx.buffer(0, blocks)?;
-        let range = (
-            Sector(RESERVED_AT[self.copy] * BLOCK_SECTORS),
-            blocks * BLOCK_SECTORS,
-        );
-        cx.io(|pool| pool.read(Device::Metadata, range, buffer.payload()))?;
+        let start = Sector(RESERVED_AT[self.copy] * BLOCK_SECTORS);
+        cx.io(|pool| pool.read(Device::Metadata, (start, blocks * BLOCK_SECTORS), buffer))?;
         // A revert has already decided what it moves, and may be about to write there.
         let (journal, may_grow) = (&cx.meta.journal, cx.background.revert.is_none());
         let contents = || journal.io_ref().contents(buffer);
-        let is_more = cx
-            .meta
-            .reserved
-            .take_up(&journal.disk, self.copy, contents, may_grow);
+        let reserved = &mut cx.meta.reserved;
+        let is_more = reserved.take_up(&journal.disk, self.copy, contents, may_grow);
         self.has_sound_copy |= is_more.is_some();
-        match is_more {
-            Some(true) if !may_grow => Err(Error::Reverting.into()),
-            _ => Ok(()),
-        }
+        let would_grow = is_more == Some(true);
+        Ok(require(may_grow || !would_grow, Error::Reverting)?)
     }
 }

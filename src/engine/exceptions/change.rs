@@ -46,8 +46,8 @@ fn release(space: &mut Space, journal: &mut Journal, list: &List, entry: &Entry)
     EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;
     let chunks = list.chunks();
     match list.place_at(journal, entry, list.start)? {
-        Place::Store(start) => space.free(journal, Run { start, chunks }),
-        Place::Shared(start) => space.unrefer(journal, Run { start, chunks }),
+        Place::Store(start) => space.free(journal, Run::new(start, chunks)),
+        Place::Shared(start) => space.unrefer(journal, Run::new(start, chunks)),
         Place::Zeros | Place::Lost => Ok(()),
     }
 }
@@ -56,8 +56,8 @@ fn release(space: &mut Space, journal: &mut Journal, list: &List, entry: &Entry)
 fn acquire(journal: &mut Journal, list: &List, place: Place) -> Step {
     let chunks = list.chunks();
     match place {
-        Place::Store(start) => Space::allocate(journal, Run { start, chunks }),
-        Place::Shared(start) => Space::refer(journal, Run { start, chunks }),
+        Place::Store(start) => Space::allocate(journal, Run::new(start, chunks)),
+        Place::Shared(start) => Space::refer(journal, Run::new(start, chunks)),
         Place::Zeros | Place::Lost => Ok(()),
     }
 }
@@ -85,10 +85,9 @@ impl Editor<'_> {
         if self.list.start < start {
             self.split(start)?;
             let skipped = start - self.list.start;
-            self.list
-                .entries
-                .iter_mut()
-                .for_each(|entry| entry.place = entry.place.skip(skipped));
+            for entry in self.list.entries.iter_mut() {
+                entry.place = entry.place.skip(skipped);
+            }
             self.list.start = start;
         }
         if end < self.list.end {
@@ -104,13 +103,8 @@ impl Editor<'_> {
             // By rising label if possible, which appends and so moves few bytes.
             list.entries.iter().rev().try_for_each(|entry| {
                 let rest = list.place_at(journal, entry, at)?;
-                put(
-                    journal,
-                    list.start,
-                    at - list.start,
-                    entry.label,
-                    entry.place,
-                )?;
+                let kept = at - list.start;
+                put(journal, list.start, kept, entry.label, entry.place)?;
                 put(journal, at, list.end - at, entry.label, rest)
             })
         })
@@ -121,12 +115,13 @@ impl Editor<'_> {
     fn drop_unread(&mut self) -> Step<u16> {
         let origin_readers = self.list.count_readers(self.tree);
         for index in (0..self.list.entries.len()).rev() {
-            let (list, entry) = (&*self.list, self.list.entries[index]);
+            let entry = self.list.entries[index];
             if entry.readers == 0 {
-                self.space
-                    .transact(self.journal, Need::Freeing, |space, journal| {
-                        release(space, journal, list, &entry)
-                    })?;
+                let space = &mut *self.space;
+                let list = &*self.list;
+                space.transact(self.journal, Need::Freeing, |space, journal| {
+                    release(space, journal, list, &entry)
+                })?;
                 self.list.entries.swap_remove(index);
             }
         }
@@ -144,24 +139,22 @@ impl Editor<'_> {
         self.load(start)?;
         self.drop_unread()?;
         self.isolate(start, most)?;
-        let replaced = self
-            .list
-            .lookup(self.tree, leaf)
-            .filter(|entry| entry.readers == 1);
+        let read = self.list.lookup(self.tree, leaf);
+        let replaced = read.filter(|entry| entry.readers == 1);
         self.add(leaf, place, replaced.copied())
     }
 
     /// Adds an entry to the loaded list, perhaps instead of another. Returns the list's length.
     fn add(&mut self, label: Label, place: Place, replaced: Option<Entry>) -> Step<u64> {
+        let space = &mut *self.space;
         let list = &*self.list;
-        self.space
-            .transact(self.journal, self.need, |space, journal| {
-                // First, since the replaced entry may hold the only other reference to `place`.
-                acquire(journal, list, place)?;
-                replaced.map_or(Ok(()), |entry| release(space, journal, list, &entry))?;
-                put(journal, list.start, list.chunks(), label, place)?;
-                Ok(list.chunks())
-            })
+        space.transact(self.journal, self.need, |space, journal| {
+            // First, since the replaced entry may hold the only other reference to `place`.
+            acquire(journal, list, place)?;
+            replaced.map_or(Ok(()), |entry| release(space, journal, list, &entry))?;
+            put(journal, list.start, list.chunks(), label, place)?;
+            Ok(list.chunks())
+        })
     }
 
     /// Readies up to `most` chunks from `start` for [`Self::preserve`]. Says how many, and whether
@@ -205,10 +198,8 @@ impl Editor<'_> {
         let most = most.min(MAX_SHARED_CHUNKS).min(self.list.end - start);
         if let Some(Place::Store(_)) = self.list.labelled(label).map(|entry| entry.place) {
             self.isolate(start, most)?;
-            let run = self
-                .list
-                .labelled(label)
-                .and_then(|entry| entry.place.store_chunk());
+            let entry = self.list.labelled(label);
+            let run = entry.and_then(|entry| entry.place.store_chunk());
             self.add(label, Place::Shared(run.ok_or(Error::DamagedList)?), None)?;
         }
         Ok(most)

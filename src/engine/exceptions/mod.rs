@@ -14,6 +14,7 @@ pub use record::{Place, Record, EXCEPTIONS};
 use super::{
     journal::Journal,
     memory::{Allocator, Stack},
+    require,
     stall::Step,
     versions::{Span, VersionTree},
     Chunk, Error, Label, Result, MAX_CHUNKS,
@@ -34,6 +35,20 @@ pub(crate) struct Entry {
     pub(crate) weight: u64,
 }
 
+impl Entry {
+    #[inline(always)]
+    fn new(label: Label, place: Place, span: Span) -> Self {
+        Self {
+            label,
+            place,
+            span,
+            outer: OUTERMOST,
+            readers: 0,
+            weight: 0,
+        }
+    }
+}
+
 /// One list in memory, or a gap between lists.
 pub(crate) struct List {
     pub(crate) start: Chunk,
@@ -47,14 +62,7 @@ pub(crate) struct List {
 
 impl List {
     pub(crate) fn new(memory: &mut Allocator, leaves: usize) -> Result<Self> {
-        let filler = Entry {
-            label: Label(0),
-            place: Place::Lost,
-            span: Span::default(),
-            outer: OUTERMOST,
-            readers: 0,
-            weight: 0,
-        };
+        let filler = Entry::new(Label(0), Place::Lost, Span::default());
         Ok(Self {
             start: Chunk(0),
             end: Chunk(0),
@@ -84,11 +92,8 @@ impl List {
                 self.end = next_list.or(later(leaf.high)).unwrap_or(self.end);
             }
             for index in (0..leaf.count).rev() {
-                let (key, value) = leaf
-                    .node
-                    .record(index)
-                    .filter(|(key, _)| *key < below)
-                    .ok_or(Error::DamagedList)?;
+                let (key, value) = leaf.node.record(index).ok_or(Error::DamagedList)?;
+                require(key < below, Error::DamagedList)?;
                 below = key;
                 if !self.add(tree, at, next_list, Record::decode(key, value)?)? {
                     return Ok(());
@@ -119,24 +124,16 @@ impl List {
                 self.clear_from = end;
                 return Ok(false);
             }
-            if next_list.is_some_and(|next| end > next) {
-                return Err(Error::DamagedList);
-            }
+            require(next_list.is_none_or(|next| end <= next), Error::DamagedList)?;
             (self.clear_from, self.start, self.end) = (record.start, record.start, end);
         } else if record.start != self.start {
             return Ok(false);
         }
-        let span = tree
-            .span(record.label)
-            .filter(|_| end == self.end && self.entries.room() > 0);
-        self.entries.push(Entry {
-            label: record.label,
-            place: record.place,
-            span: span.ok_or(Error::DamagedList)?,
-            outer: OUTERMOST,
-            readers: 0,
-            weight: 0,
-        });
+        let fits = end == self.end && self.entries.room() > 0;
+        require(fits, Error::DamagedList)?;
+        let span = tree.span(record.label).ok_or(Error::DamagedList)?;
+        let entry = Entry::new(record.label, record.place, span);
+        self.entries.push(entry);
         Ok(true)
     }
 
@@ -144,10 +141,7 @@ impl List {
     #[inline]
     pub(crate) fn lookup(&self, tree: &VersionTree, leaf: Label) -> Option<&Entry> {
         let leaf = tree.span(leaf)?;
-        let inherited = self
-            .entries
-            .iter()
-            .filter(|entry| entry.span.contains(leaf));
+        let inherited = self.entries.iter().filter(|it| it.span.contains(leaf));
         inherited.max_by_key(|entry| entry.span.first)
     }
 
@@ -158,13 +152,10 @@ impl List {
     /// Where an entry has the chunk `at`, checked to lie in the data area.
     #[inline(always)]
     pub(crate) fn place_at(&self, journal: &Journal, entry: &Entry, at: Chunk) -> Result<Place> {
-        let sound = entry
-            .place
-            .run(self.chunks())
-            .is_none_or(|run| journal.layout().holds(run));
-        sound
-            .then(|| entry.place.skip(at - self.start))
-            .ok_or(Error::DamagedList)
+        let run = entry.place.run(self.chunks());
+        let is_sound = run.is_none_or(|run| journal.layout().holds(run));
+        require(is_sound, Error::DamagedList)?;
+        Ok(entry.place.skip(at - self.start))
     }
 
     /// Whether any live leaf reads the origin here.
@@ -182,10 +173,8 @@ impl List {
         let (mut origin, mut outer) = (tree.live(), OUTERMOST);
         for index in 0..entries.len() {
             let span = entries[index].span;
-            while let Some(entry) = entries
-                .get(usize::from(outer))
-                .filter(|entry| !entry.span.contains(span))
-            {
+            let is_beside = |entry: &&Entry| !entry.span.contains(span);
+            while let Some(entry) = entries.get(usize::from(outer)).filter(is_beside) {
                 outer = entry.outer;
             }
             match entries.get_mut(usize::from(outer)) {

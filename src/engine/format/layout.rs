@@ -7,8 +7,8 @@
 
 use super::{limits::MAX_LOG_BLOCKS, Limits, Reader, Run, Writer};
 use crate::engine::{
-    ChunkSize, Devices, Error, Result, Sector, StoreChunk, BLOCK_SECTORS, BLOCK_SIZE, MAX_CHUNKS,
-    SECTOR_SIZE,
+    require, ChunkSize, Devices, Error, Result, Sector, StoreChunk, BLOCK_SECTORS, BLOCK_SIZE,
+    MAX_CHUNKS, SECTOR_SIZE,
 };
 
 /// The blocks that hold the superblocks, far enough apart not to share one accident.
@@ -52,9 +52,7 @@ impl Layout {
 
     /// Lays a new store out on these devices.
     pub fn plan(devices: &Devices, chunk_size: ChunkSize, limits: Limits) -> Result<Self> {
-        if !limits.is_sound() {
-            return Err(Error::BadSetting);
-        }
+        require(limits.is_sound(), Error::BadSetting)?;
         let mut layout = Self {
             chunk_size,
             shared: devices.shared,
@@ -77,25 +75,20 @@ impl Layout {
             None => room,
         };
         let blocks = layout.log_within(wanted.max(limits.min_log_blocks()).min(room));
-        if u64::from(blocks) < limits.min_log_blocks() {
-            return Err(Error::MetadataTooSmall);
-        }
+        let has_log = u64::from(blocks) >= limits.min_log_blocks();
+        require(has_log, Error::MetadataTooSmall)?;
         layout.extents[0] = Extent { start, blocks };
-        if layout.data_chunks() < MIN_DATA_CHUNKS {
-            return Err(Error::DataTooSmall);
-        }
-        if layout.data_chunks() > limits.most_data_chunks(blocks) {
-            return Err(Error::MetadataTooSmall);
-        }
+        require(layout.data_chunks() >= MIN_DATA_CHUNKS, Error::DataTooSmall)?;
+        let keeps_track = layout.data_chunks() <= limits.most_data_chunks(blocks);
+        require(keeps_track, Error::MetadataTooSmall)?;
         Ok(layout)
     }
 
     /// The layout that takes up what the devices have gained, as far as its metadata can keep track.
     pub fn grown(&self, devices: &Devices, short_of_metadata: bool) -> Self {
         let mut grown = self.extended(devices, short_of_metadata);
-        let excess = grown
-            .data_chunks()
-            .saturating_sub(self.limits.most_data_chunks(grown.log_blocks()));
+        let most = self.limits.most_data_chunks(grown.log_blocks());
+        let excess = grown.data_chunks().saturating_sub(most);
         grown.data_end = StoreChunk(grown.data_end.0 - excess).max(self.data_end);
         grown
     }
@@ -111,16 +104,13 @@ impl Layout {
             return grown;
         }
 
-        let lacking = self
-            .limits
-            .log_blocks_for(grown.data_end.0)
-            .saturating_sub(log);
+        let needed = self.limits.log_blocks_for(grown.data_end.0);
+        let lacking = needed.saturating_sub(log);
         if (lacking == 0 && !short_of_metadata) || self.extents().len() == MAX_EXTENTS {
             return grown;
         }
-        let start = self
-            .metadata_end()
-            .max(self.data_end.0 * self.chunk_size.blocks());
+        let data_end = self.data_end.0 * self.chunk_size.blocks();
+        let start = self.metadata_end().max(data_end);
         // Half as much again at least, so that the extents last through any number of small steps.
         let wanted = lacking.max(log / 2).min(MAX_LOG_BLOCKS - log);
         let blocks = self.log_within(wanted.min(device_blocks.saturating_sub(start) / 2));
@@ -141,10 +131,7 @@ impl Layout {
 
     pub(crate) fn check_origin(&self, sectors: u64) -> Result {
         let chunks = self.chunk_size.chunk_after(Sector(sectors)).0;
-        (1..=MAX_CHUNKS)
-            .contains(&chunks)
-            .then_some(())
-            .ok_or(Error::BadOriginSize)
+        require((1..=MAX_CHUNKS).contains(&chunks), Error::BadOriginSize)
     }
 
     /// Snapshots have the origin's sector size, and their I/O is sent straight to the data device.
@@ -152,14 +139,12 @@ impl Layout {
         let origin = devices.origin.sector_size.max(SECTOR_SIZE as u32);
         let largest = origin.max(devices.metadata.sector_size) as usize;
         let fits = devices.data.sector_size <= origin && largest <= BLOCK_SIZE;
-        fits.then_some(()).ok_or(Error::SectorSize)
+        require(fits, Error::SectorSize)
     }
 
     /// Checks that the store's devices still hold it.
     pub fn check_devices(&self, devices: &Devices) -> Result {
-        if devices.shared != self.shared {
-            return Err(Error::WrongData);
-        }
+        require(devices.shared == self.shared, Error::WrongData)?;
         self.check_sizes(devices.metadata.sectors, devices.data.sectors)?;
         Self::check_sector_sizes(devices)
     }
@@ -168,7 +153,7 @@ impl Layout {
     pub fn check_sizes(&self, metadata_sectors: u64, data_sectors: u64) -> Result {
         let fits = metadata_sectors / BLOCK_SECTORS >= self.metadata_end()
             && data_sectors / self.chunk_size.sectors() >= self.data_end.0;
-        fits.then_some(()).ok_or(Error::StoreShrunk)
+        require(fits, Error::StoreShrunk)
     }
 
     fn extents(&self) -> &[Extent] {
@@ -213,10 +198,7 @@ impl Layout {
             let start = taken.next_multiple_of(ALIGN_BLOCKS) / blocks;
             let next = self.extents().get(index + 1);
             let end = next.map_or(self.data_end.0, |extent| extent.start / blocks);
-            (start < end).then(|| Run {
-                start: StoreChunk(start),
-                chunks: end - start,
-            })
+            (start < end).then(|| Run::new(StoreChunk(start), end - start))
         })
     }
 

@@ -73,17 +73,11 @@ impl ReservedRange {
                     sectors: fields.u64()?,
                     store_start: Sector(fields.u64()?),
                 };
-                let is_aligned = superblock
-                    .layout
-                    .chunk_size
-                    .offset_of(Sector(range.start.0 | range.sectors))
-                    == 0;
+                let bounds = Sector(range.start.0 | range.sectors);
+                let is_aligned = superblock.layout.chunk_size.offset_of(bounds) == 0;
                 (is_aligned && range.sectors > 0 && range.start.0 >= end).then_some(())?;
-                end = range
-                    .start
-                    .0
-                    .checked_add(range.sectors)
-                    .filter(|&end| superblock.layout.check_origin(end).is_ok())?;
+                end = range.start.0.checked_add(range.sectors)?;
+                superblock.layout.check_origin(end).ok()?;
                 (count, sectors) = (count + 1, sectors + range.sectors);
                 visit(range);
             }

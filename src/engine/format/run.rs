@@ -2,7 +2,7 @@
 
 //! A range of store chunks.
 
-use crate::engine::StoreChunk;
+use crate::engine::{ChunkSize, SectorRange, StoreChunk};
 
 /// Neighbouring chunks of the data device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,6 +13,16 @@ pub struct Run {
 }
 
 impl Run {
+    pub(crate) fn new(start: StoreChunk, chunks: u64) -> Self {
+        Self { start, chunks }
+    }
+
+    /// Its start on the data device, and its length in sectors.
+    pub(crate) fn range(self, chunk_size: ChunkSize) -> SectorRange {
+        let sectors = self.chunks * chunk_size.sectors();
+        (chunk_size.place_of(self.start), sectors)
+    }
+
     /// The chunk after the last.
     pub fn end(self) -> StoreChunk {
         self.start + self.chunks
@@ -20,17 +30,11 @@ impl Run {
 
     /// The run without its first `chunks`.
     pub fn skip(self, chunks: u64) -> Self {
-        Self {
-            start: self.start + chunks,
-            chunks: self.chunks - chunks,
-        }
+        Self::new(self.start + chunks, self.chunks - chunks)
     }
 
     /// At most the first `chunks` of the run.
     pub fn take(self, chunks: u64) -> Self {
-        Self {
-            chunks: self.chunks.min(chunks),
-            ..self
-        }
+        Self::new(self.start, self.chunks.min(chunks))
     }
 }

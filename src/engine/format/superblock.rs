@@ -6,7 +6,7 @@ use super::{
     is_vpsnap_block, BlockType, Header, Layout, Position, Reader, Ring, Settings, Summary, Writer,
     SUPERBLOCK_AT,
 };
-use crate::engine::{Block, Error, Id, Result};
+use crate::engine::{require, Block, Error, Id, Result};
 
 /// The format that this release writes.
 pub const FORMAT_VERSION: u32 = 1;
@@ -52,10 +52,9 @@ impl HostName {
     pub fn new(name: &[u8]) -> Self {
         let mut host = Self::default();
         let bytes = name.iter().take_while(|&&byte| byte != 0);
-        host.0
-            .iter_mut()
-            .zip(bytes)
-            .for_each(|(to, from)| *to = *from);
+        for (to, from) in host.0.iter_mut().zip(bytes) {
+            *to = *from;
+        }
         host
     }
 
@@ -260,13 +259,10 @@ impl Superblock {
             None if is_vpsnap_block(block) => return Err(Error::DamagedSuperblock),
             _ => return Err(Error::NotAStore),
         };
-        if header.address != SUPERBLOCK_AT[copy] {
-            return Err(Error::NotAStore);
-        }
+        require(header.address == SUPERBLOCK_AT[copy], Error::NotAStore)?;
         let superblock = Self::from_bytes(Header::body(block))?;
-        (superblock.store == header.store)
-            .then_some(Self { copy, ..superblock })
-            .ok_or(Error::DamagedSuperblock)
+        require(superblock.store == header.store, Error::DamagedSuperblock)?;
+        Ok(Self { copy, ..superblock })
     }
 
     /// The newer of the two copies; `None` stands for one that could not be read. Either copy

@@ -4,13 +4,14 @@
 //!
 //! Only a checkpoint writes pages, so a changed page stays cached until one has taken it.
 
-use super::{index::Index, io_pool::IoPool, Journal};
+use super::{index::Index, Journal};
 use crate::{
     engine::{
         format::{BlockType, Header, Position},
         memory::{Allocator, Stack},
+        require,
         stall::{Stall, Step},
-        Device, Error, IoId, PageNo, Result, BLOCK_SECTORS,
+        Error, IoId, PageNo, Result, Sector,
     },
     host::Array,
 };
@@ -190,16 +191,14 @@ impl Journal {
         started.unwrap_or_else(|stall| stall)
     }
 
+    pub(super) fn log_sector(&self, position: Position) -> Result<Sector> {
+        let sector = self.layout().log_sector(position.slot);
+        sector.ok_or(Error::DamagedMap)
+    }
+
     fn read_log(&mut self, position: Position, frame: usize) -> Result<IoId> {
-        let start = self
-            .layout()
-            .log_sector(position.slot)
-            .ok_or(Error::DamagedMap)?;
-        Ok(self.io.read(
-            Device::Metadata,
-            (start, BLOCK_SECTORS),
-            IoPool::chain(frame),
-        ))
+        let start = self.log_sector(position)?;
+        Ok(self.io.read_blocks(start, 1, frame))
     }
 
     /// Takes in the reads that have ended.
@@ -261,9 +260,8 @@ impl Journal {
         if self.cache.dirty.len() >= limit {
             return Ok(None);
         }
-        if self.cache.find(Key::Page(page))?.is_some() {
-            return Err(Error::DamagedPage.into());
-        }
+        let cached = self.cache.find(Key::Page(page))?;
+        require(cached.is_none(), Error::DamagedPage)?;
         let frame = self.cache.vacate()?;
         Header::resize(self.io.blocks.get_mut(frame), 0);
         self.mark_dirty(page, frame);

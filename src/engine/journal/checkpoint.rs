@@ -16,6 +16,7 @@ use super::{
 use crate::engine::{
     format::{BlockType, Checkpoint, Header, Position, Ring, Superblock},
     memory::{Allocator, Stack},
+    require,
     stall::{Stall, Step},
     Device, Epoch, Error, IoId, Result, BLOCK_SECTORS,
 };
@@ -60,15 +61,11 @@ pub(super) struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub(super) fn new(
-        memory: &mut Allocator,
-        superblock: &Superblock,
-        pages: usize,
-    ) -> Result<Self> {
+    pub(super) fn new(memory: &mut Allocator, disk: &Superblock, pages: usize) -> Result<Self> {
         Ok(Self {
             stage: Stage::Idle,
             epoch: Epoch(0),
-            next: memory.build(|_| Ok(*superblock))?,
+            next: memory.build(|_| Ok(*disk))?,
             pages: memory.stack(pages, Changed::default())?,
             appended: 0,
             groups: memory.stack(MAX_GROUPS, Group::default())?,
@@ -172,10 +169,8 @@ impl Journal {
                 }
                 Stage::AwaitingData => {
                     let ring = &mut self.checkpoint.next.checkpoint.ring;
-                    *ring = Ring {
-                        tail: ring.tail,
-                        ..self.ring
-                    };
+                    let tail = ring.tail;
+                    *ring = Ring { tail, ..self.ring };
                     Stage::Publishing
                 }
                 Stage::Publishing if self.superblocks.both_hold(&self.checkpoint.next) => {
@@ -208,9 +203,7 @@ impl Journal {
 
     fn open_group(&mut self) -> Step {
         // `pages_allowed` has kept this room, but a replay goes by what the disk says.
-        if self.ring.room_before(self.ring.tail, self.layout()) == 0 {
-            return Err(Error::MetadataIo.into());
-        }
+        require(self.log_room() > 0, Error::MetadataIo)?;
         let (position, map_frame) = (self.ring.head, self.cache.vacate()?);
         self.cache
             .occupy(map_frame, Key::Map(position), Frame::Frozen);
@@ -250,10 +243,8 @@ impl Journal {
             checksum,
             alt,
         };
-        let map = Header::resize(
-            self.io.blocks.get_mut(group.map_frame),
-            (index + 1) * MapNode::SIZE,
-        );
+        let map_block = self.io.blocks.get_mut(group.map_frame);
+        let map = Header::resize(map_block, (index + 1) * MapNode::SIZE);
         node.encode(&mut map[index * MapNode::SIZE..]);
         self.nodes.insert(position, &node);
         self.checkpoint.next.checkpoint.root = position.slot;
@@ -271,26 +262,18 @@ impl Journal {
             self.io.link(previous, changed.frame as usize);
             previous = changed.frame as usize;
         }
-        let start = self
-            .layout()
-            .log_sector(group.position.slot)
-            .ok_or(Error::DamagedMap)?;
+        let start = self.log_sector(group.position)?;
         let range = (start, (1 + pages.len() as u64) * BLOCK_SECTORS);
-        let write = self
-            .io
-            .write(Device::Metadata, range, IoPool::chain(group.map_frame));
-        self.checkpoint.groups[index].write = Some(write);
+        let from = IoPool::chain(group.map_frame);
+        self.checkpoint.groups[index].write = Some(self.io.write(Device::Metadata, range, from));
         Ok(())
     }
 
     /// Waits for the groups' writes. The first group that failed is left as a hole, and its pages
     /// and all later ones are appended again after it.
     fn await_groups(&mut self) -> Step {
-        let mut writes = self
-            .checkpoint
-            .groups
-            .iter()
-            .filter_map(|group| group.write);
+        let groups = &self.checkpoint.groups;
+        let mut writes = groups.iter().filter_map(|group| group.write);
         if let Some(write) = writes.find(|&write| !self.io.is_done(write)) {
             return Err(Stall::Io(write));
         }
@@ -307,9 +290,7 @@ impl Journal {
         self.checkpoint.holes += 1;
         // The collector needs a group to make room with.
         let needed = self.blocks_promised() + u64::from(self.layout().limits.group_blocks);
-        if self.checkpoint.holes == MAX_HOLES
-            || self.ring.room_before(self.ring.tail, self.layout()) < needed
-        {
+        if self.checkpoint.holes == MAX_HOLES || self.log_room() < needed {
             return Err(self.begin_again(error));
         }
         Err(Stall::Yield)
@@ -322,9 +303,8 @@ impl Journal {
         for group in checkpoint.groups[index..].iter().rev() {
             self.cache.release(group.map_frame);
             for page in 0..per_group {
-                self.nodes
-                    .index
-                    .forget_key(page_in(group.position, page).address());
+                let position = page_in(group.position, page);
+                self.nodes.index.forget_key(position.address());
             }
             checkpoint.next.checkpoint.root = group.root_before;
         }

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::engine::{
     format::Position,
+    require,
     stall::{Stall, Step},
     Error, PageNo,
 };
@@ -48,6 +49,11 @@ impl Journal {
         GROUPS_FOR_FAILURES * u64::from(self.layout().limits.group_blocks)
     }
 
+    /// The blocks between the log's head and its durable tail.
+    pub(super) fn log_room(&self) -> u64 {
+        self.ring.room_before(self.ring.tail, self.layout())
+    }
+
     /// The log blocks that transactions leave to the collector and to failures.
     pub(super) fn spare_log(&self) -> u64 {
         let limits = &self.layout().limits;
@@ -57,9 +63,8 @@ impl Journal {
     /// How many pages may be dirty if the log is to have `spare` blocks left after writing them.
     pub(super) fn pages_allowed(&self, spare: fn(&Self) -> u64) -> usize {
         let limits = &self.layout().limits;
-        let room = self.ring.room_before(self.ring.tail, self.layout());
-        let groups = room.saturating_sub(self.blocks_promised() + spare(self))
-            / u64::from(limits.group_blocks);
+        let spoken_for = self.blocks_promised() + spare(self);
+        let groups = self.log_room().saturating_sub(spoken_for) / u64::from(limits.group_blocks);
         self.dirty_limit.min(groups as usize * limits.group_pages())
     }
 
@@ -148,24 +153,19 @@ impl Journal {
     /// Sees to it that a checkpoint rewrites the page, if its current version lies in `positions`.
     fn keep_if_within(&mut self, page: PageNo, positions: core::ops::Range<Position>) -> Step {
         let cached = self.cache.index.find(Key::Page(page).raw());
-        if cached
-            .is_some_and(|frame| matches!(self.cache.frames[frame], Frame::Dirty | Frame::Frozen))
-        {
+        if let Some(Frame::Dirty | Frame::Frozen) = cached.map(|frame| self.cache.frames[frame]) {
             return Ok(());
         }
-        if !self
-            .locate(page)?
-            .is_some_and(|found| positions.contains(&found.position))
-        {
+        let found = self.locate(page)?;
+        if !found.is_some_and(|found| positions.contains(&found.position)) {
             return Ok(());
         }
         // With nothing else to write, even the room kept for failures is better used than kept.
         let mut allowed = self.pages_allowed(Self::room_for_failures);
         if self.checkpoint.is_idle() && allowed == 0 {
             allowed = self.pages_allowed(|_| 0);
-            if allowed == 0 && self.collector.cursor == self.ring.tail {
-                return Err(Error::MetadataIo.into());
-            }
+            let will_free_some = self.collector.cursor != self.ring.tail;
+            require(allowed > 0 || will_free_some, Error::MetadataIo)?;
         }
         if self.dirty_frame_of(page, allowed)?.is_none() {
             self.short_of_room = true;

@@ -300,14 +300,9 @@ impl Journal {
     fn write_copies(&mut self) {
         let chunk_size = self.layout().chunk_size;
         for copy in self.commits.sealed_copies.iter_mut() {
-            let range = (
-                chunk_size.place_of(copy.run.start),
-                copy.buffer.blocks * BLOCK_SECTORS,
-            );
-            copy.io = Some(
-                self.io
-                    .write_fua(Device::Data, range, copy.buffer.payload()),
-            );
+            let range = copy.run.range(chunk_size);
+            let from = copy.buffer.payload();
+            copy.io = Some(self.io.write_fua(Device::Data, range, from));
         }
         self.commits.stage = Stage::Writing;
     }
@@ -318,10 +313,8 @@ impl Journal {
         let start = self.commits.next_address - blocks;
         let first = self.before_wrap(start, blocks);
         self.commits.block_writes = [(0, first), (first, blocks - first)].map(|(skip, blocks)| {
-            let range = (
-                self.layout().redo_sector(start + skip),
-                blocks * BLOCK_SECTORS,
-            );
+            let at = self.layout().redo_sector(start + skip);
+            let range = (at, blocks * BLOCK_SECTORS);
             let from = IoPool::chain(self.redo_buffer + skip as usize);
             (blocks > 0).then(|| self.io.write_fua(Device::Metadata, range, from))
         });
@@ -361,10 +354,8 @@ impl Journal {
     /// Lets go of the copies that have been written, and fails if any is left.
     fn take_in_writes(&mut self) -> Result {
         let commits = &mut *self.commits;
-        for io in core::mem::take(&mut commits.block_writes)
-            .into_iter()
-            .flatten()
-        {
+        let block_writes = core::mem::take(&mut commits.block_writes);
+        for io in block_writes.into_iter().flatten() {
             if self.io.take(io) != Some(Ok(())) {
                 self.skipped += u64::from(commits.sealed_blocks.take().is_some());
             }

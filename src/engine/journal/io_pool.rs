@@ -9,7 +9,7 @@ use crate::engine::{
     memory::{Allocator, Queue, Stack},
     stall::{Stall, Step},
     Action, Block, Chain, Device, Error, Io, IoId, Op, Payload, RequestId, Result, Sector,
-    BLOCK_SECTORS, MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
+    SectorRange, BLOCK_SECTORS, MAX_IOS, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
 };
 use crate::host::{Array, Blocks};
 
@@ -100,7 +100,7 @@ impl IoPool {
         &mut self,
         device: Device,
         (op, fua): (Op, bool),
-        (start, sectors): (Sector, u64),
+        (start, sectors): SectorRange,
         payload: Payload,
     ) -> IoId {
         debug_assert!(!self.unused_ids.is_empty());
@@ -121,20 +121,22 @@ impl IoPool {
         id
     }
 
-    pub(crate) fn read(&mut self, device: Device, range: (Sector, u64), into: Payload) -> IoId {
-        self.start(device, (Op::Read, false), range, into)
+    pub(crate) fn read(&mut self, device: Device, range: SectorRange, into: Buffer) -> IoId {
+        self.start(device, (Op::Read, false), range, into.payload())
     }
 
-    pub(crate) fn write(&mut self, device: Device, range: (Sector, u64), from: Payload) -> IoId {
+    /// Reads from the metadata device into the caller's blocks, from `first` on.
+    pub(super) fn read_blocks(&mut self, start: Sector, blocks: u64, first: usize) -> IoId {
+        let range = (start, blocks * BLOCK_SECTORS);
+        let into = Self::chain(first);
+        self.start(Device::Metadata, (Op::Read, false), range, into)
+    }
+
+    pub(crate) fn write(&mut self, device: Device, range: SectorRange, from: Payload) -> IoId {
         self.start(device, (Op::Write, false), range, from)
     }
 
-    pub(super) fn write_fua(
-        &mut self,
-        device: Device,
-        range: (Sector, u64),
-        from: Payload,
-    ) -> IoId {
+    pub(super) fn write_fua(&mut self, device: Device, range: SectorRange, from: Payload) -> IoId {
         self.start(device, (Op::Write, true), range, from)
     }
 
@@ -267,15 +269,9 @@ impl IoPool {
         Payload::Blocks(Chain(block as u32))
     }
 
-    pub(crate) fn follow(
-        &self,
-        Chain(first): Chain,
-        blocks: u64,
-    ) -> impl Iterator<Item = usize> + '_ {
-        core::iter::successors(Some(first as usize), |&block| {
-            Some(self.links[block] as usize)
-        })
-        .take(blocks as usize)
+    pub(crate) fn follow(&self, chain: Chain, blocks: u64) -> impl Iterator<Item = usize> + '_ {
+        let next = |&block: &usize| Some(self.links[block] as usize);
+        core::iter::successors(Some(chain.0 as usize), next).take(blocks as usize)
     }
 
     /// The contents of a buffer.
@@ -333,9 +329,7 @@ impl IoPool {
         }
         let mut block = buffer.first as usize;
         for index in 0..buffer.blocks {
-            let kept = from
-                .saturating_sub(index * BLOCK_SECTORS)
-                .min(BLOCK_SECTORS);
+            let kept = BLOCK_SECTORS.min(from.saturating_sub(index * BLOCK_SECTORS));
             self.blocks.get_mut(block)[(kept * SECTOR_SIZE) as usize..].fill(0);
             block = self.links[block] as usize;
         }
@@ -343,9 +337,7 @@ impl IoPool {
 
     /// Extends a digest over the first `blocks` of a buffer.
     pub(crate) fn digest(&self, so_far: u32, buffer: Buffer, blocks: u64) -> u32 {
-        self.follow(Chain(buffer.first), blocks)
-            .fold(so_far, |so_far, block| {
-                digest(so_far, self.blocks.get(block))
-            })
+        let blocks = self.follow(Chain(buffer.first), blocks);
+        blocks.fold(so_far, |sum, block| digest(sum, self.blocks.get(block)))
     }
 }

@@ -15,6 +15,7 @@ use crate::{
     engine::{
         format::{Header, Position, Reader, Writer},
         memory::Allocator,
+        require,
         stall::Step,
         Error, PageNo, Result,
     },
@@ -113,9 +114,8 @@ impl Journal {
         if let Some(at) = self.nodes.index.find(position.address()) {
             return Ok(&self.nodes.nodes[at]);
         }
-        if !self.ring.has_page_at(position, self.layout()) {
-            return Err(Error::DamagedMap.into());
-        }
+        let is_page = self.ring.has_page_at(position, self.layout());
+        require(is_page, Error::DamagedMap)?;
         let group = position.group(self.layout());
         let index = slot - group.slot;
         let node = MapNode::decode(self.map_block(group)?, index as usize - 1);
@@ -135,9 +135,7 @@ impl Journal {
         while slot != 0 {
             let node = self.node(slot)?;
             let bit = node.parting_bit(page);
-            if bit < depth {
-                return Err(Error::DamagedMap.into());
-            }
+            require(bit >= depth, Error::DamagedMap)?;
             visit(slot, node, depth..bit);
             let Some(&next) = node.alt.get(bit) else {
                 return Ok(Some(Wanted {

@@ -32,7 +32,7 @@ pub(crate) use {
 use super::{
     format::{Layout, Position, Ring, Summary, Superblock, Witness, BODY_SIZE, MAX_WITNESSES},
     memory::{Allocator, Stack},
-    stall::{Stall, Step},
+    stall::{until, Stall, Step},
     Epoch, Error, Options, PageNo, Result, BLOCK_SIZE,
 };
 use crate::host::Boxed;
@@ -148,19 +148,15 @@ impl Journal {
         let most_dirty =
             (MAX_GROUPS / 2 * limits.group_pages()).min(layout.log_blocks() as usize / 12);
         let dirty_limit = (frames / 3).min(most_dirty).max(transaction);
-        let replayed = superblock
-            .open_on
-            .map_or(0, |_| checkpoint.replay_pages as usize);
-        let changed = replayed.max(2 * dirty_limit);
+        let replayed = superblock.open_on.map_or(0, |_| checkpoint.replay_pages);
+        let changed = (replayed as usize).max(2 * dirty_limit);
         let pinned = changed + changed.div_ceil(limits.group_pages());
         let frames = frames.max(pinned + transaction);
         let loads = ((frames - pinned) / 4).min(MAX_LOADS);
 
         let commit_blocks = limits.commit_blocks();
-        let buffers = options
-            .copy_blocks
-            .max(MIN_BUFFER_BLOCKS)
-            .max(2 * layout.chunk_size.blocks() as usize);
+        let two_chunks = 2 * layout.chunk_size.blocks() as usize;
+        let buffers = options.copy_blocks.max(MIN_BUFFER_BLOCKS).max(two_chunks);
         let mut journal = Self {
             io: IoPool::new(memory, frames + commit_blocks + 1, buffers)?,
             disk: memory.build(|_| Ok(*superblock))?,
@@ -203,10 +199,8 @@ impl Journal {
         self.data_chunks = layout.data_chunks();
         let capacity = layout.limits.pages_in(self.ring.blocks(layout));
         // The reserve can lag behind only until a log that has grown finishes its lap.
-        let reserve = layout
-            .limits
-            .free_tree_pages(self.data_chunks)
-            .min((capacity / 2).into());
+        let most = u64::from(capacity / 2);
+        let reserve = layout.limits.free_tree_pages(self.data_chunks).min(most);
         let origin = capacity - reserve as u32;
         self.page_limits = [origin - origin / 32, origin, capacity];
     }
@@ -263,9 +257,7 @@ impl Journal {
         }
         let quiet = self.has_failed() || (self.checkpoint.is_idle() && self.commits.is_idle());
         self.superblocks.may_write &= !quiet;
-        (quiet && self.io.is_idle())
-            .then_some(())
-            .ok_or(Stall::Retry)
+        until(quiet && self.io.is_idle())
     }
 
     /// Nothing is being written, and nothing will be by the clock.

@@ -108,10 +108,8 @@ impl<'a> Record<'a> {
             }
             FRESH => Self::Fresh(page(fields)?),
             COPY => {
-                let run = Run {
-                    start: StoreChunk(fields.u64().filter(|start| start >> 62 == 0)?),
-                    chunks: fields.u16()?.into(),
-                };
+                let start = StoreChunk(fields.u64().filter(|start| start >> 62 == 0)?);
+                let run = Run::new(start, fields.u16()?.into());
                 Self::Copy(Some(run).filter(|&run| layout.holds(run))?, fields.u32()?)
             }
             SUMMARY => Self::Summary(Summary::decode(fields, layout)?),

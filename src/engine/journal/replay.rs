@@ -6,15 +6,16 @@
 //! reads the commits again to apply them. The ring's size bounds the work.
 
 use super::{
-    io_pool::{Buffer, IoPool},
+    io_pool::Buffer,
     redo::Record,
     scan::{commit_of, CommitScan, Copies, CopyCheck},
     Journal,
 };
 use crate::engine::{
     format::Header,
+    require,
     stall::{Stall, Step},
-    Device, Error, IoId, BLOCK_SECTORS,
+    Device, Error, IoId,
 };
 
 /// How many records ahead of a missing page the other pages are fetched.
@@ -80,16 +81,10 @@ impl Journal {
     fn read_redo(&mut self, replay: &mut Replay, most: u64) -> Step<(u64, bool)> {
         let (io, blocks) = *replay.read.get_or_insert_with(|| {
             let address = self.disk.checkpoint.redo_start + replay.next;
-            let blocks = self.before_wrap(
-                address,
-                most.min(self.layout().limits.commit_blocks() as u64),
-            );
-            let range = (self.layout().redo_sector(address), blocks * BLOCK_SECTORS);
-            (
-                self.io
-                    .read(Device::Metadata, range, IoPool::chain(self.redo_buffer)),
-                blocks,
-            )
+            let longest = self.layout().limits.commit_blocks() as u64;
+            let blocks = self.before_wrap(address, most.min(longest));
+            let start = self.layout().redo_sector(address);
+            (self.io.read_blocks(start, blocks, self.redo_buffer), blocks)
         });
         let ok = self.io.take(io).ok_or(Stall::Io(io))?.is_ok();
         replay.read = None;
@@ -120,9 +115,7 @@ impl Journal {
     fn stage_commits(&mut self, replay: &mut Replay) -> Step {
         while replay.next < replay.end {
             let (blocks, ok) = self.read_redo(replay, replay.end - replay.next)?;
-            if !ok {
-                return Err(Error::MetadataIo.into());
-            }
+            require(ok, Error::MetadataIo)?;
             let left = self.staged.len() - replay.offset;
             self.staged.copy_within(replay.offset.., 0);
             self.staged.truncate(left);
@@ -160,8 +153,8 @@ impl Journal {
                 None => {
                     self.io.return_buffer(&mut replay.buffer);
                     replay.buffer = self.io.borrow_buffer(blocks).ok_or(Error::NoMemory)?;
-                    let range = (chunk_size.place_of(run.start), blocks * BLOCK_SECTORS);
-                    self.io.read(Device::Data, range, replay.buffer.payload())
+                    let range = run.range(chunk_size);
+                    self.io.read(Device::Data, range, replay.buffer)
                 }
             };
             replay.read = Some((io, blocks));
@@ -175,23 +168,19 @@ impl Journal {
 
     /// Applies the staged records. One may be cut short if more blocks are to come.
     fn apply_records(&mut self, replay: &mut Replay) -> Step {
-        let (limit, page_bytes) = (
-            self.disk.checkpoint.replay_pages as usize,
-            self.page_bytes(),
-        );
+        let limit = self.disk.checkpoint.replay_pages as usize;
+        let page_bytes = self.page_bytes();
         for _ in 0..RECORDS_PER_TURN {
             let Some((record, len)) = Record::decode(&self.staged[replay.offset..], self.layout())
             else {
                 let whole = replay.offset == self.staged.len() || replay.next < replay.end;
-                return whole.then_some(()).ok_or(Error::DamagedJournal.into());
+                return Ok(require(whole, Error::DamagedJournal)?);
             };
             match record {
                 Record::Summary(summary) => self.summary = summary,
                 Record::Copy(..) => {}
-                Record::Fresh(page) if self.summary.has_page(page) => {
-                    return Err(Error::DamagedJournal.into())
-                }
                 Record::Fresh(page) => {
+                    require(!self.summary.has_page(page), Error::DamagedJournal)?;
                     self.fresh_frame_for(page, limit)?
                         .ok_or(Error::DamagedJournal)?;
                 }
@@ -200,9 +189,8 @@ impl Journal {
                     let frame = self.dirty_frame_of(splice.page, limit);
                     let frame = frame.inspect_err(|_| self.prefetch_from(replay.offset))?;
                     let block = self.io.blocks.get_mut(frame.ok_or(Error::DamagedJournal)?);
-                    splice
-                        .apply(block, &self.staged[inserted], page_bytes)
-                        .ok_or(Error::DamagedJournal)?;
+                    let applied = splice.apply(block, &self.staged[inserted], page_bytes);
+                    applied.ok_or(Error::DamagedJournal)?;
                 }
             }
             replay.offset += len;

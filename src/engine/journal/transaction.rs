@@ -14,6 +14,7 @@ use super::{
 };
 use crate::engine::{
     format::{Header, Reader, Run, Writer},
+    require,
     stall::{Stall, Step},
     Error, PageNo,
 };
@@ -111,9 +112,7 @@ impl Journal {
     /// Where a page is cached, until the next page is asked for.
     #[inline]
     pub(crate) fn cached(&mut self, page: PageNo) -> Step<usize> {
-        if !self.summary.has_page(page) {
-            return Err(Error::DamagedPage.into());
-        }
+        require(self.summary.has_page(page), Error::DamagedPage)?;
         self.frame_of(page)
     }
 
@@ -188,29 +187,22 @@ impl Journal {
         let block = self.io.blocks.get_mut(frame);
         let body = Header::body(block);
         let removed = body.get(range).ok_or(Error::DamagedPage)?;
-        if body.len() - removed.len() + inserted.len() > page_bytes {
-            return Err(Error::DamagedPage.into());
-        }
-        let undo = self
-            .undo
-            .extend(removed.len() + UNDO_SIZE)
-            .ok_or(Error::MetadataFull)?;
-        Writer::new(undo)
+        let new_len = body.len() - removed.len() + inserted.len();
+        require(new_len <= page_bytes, Error::DamagedPage)?;
+        let undo = self.undo.extend(removed.len() + UNDO_SIZE);
+        Writer::new(undo.ok_or(Error::MetadataFull)?)
             .bytes(removed)
             .u32(frame as u32)
             .u16(splice.offset as u16)
             .u16(inserted.len() as u16)
             .u16(splice.removed as u16);
-        Ok(splice
-            .apply(block, inserted, page_bytes)
-            .ok_or(Error::DamagedPage)?)
+        let applied = splice.apply(block, inserted, page_bytes);
+        Ok(applied.ok_or(Error::DamagedPage)?)
     }
 
     /// Takes a page and gives it these contents.
     pub(crate) fn allocate_page(&mut self, parts: &[&[u8]]) -> Step<PageNo> {
-        if self.pages_left(self.need) == 0 {
-            return Err(Error::MetadataFull.into());
-        }
+        require(self.pages_left(self.need) > 0, Error::MetadataFull)?;
         let Some(page) = self.summary.first_free else {
             let page = PageNo(self.summary.pages + 1);
             let frame = self.fresh_frame_for(page, self.pages_allowed(Journal::spare_log))?;
@@ -225,25 +217,16 @@ impl Journal {
         let next = next_free_page(contents)
             .filter(|next| next.is_none_or(|next| next.0 <= self.summary.pages));
         self.summary.first_free = next.ok_or(Error::DamagedPage)?;
-        self.summary.free_pages = self
-            .summary
-            .free_pages
-            .checked_sub(1)
-            .ok_or(Error::DamagedPage)?;
+        require(self.summary.free_pages > 0, Error::DamagedPage)?;
+        self.summary.free_pages -= 1;
         self.splice(page, 0..len, parts).map(|()| page)
     }
 
     /// Keeps a page's number for reuse. Numbers never leave the map, so it needs no deletion.
     pub(crate) fn free_page(&mut self, page: PageNo) -> Step {
         let len = self.page(page)?.len();
-        if self.summary.used_pages() == 0 {
-            return Err(Error::DamagedPage.into());
-        }
-        let next = self
-            .summary
-            .first_free
-            .replace(page)
-            .map_or(0, |next| next.0);
+        require(self.summary.used_pages() > 0, Error::DamagedPage)?;
+        let PageNo(next) = self.summary.first_free.replace(page).unwrap_or_default();
         self.summary.free_pages += 1;
         self.splice(page, 0..len, &[&[FREE_PAGE], &next.to_le_bytes()])
     }

@@ -11,10 +11,11 @@ mod watchlist;
 pub use watchlist::MAX_LANDMARKS;
 
 use super::{
-    exceptions::{Editor, List, Place},
+    exceptions::{Editor, Entry, List, Place},
     format::Superblock,
     journal::{IoPool, Journal, Need, MAX_IO_BLOCKS},
     memory::Allocator,
+    require,
     space::Space,
     stall::{Clock, Stall, Step},
     versions::{Kind, Snapshot, Versions},
@@ -23,6 +24,9 @@ use super::{
 };
 use crate::host::{Array, Boxed};
 use {reserved::Reserved, watchlist::Watchlist};
+
+/// A sector of one of the devices.
+pub(crate) type Location = (Device, Sector);
 
 /// When a chunk's list last changed. Chunks share stamps by their low bits, which can only make a
 /// write wait longer.
@@ -137,9 +141,19 @@ impl Metadata {
     pub(crate) fn users_snapshot(&self, tag: Tag) -> Result<(Handle, Snapshot)> {
         let handle = self.versions.by_tag(tag)?;
         let snapshot = self.versions.snapshot(handle)?;
-        (snapshot.kind != Kind::Revert)
-            .then_some((handle, *snapshot))
-            .ok_or(Error::WrongKind)
+        require(snapshot.kind != Kind::Revert, Error::WrongKind)?;
+        Ok((handle, *snapshot))
+    }
+
+    /// The same, unless it is lost.
+    pub(crate) fn live_snapshot(&self, tag: Tag) -> Result<(Handle, Snapshot)> {
+        let (handle, snapshot) = self.users_snapshot(tag)?;
+        self.versions.leaf(handle).map(|_| (handle, snapshot))
+    }
+
+    /// Changes a snapshot's record.
+    pub(crate) fn update(&mut self, handle: Handle, change: impl FnOnce(&mut Snapshot)) -> Step {
+        self.versions.update(&mut self.journal, handle, change)
     }
 
     pub(crate) fn editor(&mut self, need: Need) -> Editor<'_> {
@@ -160,6 +174,12 @@ impl Metadata {
         Ok(self.list.end.min(self.reserved.at(at).1))
     }
 
+    /// The entry of the loaded list that a leaf reads.
+    #[inline(always)]
+    pub(crate) fn entry_for(&self, leaf: Label) -> Option<&Entry> {
+        self.list.lookup(&self.versions.tree, leaf)
+    }
+
     /// What stands in for a chunk of the origin's disk, if anything does.
     #[inline(always)]
     pub(crate) fn cover_of(&self, chunk: Chunk) -> Option<Place> {
@@ -169,7 +189,7 @@ impl Metadata {
     /// Where a leaf has a chunk of the loaded list; none for the origin's disk.
     #[inline(always)]
     pub(crate) fn place_for(&self, leaf: Label, chunk: Chunk) -> Result<Option<Place>> {
-        match self.list.lookup(&self.versions.tree, leaf) {
+        match self.entry_for(leaf) {
             Some(entry) => self.list.place_at(&self.journal, entry, chunk).map(Some),
             None => Ok(self.cover_of(chunk)),
         }
@@ -177,18 +197,12 @@ impl Metadata {
 
     /// Where a volume's sector `at` lies, given its chunk's place; none for zeros.
     #[inline(always)]
-    pub(crate) fn locate(
-        &self,
-        place: Option<Place>,
-        at: Sector,
-    ) -> Result<Option<(Device, Sector)>> {
-        let chunk_size = self.chunk_size();
+    pub(crate) fn locate(&self, place: Option<Place>, at: Sector) -> Result<Option<Location>> {
+        let size = self.chunk_size();
+        let in_store = |chunk| (Device::Data, size.place_of(chunk) + size.offset_of(at));
         match place {
             None => Ok(Some((Device::Origin, at))),
-            Some(Place::Store(chunk) | Place::Shared(chunk)) => Ok(Some((
-                Device::Data,
-                chunk_size.place_of(chunk) + chunk_size.offset_of(at),
-            ))),
+            Some(Place::Store(chunk) | Place::Shared(chunk)) => Ok(Some(in_store(chunk))),
             Some(Place::Zeros) => Ok(None),
             Some(Place::Lost) => Err(Error::DataLost),
         }
@@ -232,9 +246,7 @@ impl Metadata {
             }
         }
         self.journal.may_read = false;
-        let borders = [span.first, span.end()]
-            .into_iter()
-            .zip(self.list.may_touch);
+        let borders = core::iter::zip([span.first, span.end()], self.list.may_touch);
         for (border, _) in borders.filter(|&(_, touches)| touches) {
             if let Err(Stall::Failed(error)) = self.editor(Need::Freeing).merge_at(border) {
                 self.note_fault(error);

@@ -55,15 +55,12 @@ impl Reserved {
         let sectors = ReservedRange::decode(superblock, copy, blocks(), drop)?;
         let is_more = sectors > self.sectors;
         if is_more && may_grow {
+            let chunk_size = superblock.layout.chunk_size;
             self.spans.clear();
             self.sectors = sectors;
             ReservedRange::decode(superblock, copy, blocks(), |range| {
-                self.spans.push(
-                    superblock
-                        .layout
-                        .chunk_size
-                        .span(range.start, range.start + range.sectors),
-                );
+                let end = range.start + range.sectors;
+                self.spans.push(chunk_size.span(range.start, end));
             });
         }
         Some(is_more)

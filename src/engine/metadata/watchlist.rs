@@ -51,12 +51,8 @@ impl Watchlist {
     pub(crate) fn inherit(&mut self, witnesses: &[Witness]) {
         let (older, newer) = witnesses.split_at(witnesses.len().saturating_sub(LAST_WRITES));
         self.landmarks.clear();
-        older
-            .iter()
-            .for_each(|witness| self.landmarks.push(witness.start));
-        newer
-            .iter()
-            .for_each(|witness| self.note_write(witness.start));
+        older.iter().for_each(|it| self.landmarks.push(it.start));
+        newer.iter().for_each(|it| self.note_write(it.start));
     }
 
     pub(crate) fn places(&self) -> impl Iterator<Item = Sector> + '_ {

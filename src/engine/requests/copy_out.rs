@@ -19,8 +19,8 @@ use crate::engine::{
     exceptions::Place,
     format::Run,
     journal::Buffer,
-    metadata::Metadata,
-    stall::{Stall, Step},
+    metadata::{Location, Metadata},
+    stall::{until, Stall, Step},
     Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, BLOCK_SECTORS, MAX_IO_SECTORS,
 };
 
@@ -51,9 +51,8 @@ impl CopyOut {
 
     pub(super) fn borrow_buffer(&mut self, meta: &mut Metadata, chunks: u64) -> Step<Buffer> {
         let blocks = chunks * meta.chunk_size().blocks();
-        let buffer = (!self.buffer_is_awaited)
-            .then(|| meta.io().borrow_buffer(blocks))
-            .flatten();
+        until(!self.buffer_is_awaited)?;
+        let buffer = meta.io().borrow_buffer(blocks);
         self.buffer_is_awaited = buffer.is_none();
         buffer.ok_or(Stall::Retry)
     }
@@ -61,10 +60,8 @@ impl CopyOut {
     /// How many chunks to copy beyond a write that starts at `first`. What a writer that stops has
     /// had copied in vain is at most half of what it wrote.
     fn ahead_of(&self, first: Chunk) -> u64 {
-        let stream = self
-            .streams
-            .iter()
-            .find(|stream| stream.next == first && stream.copies >= STREAK);
+        let mut streams = self.streams.iter();
+        let stream = streams.find(|stream| stream.next == first && stream.copies >= STREAK);
         stream.map_or(0, |stream| stream.chunks / 2)
     }
 
@@ -76,15 +73,12 @@ impl CopyOut {
     }
 
     fn note_copy(&mut self, first: Chunk, chunks: u64) {
-        let index = self
-            .streams
-            .iter()
-            .position(|stream| stream.next == first)
-            .unwrap_or_else(|| {
-                self.oldest = (self.oldest + 1) % self.streams.len();
-                self.streams[self.oldest] = Stream::default();
-                self.oldest
-            });
+        let known = self.streams.iter().position(|stream| stream.next == first);
+        let index = known.unwrap_or_else(|| {
+            self.oldest = (self.oldest + 1) % self.streams.len();
+            self.streams[self.oldest] = Stream::default();
+            self.oldest
+        });
         let stream = &mut self.streams[index];
         (stream.next, stream.copies, stream.chunks) =
             (first + chunks, stream.copies + 1, stream.chunks + chunks);
@@ -146,35 +140,24 @@ impl Remapping {
         }
         let mut span = wanted;
         if change.copies() {
-            span.chunks = span
-                .chunks
-                .min(cx.meta.longest_copy())
-                .min(self.salvage.most_chunks());
+            let most = cx.meta.longest_copy().min(self.salvage.most_chunks());
+            span.chunks = span.chunks.min(most);
         }
         span.chunks = cx.admission.unclaimed(span);
         if span.chunks == 0 {
             // Copying ahead often ends inside a later write. If the rest of that waited too, still
             // later writes would take the store chunks that follow on.
-            cx.queue.fork(
-                part,
-                chunk_size.start_of(span.first + cx.admission.claimed(wanted)),
-            );
+            let unclaimed = span.first + cx.admission.claimed(wanted);
+            cx.queue.fork(part, chunk_size.start_of(unclaimed));
             return Err(Stall::Retry);
         }
         let access = match (change, part.work) {
             (Change::Preserve, _) => {
                 cx.copy_out.note_copy(span.first, span.chunks);
-                Access {
-                    on_origin_disk: true,
-                    span,
-                    ..Access::default()
-                }
+                Access::own(span, true)
             }
             (_, Work::Request(id)) => Access::of(&cx.queue.pending(id).request, None, span),
-            _ => Access {
-                span,
-                ..Access::default()
-            },
+            _ => Access::own(span, false),
         };
         (self.claim, self.left) = (cx.admission.claim(access), span);
         self.completes_piece =
@@ -209,9 +192,8 @@ impl Remapping {
                 (Ok(()), None) => Stage::Preserving,
                 (Err(Stall::Failed(_)), None) => {
                     cx.copy_out.forget(self.left.end());
-                    let probe =
-                        self.salvage
-                            .after_failed_read(cx.meta, part, self.left, self.buffer)?;
+                    let salvage = &mut self.salvage;
+                    let probe = salvage.after_failed_read(cx.meta, part, self.left, self.buffer)?;
                     probe.map_or(Stage::Idle, Stage::Probing)
                 }
                 (Err(stall), _) => return Err(stall),
@@ -242,11 +224,10 @@ impl Remapping {
                 cx.meta.journal.await_durable(epoch).map(|()| Stage::Idle)?
             }
         };
-        Ok(if matches!(self.stage, Stage::Idle) {
-            Next::Over
-        } else {
-            Next::GoesOn
-        })
+        match self.stage {
+            Stage::Idle => Ok(Next::Over),
+            _ => Ok(Next::GoesOn),
+        }
     }
 
     fn begin(&mut self, cx: &mut Context<'_>, part: &mut Part, change: Change) -> Step<Stage> {
@@ -260,10 +241,8 @@ impl Remapping {
             self.reserve(cx, part)?;
         }
         let meta = &mut *cx.meta;
-        let (own_place, zeros) = (
-            meta.chunk_size().start_of(self.left.first),
-            meta.io().zeros(),
-        );
+        let own_place = meta.chunk_size().start_of(self.left.first);
+        let zeros = meta.io().zeros();
         Ok(match (change, part.work) {
             (Change::Preserve, _) => self.fill_buffer(meta, (Device::Origin, own_place), None),
             (Change::Clear(leaf), _) => Stage::Assigning(leaf),
@@ -279,54 +258,43 @@ impl Remapping {
 
     /// Reserves one run for the claimed chunks, and lets go of those that it has no room for.
     fn reserve(&mut self, cx: &mut Context<'_>, part: &mut Part) -> Step {
-        let meta = &mut *cx.meta;
-        self.reserved = meta
-            .space
-            .next_run(&mut meta.journal, part.need, self.left.chunks)?;
-        meta.space.reserve(self.reserved);
+        let space = &mut cx.meta.space;
+        let journal = &mut cx.meta.journal;
+        self.reserved = space.next_run(journal, part.need, self.left.chunks)?;
+        space.reserve(self.reserved);
         if self.reserved.chunks < self.left.chunks {
             self.left.chunks = self.reserved.chunks;
             cx.admission.shorten(&mut self.claim, self.left.chunks);
             cx.gave_way = true;
-            cx.queue
-                .fork(part, meta.chunk_size().start_of(self.left.end()));
+            let end = cx.meta.chunk_size().start_of(self.left.end());
+            cx.queue.fork(part, end);
         }
         Ok(())
     }
 
-    fn fill_buffer(
-        &self,
-        meta: &mut Metadata,
-        (device, start): (Device, Sector),
-        leaf: Option<Label>,
-    ) -> Stage {
+    fn fill_buffer(&self, meta: &mut Metadata, from: Location, leaf: Option<Label>) -> Stage {
+        let (device, start) = from;
         let mut sectors = self.left.chunks * meta.chunk_size().sectors();
         if device == Device::Origin {
             // The origin may end inside its last chunk. Nothing stale must fill the rest.
             sectors = sectors.min(meta.journal.wanted.origin_sectors - start.0);
             meta.io().zero_from(self.buffer, sectors);
         }
-        Stage::Reading(
-            meta.io()
-                .read(device, (start, sectors), self.buffer.payload()),
-            leaf,
-        )
+        let read = meta.io().read(device, (start, sectors), self.buffer);
+        Stage::Reading(read, leaf)
     }
 
     fn write_reserved(&self, meta: &mut Metadata, leaf: Label, from: Payload) -> Stage {
-        let chunk_size = meta.chunk_size();
-        let start = chunk_size.place_of(self.reserved.start);
-        let range = (start, self.left.chunks * chunk_size.sectors());
+        let range = Run::new(self.reserved.start, self.left.chunks).range(meta.chunk_size());
         Stage::Writing(meta.io().write(Device::Data, range, from), leaf)
     }
 
     /// Makes `leaf` read the reserved run, or zeros if there is none, for the next claimed chunks.
     fn assign(&mut self, meta: &mut Metadata, part: &mut Part, leaf: Label) -> Step<Stage> {
         let has_data = self.reserved.chunks > 0;
-        let place = if has_data {
-            Place::Store(self.reserved.start)
-        } else {
-            Place::Zeros
+        let place = match has_data {
+            true => Place::Store(self.reserved.start),
+            false => Place::Zeros,
         };
         let Span { first, chunks } = self.left;
         let chunks = meta.editor(part.need).assign(leaf, first, chunks, place)?;
@@ -339,11 +307,10 @@ impl Remapping {
         if self.completes_piece {
             part.at = part.end.min(meta.chunk_size().start_of(self.left.first));
         }
-        Ok(if self.left.chunks == 0 {
-            Stage::Idle
-        } else {
-            self.stage
-        })
+        match self.left.chunks {
+            0 => Ok(Stage::Idle),
+            _ => Ok(self.stage),
+        }
     }
 
     /// Adds the next of the buffered chunks to the open epoch.
@@ -378,10 +345,8 @@ fn with_copy_ahead(cx: &Context<'_>, part: &Part, span: Span) -> Step<u64> {
     if ahead == 0 || !matches!(part.work, Work::Request(_)) || meta.is_low() {
         return Ok(span.chunks.min(available));
     }
-    let boundary = chunk_size
-        .start_of(span.end())
-        .0
-        .next_multiple_of(MAX_IO_SECTORS);
+    let Sector(write_end) = chunk_size.start_of(span.end());
+    let boundary = write_end.next_multiple_of(MAX_IO_SECTORS);
     let end = chunk_size.chunk_after(Sector(boundary.min(meta.versions.census.sectors)));
     // The write must not wait for a slow reader of chunks that it does not even touch.
     let ahead = cx.admission.unheld(Span::new(span.end(), ahead));

@@ -10,10 +10,11 @@ use crate::engine::{
     background::Revert,
     exceptions::Place,
     format::Run,
-    metadata::{Metadata, Trust},
+    metadata::{Location, Metadata, Trust},
+    require,
     space::Space,
     stall::{until, Stall, Step},
-    Chunk, Device, Error, Handle, Label, Op, Request, Result, Sector, Span, Volume,
+    Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span, Volume,
 };
 
 /// A change of mapping that must come first.
@@ -22,7 +23,7 @@ pub(super) enum Change {
     /// Copy the origin's chunks out for their readers.
     Preserve,
     /// Give a leaf its own copy of chunks that are on a device, or zeros.
-    Copy(Label, Option<(Device, Sector)>),
+    Copy(Label, Option<Location>),
     /// Write whole chunks of the request to a new place.
     Write(Label),
     /// Make whole chunks zeros.
@@ -39,7 +40,7 @@ impl Change {
 #[derive(Clone, Copy)]
 pub(super) enum Mapping {
     /// Send the piece to this place, holding the span.
-    Pass((Device, Sector), Span),
+    Pass(Location, Span),
     /// A read finds zeros, or a write has nothing to do.
     Nothing,
     Change(Change),
@@ -60,19 +61,49 @@ pub(super) fn end_of(meta: &Metadata, request: &Request) -> Result<Sector> {
     })
 }
 
-pub(super) struct Mapper<'a> {
-    pub(super) meta: &'a mut Metadata,
-    pub(super) admission: &'a Admission,
-    pub(super) revert: Option<&'a Revert>,
+pub(crate) struct Mapper<'a> {
+    meta: &'a mut Metadata,
+    admission: &'a mut Admission,
+    revert: Option<&'a Revert>,
 }
 
-impl Mapper<'_> {
+impl<'a> Mapper<'a> {
+    #[inline(always)]
+    pub(crate) fn new(
+        meta: &'a mut Metadata,
+        admission: &'a mut Admission,
+        revert: Option<&'a Revert>,
+    ) -> Self {
+        Self {
+            meta,
+            admission,
+            revert,
+        }
+    }
+
+    /// Where the start of a request goes, if that is known without I/O and needs no change.
+    #[inline]
+    pub(crate) fn route(&mut self, request: &Request) -> Option<Route> {
+        if request.op == Op::Flush {
+            let passes = request.volume == Volume::Origin && !self.admission.holds().is_reverting();
+            return passes.then_some(Route::new((Device::Origin, Sector(0)), 0, Hold::default()));
+        }
+        let has_data = matches!(request.op, Op::Read | Op::Write);
+        let end = end_of(self.meta, request).ok().filter(|_| has_data)?;
+        self.meta.journal.may_read = false;
+        let piece = self.map(request, request.start, end);
+        self.meta.journal.may_read = true;
+        let Ok((Mapping::Pass(to @ (device, _), span), end)) = piece else {
+            return None;
+        };
+        let hold = self.admission.hold(Access::of(request, Some(device), span));
+        Some(Route::new(to, end - request.start, hold.ok()?))
+    }
+
     /// Maps the request's range from `at` on, up to `end`.
     #[inline(always)]
     pub(super) fn map(&mut self, request: &Request, at: Sector, mut end: Sector) -> Step<Piece> {
-        if !self.meta.is_loaded {
-            return Err(Error::NotStarted.into());
-        }
+        require(self.meta.is_loaded, Error::NotStarted)?;
         if request.volume == Volume::Origin {
             let chunk_size = self.meta.chunk_size();
             let (is_reserved, border) = self.meta.reserved.at(chunk_size.chunk_of(at));
@@ -111,10 +142,8 @@ impl Mapper<'_> {
     fn segment(&mut self, at: Sector, end: Sector) -> Step<(Chunk, Sector)> {
         let chunk_size = self.meta.chunk_size();
         let chunk = chunk_size.chunk_of(at);
-        Ok((
-            chunk,
-            end.min(chunk_size.start_of(self.meta.load_list(chunk)?)),
-        ))
+        let list_end = chunk_size.start_of(self.meta.load_list(chunk)?);
+        Ok((chunk, end.min(list_end)))
     }
 
     /// The unclaimed chunks at the start of a range, and where they end in it.
@@ -137,20 +166,16 @@ impl Mapper<'_> {
             let changed = self.meta.stamp_of(span).changed;
             self.meta.journal.await_durable(changed)?;
         }
-        Ok(
-            match self.meta.locate(self.meta.place_for(leaf, chunk)?, at)? {
-                Some(place) => (Mapping::Pass(place, span), end),
-                None => (Mapping::Nothing, end),
-            },
-        )
+        match self.meta.locate(self.meta.place_for(leaf, chunk)?, at)? {
+            Some(place) => Ok((Mapping::Pass(place, span), end)),
+            None => Ok((Mapping::Nothing, end)),
+        }
     }
 
     /// Maps a write to the origin device itself.
     #[inline(always)]
     pub(super) fn map_origin_write(&mut self, op: Op, at: Sector, mut end: Sector) -> Step<Piece> {
-        if !self.meta.journal.has_started() {
-            return Err(Error::NotStarted.into());
-        }
+        require(self.meta.journal.has_started(), Error::NotStarted)?;
         if op == Op::Discard && !self.meta.devices.origin.discards {
             return Ok((Mapping::Nothing, end));
         }
@@ -161,18 +186,15 @@ impl Mapper<'_> {
             Trust::GivenUp => return Ok((Mapping::Pass(place, chunk_size.span(at, end)), end)),
             Trust::InDoubt(error) => return Err(error.into()),
         }
-        if chunk_size.chunk_of(at)
-            < chunk_size.chunk_after(Sector(self.meta.versions.census.sectors))
-        {
+        let snapshots_end = chunk_size.chunk_after(Sector(self.meta.versions.census.sectors));
+        if chunk_size.chunk_of(at) < snapshots_end {
             (_, end) = self.segment(at, end)?;
             if self.meta.list.origin_has_readers(&self.meta.versions.tree) {
                 // A weekly fstrim must not fill the store.
-                let mapping = if op == Op::Discard {
-                    Mapping::Nothing
-                } else {
-                    Mapping::Change(Change::Preserve)
+                return match op {
+                    Op::Discard => Ok((Mapping::Nothing, end)),
+                    _ => Ok((Mapping::Change(Change::Preserve), end)),
                 };
-                return Ok((mapping, end));
             }
         }
         let (span, end) = self.unclaimed(at, end)?;
@@ -195,21 +217,18 @@ impl Mapper<'_> {
         let zeroes = request.op != Op::Write;
         // Zeros may run over the volume's last, partial chunk; data would leave old bytes in it.
         let reaches_tail = zeroes && end.0 == self.meta.sectors(request.volume);
-        let whole_until = if reaches_tail {
-            end
-        } else {
-            chunk_size.start_of(chunk_size.chunk_of(end))
+        let whole_until = match reaches_tail {
+            true => end,
+            false => chunk_size.start_of(chunk_size.chunk_of(end)),
         };
         let is_whole = chunk_size.offset_of(at) == 0 && at < whole_until;
         let renamed = self.meta.versions.touch(&mut self.meta.journal, handle)?;
         let (chunk, list_end) = self.segment(at, end)?;
         let (_, unclaimed_end) = self.unclaimed(at, list_end)?;
-        let piece_end = if is_whole {
-            whole_until
-        } else {
-            chunk_size.start_of(chunk + 1)
-        }
-        .min(unclaimed_end);
+        let piece_end = match is_whole {
+            true => unclaimed_end.min(whole_until),
+            false => unclaimed_end.min(chunk_size.start_of(chunk + 1)),
+        };
 
         let place = self.meta.place_for(leaf, chunk)?;
         match (request.op, is_whole) {
@@ -243,29 +262,22 @@ impl Mapper<'_> {
         mut end: Sector,
     ) -> Step<Option<Piece>> {
         let (tree, chunk_size) = (&self.meta.versions.tree, self.meta.chunk_size());
-        let (Some(store), Some(entry)) = (
-            place.and_then(Place::store_chunk),
-            self.meta.list.lookup(tree, leaf),
-        ) else {
+        let store = place.and_then(Place::store_chunk);
+        let (Some(store), Some(entry)) = (store, self.meta.entry_for(leaf)) else {
             return Ok(None);
         };
         // No other leaf could inherit the entry, whatever became of the rest of the list.
         let private = tree.span(entry.label).is_some_and(|span| span.live == 1);
         if !private {
             self.meta.list.count_readers(tree);
-            if self
-                .meta
-                .list
-                .lookup(tree, leaf)
-                .is_none_or(|entry| entry.readers > 1)
-            {
+            if self.meta.entry_for(leaf).is_none_or(|it| it.readers > 1) {
                 return Ok(None);
             }
         }
         if let Some(Place::Shared(start)) = place {
             let first = chunk_size.chunk_of(at);
             let chunks = chunk_size.chunk_after(end) - first;
-            let (1, alike) = Space::references(&mut self.meta.journal, Run { start, chunks })?
+            let (1, alike) = Space::references(&mut self.meta.journal, Run::new(start, chunks))?
             else {
                 return Ok(None);
             };

@@ -12,21 +12,14 @@ mod queue;
 mod salvage;
 mod subrequest;
 
+pub(crate) use mapping::Mapper;
 pub(crate) use queue::MAX_SUBREQUESTS;
 
 use super::{
-    admission::{Access, Admission},
-    background::Background,
-    memory::Allocator,
-    metadata::Metadata,
-    stall::Stall,
-    Device, Hold, Op, Request, RequestId, Result, Route, Sector, Volume,
+    admission::Admission, background::Background, memory::Allocator, metadata::Metadata,
+    stall::Stall, Op, Request, RequestId, Result,
 };
-use {
-    copy_out::CopyOut,
-    mapping::{end_of, Mapper, Mapping},
-    queue::Queue,
-};
+use {copy_out::CopyOut, mapping::end_of, queue::Queue};
 
 /// What a subrequest works with.
 struct Context<'a> {
@@ -41,55 +34,8 @@ struct Context<'a> {
 
 impl Context<'_> {
     fn mapper(&mut self) -> Mapper<'_> {
-        Mapper {
-            meta: self.meta,
-            admission: self.admission,
-            revert: self.background.revert.as_ref(),
-        }
+        Mapper::new(self.meta, self.admission, self.background.revert.as_ref())
     }
-}
-
-/// Where the start of a request goes, if that is known without I/O and needs no change.
-#[inline]
-pub(crate) fn route(
-    meta: &mut Metadata,
-    admission: &mut Admission,
-    background: &Background,
-    request: &Request,
-) -> Option<Route> {
-    if request.op == Op::Flush {
-        let passes = request.volume == Volume::Origin && !admission.holds().is_reverting();
-        return passes.then_some(Route {
-            device: Device::Origin,
-            start: Sector(0),
-            sectors: 0,
-            hold: Hold::default(),
-        });
-    }
-    let end = end_of(meta, request)
-        .ok()
-        .filter(|_| matches!(request.op, Op::Read | Op::Write))?;
-    let revert = background.revert.as_ref();
-    meta.journal.may_read = false;
-    let piece = Mapper {
-        meta,
-        admission,
-        revert,
-    }
-    .map(request, request.start, end);
-    meta.journal.may_read = true;
-    let Ok((Mapping::Pass((device, start), span), end)) = piece else {
-        return None;
-    };
-    let hold = admission
-        .hold(Access::of(request, Some(device), span))
-        .ok()?;
-    Some(Route {
-        device,
-        start,
-        sectors: end - request.start,
-        hold,
-    })
 }
 
 /// The requests that the engine has taken.
@@ -144,16 +90,15 @@ impl Requests {
         admission: &mut Admission,
         background: &mut Background,
     ) -> bool {
-        let (queue, copy_out) = (&mut self.queue, &mut self.copy_out);
         background.full.begin_pass(meta);
         admission.begin_pass();
-        copy_out.begin_pass();
+        self.copy_out.begin_pass();
         let cx = &mut Context {
             meta,
             admission,
             background,
-            queue,
-            copy_out,
+            queue: &mut self.queue,
+            copy_out: &mut self.copy_out,
             gave_way: false,
         };
         let (mut retrying, mut yielded) = (false, false);

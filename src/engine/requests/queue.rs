@@ -118,12 +118,8 @@ impl Queue {
     pub(super) fn admit(&mut self, request: Request, end: Result<Sector>) -> Option<RequestId> {
         let id = RequestId(self.unused_requests[request.lane() as usize].pop()?);
         *self.pending(id) = Pending::new(request, end.map(drop));
-        self.fill(
-            id.0,
-            Work::Request(id),
-            request.start,
-            end.unwrap_or(request.start),
-        );
+        let end = end.unwrap_or(request.start);
+        self.fill(id.0, Work::Request(id), request.start, end);
         self.push(id.0);
         Some(id)
     }

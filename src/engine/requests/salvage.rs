@@ -54,14 +54,11 @@ impl Salvage {
         let chunk_size = meta.chunk_size();
         if span.chunks > 1 {
             let own = chunk_size.chunk_after(part.end) - span.first;
-            self.most = Some(if own < span.chunks {
-                own
-            } else {
-                span.chunks / 2
-            } as u16);
+            let half = span.chunks / 2;
+            self.most = Some(if own < span.chunks { own } else { half } as u16);
             return Ok(None);
         }
-        if matches!(part.work, Work::Errand(Errand::Preserve)) {
+        if let Work::Errand(Errand::Preserve) = part.work {
             return Err(Error::OriginIo.into());
         }
         if self.chunk != span.first {
@@ -77,11 +74,7 @@ impl Salvage {
         let at = (chunk_size.start_of(span.end()).0 + distance) % size;
         let start = Sector(at - at % BLOCK_SECTORS);
         let range = (start, BLOCK_SECTORS.min(size - start.0));
-        Ok(Some(meta.io().read(
-            Device::Origin,
-            range,
-            buffer.payload(),
-        )))
+        Ok(Some(meta.io().read(Device::Origin, range, buffer)))
     }
 
     /// Judges the chunk by whether the read elsewhere worked.

@@ -9,11 +9,13 @@ use super::{
 };
 use crate::engine::{
     admission::Access,
-    background::{Errand, Starving},
+    background::{Errand, Shortage, Starving, Sweep},
     journal::{Buffer, Need},
+    metadata::Location,
+    require,
     stall::{Stall, Step, Stuck},
     Action, Device, Epoch, Error, Handle, Hold, IoId, Op, Payload, RequestId, Result, Route,
-    Sector, Volume, MAX_IO_SECTORS,
+    Sector, Span, Volume, MAX_IO_SECTORS,
 };
 
 const STEPS_PER_TURN: usize = 64;
@@ -100,10 +102,8 @@ fn can_go_on(cx: &mut Context<'_>, slot: u16) -> bool {
                 || (!journal.is_loading(frame) && cx.queue.favoured().is_none_or(|it| it == slot))
         }
         Stall::Failed(_) => {
-            let (background, write) = (&mut *cx.background, &mut cx.queue.get(slot).starving);
-            background
-                .full
-                .may_stop_starving(cx.meta, &background.sweep, write, part.need, part.at)
+            let shortage = cx.queue.get(slot).shortage(&cx.background.sweep);
+            cx.background.full.may_stop_starving(cx.meta, shortage)
         }
         Stall::Room(seen) => journal.has_made_room(seen),
         Stall::Retry | Stall::Yield => true,
@@ -211,8 +211,9 @@ impl Subrequest {
     /// What to wait for after an error: space, or for an origin write the end of the store's trouble.
     fn recover(&mut self, cx: &mut Context<'_>, mut error: Error) -> Result<Stall> {
         self.let_go(cx);
-        let (meta, background, Part { work, at, need, .. }) =
-            (&mut *cx.meta, &mut *cx.background, self.part);
+        let meta = &mut *cx.meta;
+        let background = &mut *cx.background;
+        let Part { work, at, need, .. } = self.part;
         if error.is_lack_of_space() {
             error = background.full.obstacle(meta, need).unwrap_or(error);
         }
@@ -238,22 +239,28 @@ impl Subrequest {
         }
         if endures {
             let since = self.troubled.since(at, meta.clock.now);
-            return background
-                .loss
-                .endure(meta, background.revert.is_some(), error, since)
-                .map(Stall::Until);
+            let is_reverting = background.revert.is_some();
+            let retry_at = background.loss.endure(meta, is_reverting, error, since)?;
+            return Ok(Stall::Until(retry_at));
         }
-        let waits = background
-            .full
-            .starve(meta, &background.sweep, &mut self.starving, need, at);
-        waits.then_some(Stall::Failed(error)).ok_or(error)
+        let shortage = self.shortage(&background.sweep);
+        require(background.full.starve(meta, shortage), error)?;
+        Ok(Stall::Failed(error))
+    }
+
+    fn shortage<'a>(&'a mut self, sweep: &'a Sweep) -> Shortage<'a> {
+        Shortage {
+            write: &mut self.starving,
+            need: self.part.need,
+            at: self.part.at,
+            sweep,
+        }
     }
 
     /// Gives up whatever it has taken, and goes back to mapping.
     fn let_go(&mut self, cx: &mut Context<'_>) {
-        cx.admission
-            .holds()
-            .release(core::mem::take(&mut self.hold));
+        let hold = core::mem::take(&mut self.hold);
+        cx.admission.holds().release(hold);
         cx.meta.io().return_buffer(&mut self.buffer);
         self.remapping.let_go(cx);
         (cx.gave_way, self.stage) = (true, Stage::Mapping);
@@ -279,12 +286,10 @@ impl Subrequest {
                 self.let_go(cx);
             }
             Stage::Fetching(io, end) => {
-                cx.meta.io().outcome(io)?;
+                let pool = cx.meta.io();
+                pool.outcome(io)?;
                 let range = (self.part.at, end - self.part.at);
-                let write = cx
-                    .meta
-                    .io()
-                    .write(Device::Origin, range, self.buffer.payload());
+                let write = pool.write(Device::Origin, range, self.buffer.payload());
                 self.stage = Stage::Passing(write, end, None);
             }
             Stage::Remapping => match self.remapping.step(cx, &mut self.part)? {
@@ -345,18 +350,12 @@ impl Subrequest {
         let (mapping, end) = cx.mapper().map(&request, at, self.part.end)?;
         let (offset, sectors) = (at - request.start, end - at);
         match mapping {
-            Mapping::Pass((device, start), span) => {
-                let hold = cx
-                    .admission
-                    .hold(Access::of(&request, Some(device), span))?;
+            Mapping::Pass(to @ (device, _), span) => {
+                let access = Access::of(&request, Some(device), span);
+                let hold = cx.admission.hold(access)?;
                 let payload = match request.op {
                     Op::Read | Op::Write if sectors == request.sectors => {
-                        let route = Route {
-                            device,
-                            start,
-                            sectors,
-                            hold,
-                        };
+                        let route = Route::new(to, sectors, hold);
                         cx.meta.io().act(Action::Remap { id, route });
                         return Ok(Outcome::Remapped);
                     }
@@ -364,13 +363,7 @@ impl Subrequest {
                     _ => Payload::Request { id, offset },
                 };
                 self.hold = hold;
-                self.pass_on(
-                    cx,
-                    device,
-                    (request.op, request.fua),
-                    (start, sectors),
-                    payload,
-                );
+                self.pass_on(cx, (request.op, request.fua), to, sectors, payload);
             }
             Mapping::Nothing => {
                 if request.op == Op::Read && !cx.meta.io().zero_request(id, offset, sectors) {
@@ -391,11 +384,8 @@ impl Subrequest {
         let Part { at, end, .. } = self.part;
         let clone = match errand {
             Errand::Import { leaf, from, to } => {
-                return self.remap(
-                    cx,
-                    Change::Copy(leaf, Some((Device::Origin, from + (at - to)))),
-                    end,
-                )
+                let source = (Device::Origin, from + (at - to));
+                return self.remap(cx, Change::Copy(leaf, Some(source)), end);
             }
             Errand::Preserve => None,
             Errand::Move(clone) => {
@@ -405,60 +395,35 @@ impl Subrequest {
         };
         // The origin's old data is preserved first.
         match (cx.mapper().map_origin_write(Op::Write, at, end)?, clone) {
-            ((Mapping::Change(change), end), _) => return self.remap(cx, change, end),
-            ((Mapping::Pass(_, span), end), Some(clone)) => {
-                let (volume, writes, on_origin_disk) = (Some(Volume::Origin), true, true);
-                return self.overwrite(
-                    cx,
-                    clone,
-                    Access {
-                        volume,
-                        writes,
-                        on_origin_disk,
-                        span,
-                    },
-                    end,
-                );
-            }
+            ((Mapping::Change(change), end), _) => self.remap(cx, change, end)?,
+            ((Mapping::Pass(_, span), end), Some(clone)) => self.overwrite(cx, clone, span, end)?,
             ((_, end), _) => self.part.at = end,
         }
         Ok(())
     }
 
     /// Writes what the revert's clone has, up to `end`, to the origin.
-    fn overwrite(
-        &mut self,
-        cx: &mut Context<'_>,
-        clone: Handle,
-        access: Access,
-        end: Sector,
-    ) -> Step {
+    fn overwrite(&mut self, cx: &mut Context<'_>, clone: Handle, span: Span, end: Sector) -> Step {
         let (at, leaf) = (self.part.at, cx.meta.versions.leaf(clone)?);
-        let place = cx
-            .meta
-            .place_for(leaf, access.span.first)?
-            .ok_or(Error::DamagedList)?;
-        let source = cx.meta.locate(Some(place), at)?;
+        let place = cx.meta.place_for(leaf, span.first)?;
+        require(place.is_some(), Error::DamagedList)?;
+        let source = cx.meta.locate(place, at)?;
         if source.is_some() {
-            self.buffer = cx.copy_out.borrow_buffer(cx.meta, access.span.chunks)?;
+            self.buffer = cx.copy_out.borrow_buffer(cx.meta, span.chunks)?;
         }
-        let hold = cx.admission.hold(access);
+        let hold = cx.admission.hold(Access {
+            volume: Some(Volume::Origin),
+            writes: true,
+            on_origin_disk: true,
+            span,
+        });
         self.hold = hold.inspect_err(|_| cx.meta.io().return_buffer(&mut self.buffer))?;
-        match source {
-            Some((device, start)) => {
-                let read = cx
-                    .meta
-                    .io()
-                    .read(device, (start, end - at), self.buffer.payload());
-                self.stage = Stage::Fetching(read, end);
-            }
-            None => self.pass_on(
-                cx,
-                Device::Origin,
-                (Op::WriteZeroes, false),
-                (at, end - at),
-                Payload::None,
-            ),
+        if let Some((device, start)) = source {
+            let read = cx.meta.io().read(device, (start, end - at), self.buffer);
+            self.stage = Stage::Fetching(read, end);
+        } else {
+            let to = (Device::Origin, at);
+            self.pass_on(cx, (Op::WriteZeroes, false), to, end - at, Payload::None);
         }
         Ok(())
     }
@@ -467,18 +432,16 @@ impl Subrequest {
     fn pass_on(
         &mut self,
         cx: &mut Context<'_>,
-        device: Device,
         (mut op, fua): (Op, bool),
-        (start, mut sectors): (Sector, u64),
+        (device, start): Location,
+        mut sectors: u64,
         mut payload: Payload,
     ) {
         if op == Op::WriteZeroes && (fua || !cx.meta.devices.get_mut(device).writes_zeroes) {
             (op, sectors, payload) = (Op::Write, sectors.min(MAX_IO_SECTORS), cx.meta.io().zeros());
         }
-        let io = cx
-            .meta
-            .io()
-            .start(device, (op, fua), (start, sectors), payload);
+        let pool = cx.meta.io();
+        let io = pool.start(device, (op, fua), (start, sectors), payload);
         let end = self.part.at + sectors;
         self.stage = Stage::Passing(io, end, (op == Op::WriteZeroes).then_some(device));
         cx.queue.fork(&mut self.part, end);

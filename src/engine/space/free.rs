@@ -10,6 +10,7 @@ use crate::engine::{
     btree::Tree,
     format::{Run, TreeId},
     journal::{Journal, Need},
+    require,
     stall::Step,
     Error, StoreChunk, MAX_CHUNKS,
 };
@@ -20,9 +21,8 @@ pub const FREE: Tree<8> = Tree(TreeId::Free);
 pub const WORD_CHUNKS: u64 = 64;
 
 fn ones(count: u64) -> u64 {
-    u64::MAX
-        .checked_shr((WORD_CHUNKS - count) as u32)
-        .unwrap_or(0)
+    let zeros = (WORD_CHUNKS - count) as u32;
+    u64::MAX.checked_shr(zeros).unwrap_or(0)
 }
 
 /// Marks a run free or not. None of it may be so already.
@@ -32,9 +32,8 @@ fn flip(journal: &mut Journal, mut run: Run, free: bool) -> Step {
         let count = run.chunks.min(WORD_CHUNKS - first);
         let mask = ones(count) << first;
         let bits = FREE.get(journal, word)?.map_or(0, u64::from_le_bytes);
-        if bits & mask != if free { 0 } else { mask } {
-            return Err(Error::DamagedSpace.into());
-        }
+        let expected = if free { 0 } else { mask };
+        require(bits & mask == expected, Error::DamagedSpace)?;
         match bits ^ mask {
             0 => FREE.remove(journal, word)?,
             bits => FREE.put(journal, word, &bits.to_le_bytes())?,
@@ -64,17 +63,14 @@ pub(super) fn runs_in_next_word(
     let Some((word, bits)) = FREE.first_from(journal, from.0 / WORD_CHUNKS)? else {
         return Ok(None);
     };
-    if word >= MAX_CHUNKS / WORD_CHUNKS {
-        return Err(Error::DamagedSpace.into());
-    }
+    require(word < MAX_CHUNKS / WORD_CHUNKS, Error::DamagedSpace)?;
     let base = StoreChunk(word * WORD_CHUNKS);
     let mut bits = u64::from_le_bytes(bits) & !ones(from.max(base) - base);
     let runs = core::iter::from_fn(move || {
         let first = u64::from(bits.trailing_zeros());
         let chunks = bits.checked_shr(first as u32)?.trailing_ones().into();
         bits &= !ones(first + chunks);
-        let start = base + first;
-        Some(Run { start, chunks })
+        Some(Run::new(base + first, chunks))
     });
     Ok(Some((runs, base + WORD_CHUNKS)))
 }
@@ -86,22 +82,15 @@ impl Space {
         // Runs are allocated out of order, so the mark may pass some that are only reserved.
         let mut passed = high_water;
         while passed < run.start {
-            let Some(gap) = journal
-                .layout()
-                .data_from(passed)
-                .next()
-                .filter(|gap| gap.start < run.start)
-            else {
+            let gap = journal.layout().data_from(passed).next();
+            let Some(gap) = gap.filter(|gap| gap.start < run.start) else {
                 break;
             };
             flip_with_reserve(journal, gap.take(run.start - gap.start), true)?;
             passed = gap.end();
         }
-        flip(
-            journal,
-            run.take(high_water.max(run.start) - run.start),
-            false,
-        )?;
+        let below_mark = run.take(high_water.max(run.start) - run.start);
+        flip(journal, below_mark, false)?;
         journal.summary.high_water = high_water.max(run.end());
         journal.summary.used_chunks += run.chunks;
         Ok(())
@@ -113,7 +102,7 @@ impl Space {
         if journal.summary.used_chunks + self.reserved > 0 {
             return Ok(false);
         }
-        let Some((word, _)) = FREE.last(journal)? else {
+        let Some((word, _)) = FREE.last_until(journal, u64::MAX)? else {
             return Ok(false);
         };
         journal.transact(Need::Freeing, |journal| {

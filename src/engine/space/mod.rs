@@ -21,7 +21,8 @@ use super::{
     format::Run,
     journal::{Journal, Need},
     memory::{Allocator, Queue},
-    stall::{Stall, Step},
+    require,
+    stall::{until, Stall, Step},
     Device, Epoch, Error, IoId, Op, Payload, Result, StoreChunk,
 };
 
@@ -85,10 +86,9 @@ impl Space {
     pub(crate) fn unallocated(journal: &Journal, need: Need) -> u64 {
         let total = journal.data_chunks();
         let most = MAX_RESERVE_SECTORS / journal.layout().chunk_size.sectors();
-        let reserve = if need == Need::Snapshot {
-            (total / 50).clamp(1, most)
-        } else {
-            0
+        let reserve = match need {
+            Need::Snapshot => (total / 50).clamp(1, most),
+            Need::Origin | Need::Freeing => 0,
         };
         total.saturating_sub(journal.summary.used_chunks + reserve)
     }
@@ -144,9 +144,7 @@ impl Space {
     }
 
     fn turn_rotor_to(&mut self, chunk: StoreChunk) -> Step {
-        if self.reserved > 0 {
-            return Err(Stall::Retry);
-        }
+        until(self.reserved == 0)?;
         self.window.truncate(0);
         (self.rotor, self.abandoned) = (chunk, false);
         Ok(())
@@ -175,10 +173,8 @@ impl Space {
             return Ok(());
         }
         self.turn_rotor_to(StoreChunk(0))?;
-        if core::mem::replace(&mut self.fruitless, true) {
-            return Err(Error::DamagedSpace.into());
-        }
-        Ok(())
+        let was_fruitless = core::mem::replace(&mut self.fruitless, true);
+        Ok(require(!was_fruitless, Error::DamagedSpace)?)
     }
 
     fn scan_word(&mut self, journal: &mut Journal) -> Step {
@@ -189,9 +185,8 @@ impl Space {
         };
         self.rotor = end.min(high_water);
         for run in runs {
-            if run.end() > high_water || !journal.layout().holds(run) {
-                return Err(Error::DamagedSpace.into());
-            }
+            let is_sound = run.end() <= high_water && journal.layout().holds(run);
+            require(is_sound, Error::DamagedSpace)?;
             match self.window.last_mut() {
                 Some(last) if last.end() == run.start => last.chunks += run.chunks,
                 _ => self.window.push(run),
@@ -204,10 +199,8 @@ impl Space {
     pub(crate) fn await_low(&self, journal: &mut Journal, epoch: Epoch) -> Step {
         journal.await_confirmed(epoch)?;
         let queued = self.to_discard.get(0).map(|(_, closed)| closed);
-        match self.discarding.get(0).map(|(_, closed)| closed).or(queued) {
-            Some(oldest) if oldest <= epoch => Err(Stall::Retry),
-            _ => Ok(()),
-        }
+        let oldest = self.discarding.get(0).map(|(_, closed)| closed).or(queued);
+        until(oldest.is_none_or(|oldest| oldest > epoch))
     }
 
     /// Frees a run, inside [`Self::transact`].
@@ -237,12 +230,8 @@ impl Space {
     /// Discards chunks whose freeing is confirmed.
     pub(crate) fn advance_discards(&mut self, journal: &mut Journal) {
         // A discard that fails has cost nothing.
-        while self
-            .discarding
-            .get(0)
-            .and_then(|(io, _)| journal.io().take(io))
-            .is_some()
-        {
+        let mut has_ended = |(io, _)| journal.io().take(io).is_some();
+        while self.discarding.get(0).is_some_and(&mut has_ended) {
             self.discarding.pop();
         }
         if journal.failure().is_some() {
@@ -259,13 +248,9 @@ impl Space {
             {
                 run.chunks += next.chunks;
             }
-            let range = (
-                chunk_size.place_of(run.start),
-                run.chunks * chunk_size.sectors(),
-            );
-            let io = journal
-                .io()
-                .start(Device::Data, (Op::Discard, false), range, Payload::None);
+            let pool = journal.io();
+            let range = run.range(chunk_size);
+            let io = pool.start(Device::Data, (Op::Discard, false), range, Payload::None);
             self.discarding.push((io, closed));
         }
     }
@@ -297,10 +282,7 @@ mod tests {
     #[test]
     fn a_run_too_long_for_one_discard_is_taken_in_parts() {
         let mut space = Space::new(&mut Allocator::default(), true).unwrap();
-        let run = Run {
-            start: StoreChunk(7),
-            chunks: 25,
-        };
+        let run = Run::new(StoreChunk(7), 25);
         space.to_discard.push((run, Epoch(1)));
         let parts = [(); 4].map(|()| space.next_discard(Epoch(1), None, 10).map(|(part, _)| part));
         let expected = [run.take(10), run.skip(10).take(10), run.skip(20)];

@@ -5,6 +5,8 @@
 //! A record holds the counts of a fixed group of chunks. Unlike an extent it never splits, so
 //! dropping a reference never takes a page.
 
+use core::ops::Range;
+
 use super::Space;
 use crate::engine::{
     btree::Tree,
@@ -38,24 +40,12 @@ pub fn encode_counts(counts: [u32; GROUP_CHUNKS]) -> [u8; VALUE_SIZE] {
 }
 
 /// The key of the group with a run's first chunk, its counts, and which of them are the run's.
-fn first_group(
-    journal: &mut Journal,
-    run: Run,
-) -> Step<(u64, [u32; GROUP_CHUNKS], core::ops::Range<usize>)> {
-    let (key, first) = (
-        run.start.0 / GROUP_CHUNKS as u64,
-        run.start.0 as usize % GROUP_CHUNKS,
-    );
-    let counts = REFERENCES
-        .get(journal, key)?
-        .as_ref()
-        .map(decode_counts)
-        .unwrap_or_default();
-    Ok((
-        key,
-        counts,
-        first..first + run.chunks.min((GROUP_CHUNKS - first) as u64) as usize,
-    ))
+fn first_group(journal: &mut Journal, run: Run) -> Step<(u64, [u32; GROUP_CHUNKS], Range<usize>)> {
+    let key = run.start.0 / GROUP_CHUNKS as u64;
+    let first = run.start.0 as usize % GROUP_CHUNKS;
+    let value = REFERENCES.get(journal, key)?.unwrap_or_default();
+    let chunks = run.chunks.min((GROUP_CHUNKS - first) as u64) as usize;
+    Ok((key, decode_counts(&value), first..first + chunks))
 }
 
 fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> Step {
@@ -72,21 +62,15 @@ impl Space {
         while alike < run.chunks {
             let (_, counts, range) = first_group(journal, run.skip(alike))?;
             let wanted = *first.get_or_insert(counts[range.start]);
-            let same = counts[range.clone()]
-                .iter()
-                .take_while(|&&count| count == wanted)
-                .count();
+            let counts = counts[range.clone()].iter();
+            let same = counts.take_while(|&&count| count == wanted).count();
             alike += same as u64;
             if same < range.len() {
                 break;
             }
         }
-        Ok((
-            first
-                .filter(|&count| count > 0)
-                .ok_or(Error::DamagedSpace)?,
-            alike,
-        ))
+        let count = first.filter(|&count| count > 0);
+        Ok((count.ok_or(Error::DamagedSpace)?, alike))
     }
 
     /// Succeeds once every count that has gone down has done so durably.
@@ -123,10 +107,7 @@ impl Space {
                 }
                 if freed.end() != chunk {
                     self.free_any(journal, freed)?;
-                    freed = Run {
-                        start: chunk,
-                        chunks: 0,
-                    };
+                    freed = Run::new(chunk, 0);
                 }
                 freed.chunks += 1;
             }

@@ -8,6 +8,7 @@ use crate::engine::{
     btree::Tree,
     format::TreeId,
     journal::{Journal, Need},
+    require,
     stall::{Stall, Step},
     Epoch, Error, Handle, Label, Result, Tag,
 };
@@ -57,11 +58,9 @@ impl Versions {
         }
         while let Some((key, record)) = SNAPSHOTS.first_from(journal, cursor[1])? {
             let snapshot = Snapshot::decode(key, &record)?;
-            if self.top == self.slots.len()
-                || !(1..=journal.disk.origin_sectors).contains(&snapshot.sectors)
-            {
-                return Err(Error::DamagedTable.into());
-            }
+            let fits_origin = (1..=journal.disk.origin_sectors).contains(&snapshot.sectors);
+            require(fits_origin, Error::DamagedTable)?;
+            require(self.top < self.slots.len(), Error::DamagedTable)?;
             let orphaned = snapshot.kind == Kind::View;
             self.fill(Handle(self.top as u16), snapshot).orphaned = orphaned;
             self.has_orphans |= orphaned;
@@ -98,16 +97,12 @@ impl Versions {
     /// An empty slot for a snapshot of this kind. The last is kept for a revert.
     pub(crate) fn free_slot(&self, journal: &Journal, kind: Kind) -> Result<Handle> {
         let at_limit = self.census.limited >= journal.layout().limits.snapshots.into();
-        let mut free = (0..)
-            .map(Handle)
-            .zip(self.slots.iter())
-            .filter(|(_, slot)| slot.is_none());
+        let slots = (0..).map(Handle).zip(self.slots.iter());
+        let mut free = slots.filter_map(|(handle, slot)| slot.is_none().then_some(handle));
         let handle = free.next().filter(|_| !(kind.is_limited() && at_limit));
         let leaves_one = kind == Kind::Revert || free.next().is_some();
-        handle
-            .filter(|_| leaves_one)
-            .map(|(handle, _)| handle)
-            .ok_or(Error::TooManySnapshots)
+        require(leaves_one, Error::TooManySnapshots)?;
+        handle.ok_or(Error::TooManySnapshots)
     }
 
     /// Only a sweep gives labels back.
@@ -117,10 +112,8 @@ impl Versions {
 
     fn graft(&self, source: Option<Handle>) -> Result<Graft> {
         let mut labels = self.tree.unused_labels();
-        let (leaf, other) = labels
-            .next()
-            .zip(labels.next())
-            .ok_or(Error::MetadataFull)?;
+        let leaf = labels.next().ok_or(Error::MetadataFull)?;
+        let other = labels.next().ok_or(Error::MetadataFull)?;
         let nodes = match (source, self.tree.root()) {
             // The source's node keeps its label and its entries, and becomes a ghost over both.
             (Some(source), _) => {
@@ -171,10 +164,8 @@ impl Versions {
             if snapshot.kind == Kind::Revert {
                 journal.summary.revert_cursor = Some(Default::default());
             }
-            parent
-                .iter()
-                .chain([&snapshot])
-                .try_for_each(|snapshot| put_snapshot(journal, snapshot))
+            let mut records = parent.iter().chain([&snapshot]);
+            records.try_for_each(|snapshot| put_snapshot(journal, snapshot))
         })?;
 
         for (label, parent) in graft.nodes.into_iter().flatten() {
@@ -217,7 +208,8 @@ impl Versions {
         }
         let id = self.new_id();
         self.update(journal, handle, |snapshot| {
-            (snapshot.id, snapshot.written) = (id, true)
+            snapshot.id = id;
+            snapshot.written = true;
         })?;
         Ok(*self.slot_mut(handle)?.private_id.insert(journal.epoch()))
     }

@@ -74,17 +74,13 @@ impl Versions {
 
     #[inline]
     pub(crate) fn slot(&self, handle: Handle) -> Result<&Slot> {
-        self.slots
-            .get(usize::from(handle.0))
-            .and_then(Option::as_ref)
-            .ok_or(Error::NoSuchSnapshot)
+        let slot = self.slots.get(usize::from(handle.0));
+        slot.and_then(Option::as_ref).ok_or(Error::NoSuchSnapshot)
     }
 
     pub(crate) fn slot_mut(&mut self, handle: Handle) -> Result<&mut Slot> {
-        self.slots
-            .get_mut(usize::from(handle.0))
-            .and_then(Option::as_mut)
-            .ok_or(Error::NoSuchSnapshot)
+        let slot = self.slots.get_mut(usize::from(handle.0));
+        slot.and_then(Option::as_mut).ok_or(Error::NoSuchSnapshot)
     }
 
     pub(crate) fn snapshot(&self, handle: Handle) -> Result<&Snapshot> {
@@ -132,9 +128,8 @@ impl Versions {
 
     /// Ids follow on from a random one, by a step that visits all 2^128 and makes them look unlike.
     pub(crate) fn new_id(&mut self) -> Id {
-        self.last_id = self
-            .last_id
-            .wrapping_add(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
+        const STEP: u128 = 0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835;
+        self.last_id = self.last_id.wrapping_add(STEP);
         Id(self.last_id.to_le_bytes())
     }
 
@@ -158,12 +153,8 @@ impl Versions {
 
     /// Brings the tree and the counts up to date with the slots and the parents.
     fn rebuild(&mut self) -> Result {
-        let snapshots = || {
-            self.slots[..self.top]
-                .iter()
-                .flatten()
-                .map(|slot| &slot.snapshot)
-        };
+        let slots = &self.slots[..self.top];
+        let snapshots = || slots.iter().flatten().map(|slot| &slot.snapshot);
         let mut census = Census::default();
         for snapshot in snapshots() {
             let is_users = snapshot.kind == Kind::Snapshot;

@@ -6,7 +6,7 @@ use core::fmt;
 
 use crate::engine::{
     format::{Reader, Writer},
-    Error, Id, Label, Result, Tag,
+    require, Error, Id, Label, Result, Tag,
 };
 
 /// Bytes in a snapshot's record.
@@ -25,12 +25,9 @@ impl Name {
     /// Checks a name.
     pub fn new(text: &str) -> Result<Self> {
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"+-.:=_".contains(&byte);
-        if !(1..NAME_SIZE).contains(&text.len())
-            || text.starts_with(['-', '.'])
-            || !text.bytes().all(allowed)
-        {
-            return Err(Error::BadName);
-        }
+        require((1..NAME_SIZE).contains(&text.len()), Error::BadName)?;
+        require(!text.starts_with(['-', '.']), Error::BadName)?;
+        require(text.bytes().all(allowed), Error::BadName)?;
         let mut bytes = [0; NAME_SIZE];
         bytes[..text.len()].copy_from_slice(text.as_bytes());
         Ok(Self(bytes))

@@ -8,7 +8,7 @@
 use crate::{
     engine::{
         memory::{Allocator, Stack},
-        Error, Label, Result,
+        require, Error, Label, Result,
     },
     host::Array,
 };
@@ -71,9 +71,8 @@ impl VersionTree {
 
     #[inline]
     fn get(&self, label: Label) -> Option<&Node> {
-        self.nodes
-            .get(usize::from(label.0))
-            .filter(|node| node.used)
+        let node = self.nodes.get(usize::from(label.0));
+        node.filter(|node| node.used)
     }
 
     /// The nodes in pre-order.
@@ -105,9 +104,8 @@ impl VersionTree {
     /// How many live leaves there are.
     #[inline]
     pub fn live(&self) -> u16 {
-        self.root()
-            .and_then(|root| self.span(root))
-            .map_or(0, |span| span.live)
+        let span = self.root().and_then(|root| self.span(root));
+        span.map_or(0, |span| span.live)
     }
 
     /// How many nodes are retired.
@@ -116,19 +114,14 @@ impl VersionTree {
     }
 
     pub(super) fn unused_labels(&self) -> impl Iterator<Item = Label> + '_ {
-        (0..)
-            .map(Label)
-            .zip(self.nodes.iter())
-            .filter(|(_, node)| !node.used)
-            .map(|(label, _)| label)
+        let nodes = (0..).map(Label).zip(self.nodes.iter());
+        nodes.filter_map(|(label, node)| (!node.used).then_some(label))
     }
 
     /// Adds a node or gives it another parent. [`Self::rebuild`] must follow.
     pub(super) fn set_parent(&mut self, label: Label, parent: Option<Label>) -> Result {
-        let node = self
-            .nodes
-            .get_mut(usize::from(label.0))
-            .ok_or(Error::DamagedTable)?;
+        let node = self.nodes.get_mut(usize::from(label.0));
+        let node = node.ok_or(Error::DamagedTable)?;
         (node.used, node.parent) = (true, parent);
         self.top = self.top.max(usize::from(label.0) + 1);
         Ok(())
@@ -148,25 +141,17 @@ impl VersionTree {
         let places = self.order.iter().enumerate().take(before);
         places.rev().find_map(|(place, &label)| {
             let node = self.get(label).filter(|node| node.marked)?;
-            let mut children = core::iter::successors(node.child, |child| {
-                self.nodes[usize::from(child.0)].sibling
-            });
-            Some((
-                place,
-                label,
-                children.find_map(|child| self.survivor(child)),
-            ))
+            let sibling = |child: &Label| self.nodes[usize::from(child.0)].sibling;
+            let mut children = core::iter::successors(node.child, sibling);
+            let child = children.find_map(|child| self.survivor(child));
+            Some((place, label, child))
         })
     }
 
     /// The node itself, or if it was removed since the last rebuild, the one that took its place.
     fn survivor(&self, label: Label) -> Option<Label> {
         let node = &self.nodes[usize::from(label.0)];
-        if node.used {
-            Some(label)
-        } else {
-            node.target
-        }
+        node.used.then_some(label).or(node.target)
     }
 
     /// Removes a node; `child` takes its place. [`Self::rebuild`] must follow the last removal.
@@ -195,9 +180,7 @@ impl VersionTree {
             next = self.after(label);
         }
         // A cycle hangs from no root.
-        if self.order.len() != count {
-            return Err(Error::DamagedTable);
-        }
+        require(self.order.len() == count, Error::DamagedTable)?;
 
         for leaf in leaves {
             self.get(leaf)

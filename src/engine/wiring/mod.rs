@@ -7,12 +7,12 @@ mod status;
 use super::{
     admission::{Admission, Holds},
     background::Background,
-    commands::{check_opening, Parts, RunningCommand},
+    commands::{check_opening, Context, Resources, RunningCommand},
     format::Superblock,
     journal::MAX_JOURNAL_IOS,
     memory::Allocator,
     metadata::{Metadata, Trust},
-    requests::{self, Requests, MAX_SUBREQUESTS},
+    requests::{Mapper, Requests, MAX_SUBREQUESTS},
     space::MAX_DISCARDS,
     versions::Kind,
     Action, Chain, ChunkSize, Devices, Error, Handle, Io, IoId, Options, Payload, Progress,
@@ -46,15 +46,8 @@ impl Engine {
         Ok(Self {
             meta: memory
                 .build(|memory| Metadata::new(memory, superblock, devices, options, scale))?,
-            admission: memory.build(|memory| {
-                Admission::new(
-                    memory,
-                    scale / 8,
-                    MAX_SUBREQUESTS,
-                    scale as u64 / 4,
-                    superblock.has_reserved_ranges(),
-                )
-            })?,
+            admission: memory
+                .build(|memory| Admission::new(memory, superblock, scale, MAX_SUBREQUESTS))?,
             background: memory.build(Background::new)?,
             requests: memory.build(Requests::new)?,
             options: *options,
@@ -109,12 +102,8 @@ impl Engine {
     #[inline]
     pub fn route(&mut self, request: &Request) -> Option<Route> {
         self.background.sweep.note_foreground();
-        requests::route(
-            &mut self.meta,
-            &mut self.admission,
-            &self.background,
-            request,
-        )
+        let revert = self.background.revert.as_ref();
+        Mapper::new(&mut self.meta, &mut self.admission, revert).route(request)
     }
 
     /// Takes a request, unless its lane is full.
@@ -139,13 +128,14 @@ impl Engine {
         self.poke().meta.io().complete(id, false, true);
     }
 
-    fn parts(&mut self) -> Parts<'_> {
-        Parts {
+    fn context<'a>(&'a mut self, resources: &'a mut Resources) -> Context<'a> {
+        Context {
             meta: &mut self.meta,
             admission: &mut self.admission,
             background: &mut self.background,
             options: &self.options,
             has_requests: !self.requests.is_empty(),
+            resources,
         }
     }
 
@@ -155,7 +145,8 @@ impl Engine {
         command: &mut RunningCommand<'_>,
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Progress {
-        let progress = command.poll(&mut self.parts(), rows);
+        let cx = &mut self.context(&mut command.resources);
+        let progress = command.execution.poll(cx, rows);
         self.meta.clock.is_poked |= self.requests.take_errands(&mut self.background);
         progress
     }
@@ -163,12 +154,14 @@ impl Engine {
     /// Does what may take long about a command that will give a volume a new leaf, so that the host
     /// need not have a filesystem frozen meanwhile. Unless that fails, the command is then polled.
     pub fn prepare(&mut self, command: &mut RunningCommand<'_>) -> Progress {
-        command.prepare(&mut self.parts())
+        let cx = &mut self.context(&mut command.resources);
+        command.execution.prepare(cx)
     }
 
     /// Ends a command early. A change that it has made stands, and becomes durable by itself.
     pub fn cancel(&mut self, command: &mut RunningCommand<'_>) {
-        command.cancel(&mut self.parts());
+        let cx = &mut self.context(&mut command.resources);
+        command.execution.cancel(cx);
     }
 
     /// Does a bounded amount of whatever can be done.
@@ -188,13 +181,12 @@ impl Engine {
     /// One pass; true if another might do more.
     fn pass(&mut self) -> bool {
         let meta = &mut *self.meta;
+        let admission = &mut *self.admission;
         meta.clock.due = None;
         let mut more = meta.journal.finish_io(meta.clock.now);
         meta.space.advance_discards(&mut meta.journal);
-        more |= self
-            .requests
-            .run(meta, &mut self.admission, &mut self.background);
-        more |= self.background.step(meta, &mut self.admission);
+        more |= self.requests.run(meta, admission, &mut self.background);
+        more |= self.background.step(meta, admission);
         self.requests.take_errands(&mut self.background);
         let turn = meta.journal.start_io(meta.clock.now);
         turn.due.into_iter().for_each(|due| meta.clock.wake_at(due));
@@ -292,9 +284,8 @@ impl Engine {
             return Ok(());
         }
         journal.withdraw(Error::StoreChanged);
-        self.poke()
-            .meta
-            .set_trust(Trust::InDoubt(Error::StoreChanged));
+        self.meta.set_trust(Trust::InDoubt(Error::StoreChanged));
+        self.poke();
         Err(Error::StoreChanged)
     }
 }

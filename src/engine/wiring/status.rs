@@ -6,8 +6,10 @@ use core::task::Poll;
 
 use super::Engine;
 use crate::engine::{
+    background::Revert,
     format::{Position, Summary, Superblock},
     journal::Need,
+    require,
     stall::Stall,
     versions::{Listing, LostReason, Name},
     Action, Block, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
@@ -27,17 +29,12 @@ pub(super) struct Watched {
 impl Engine {
     fn state(&self) -> State {
         let journal = &self.meta.journal;
+        let revert = self.background.revert.as_ref();
         if journal.failure().is_some()
             || (journal.is_starting() && journal.lasting_trouble().is_some())
         {
             State::Failed
-        } else if self.background.full.is_hungry()
-            || self
-                .background
-                .revert
-                .as_ref()
-                .is_some_and(|it| it.is_starved())
-        {
+        } else if self.background.full.is_hungry() || revert.is_some_and(Revert::is_starved) {
             State::Full
         } else if self.meta.is_low() {
             State::Low
@@ -87,11 +84,10 @@ impl Engine {
 
     /// The store's status.
     pub fn status(&self) -> Status {
-        let (journal, usage, chunk_size) = (
-            &self.meta.journal,
-            self.meta.journal.usage(),
-            self.chunk_size(),
-        );
+        let journal = &self.meta.journal;
+        let usage = journal.usage();
+        let chunk_size = self.chunk_size();
+        let reverting = self.background.revert.as_ref().map(Revert::remaining);
         let origin_sectors = journal.wanted.origin_sectors;
         let reached = |chunk| chunk_size.start_of(chunk).0.min(origin_sectors);
         Status {
@@ -106,12 +102,7 @@ impl Engine {
             metadata_used_sectors: u64::from(journal.summary.used_pages()) * BLOCK_SECTORS,
             settings: journal.summary.settings,
             sweeping: self.background.sweep.is_running(&self.meta),
-            revert: self
-                .background
-                .revert
-                .as_ref()
-                .map(|it| it.remaining())
-                .map(|(cursor, end)| (reached(cursor), reached(end))),
+            revert: reverting.map(|(cursor, end)| (reached(cursor), reached(end))),
             cache_sectors: usage.cache_blocks as u64 * BLOCK_SECTORS,
             cache_used_sectors: usage.cache_used_blocks as u64 * BLOCK_SECTORS,
             memory_sectors: self.memory_bytes as u64 / SECTOR_SIZE,
@@ -144,15 +135,13 @@ impl Engine {
     /// A superblock for reading the metadata beside the running store, while the pin holds. A pin
     /// is a position in the log: it costs nothing, and holds until the log comes round to it.
     pub fn pinned(&self, pin: u64) -> Result<Superblock> {
-        let view = Superblock {
+        let journal = &self.meta.journal;
+        let holds = journal.still_holds(Position::from_address(pin));
+        require(holds, Error::PinRevoked)?;
+        Ok(Superblock {
             open_on: None,
-            ..*self.meta.journal.disk
-        };
-        self.meta
-            .journal
-            .still_holds(Position::from_address(pin))
-            .then_some(view)
-            .ok_or(Error::PinRevoked)
+            ..*journal.disk
+        })
     }
 
     /// A page's block, for whoever inspects the store. While this is pending, advance the engine.
