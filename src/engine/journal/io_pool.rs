@@ -169,6 +169,7 @@ impl IoPool {
         }
     }
 
+    #[inline]
     pub(crate) fn is_done(&self, id: IoId) -> bool {
         !matches!(self.outcomes[usize::from(id.0)], Outcome::InFlight { .. })
     }

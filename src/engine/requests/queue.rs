@@ -10,6 +10,7 @@ use crate::{
     engine::{
         background::{Errand, MAX_ERRANDS},
         memory::{self, Allocator, Stack},
+        stall::Stall,
         Op, Request, RequestId, Result, Sector, Volume, MAX_REQUESTS, REQUESTS_PER_LANE,
     },
     host::Array,
@@ -29,7 +30,7 @@ pub(super) struct Pending {
     /// It has FUA, and has changed or relied on a list.
     pub(super) needs_commit: bool,
     /// The host wants it back rather than have it wait.
-    pub(super) is_recalled: bool,
+    is_recalled: bool,
 }
 
 impl Pending {
@@ -54,6 +55,7 @@ pub(super) struct Queue {
     /// Made by the subrequest that is running, and next to run.
     forked: Stack<u16>,
     favoured: Option<u16>,
+    recalled: usize,
 }
 
 impl Queue {
@@ -77,21 +79,26 @@ impl Queue {
             order: memory.queue(MAX_SUBREQUESTS, 0)?,
             forked: memory.stack(SPARE_SLOTS, 0)?,
             favoured: None,
+            recalled: 0,
         })
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.order.len()
     }
 
+    #[inline]
     pub(super) fn pop(&mut self) -> Option<u16> {
         self.order.pop()
     }
 
+    #[inline]
     pub(super) fn pop_forked(&mut self) -> Option<u16> {
         self.forked.pop()
     }
 
+    #[inline]
     pub(super) fn push(&mut self, slot: u16) {
         self.order.push(slot);
     }
@@ -117,6 +124,7 @@ impl Queue {
     /// Takes a request that reaches `end`, or that is to fail.
     pub(super) fn admit(&mut self, request: Request, end: Result<Sector>) -> Option<RequestId> {
         let id = RequestId(self.unused_requests[request.lane() as usize].pop()?);
+        self.recalled -= usize::from(self.pending(id).is_recalled);
         *self.pending(id) = Pending::new(request, end.map(drop));
         let end = end.unwrap_or(request.start);
         self.fill(id.0, Work::Request(id), request.start, end);
@@ -148,11 +156,25 @@ impl Queue {
 
     pub(super) fn recall(&mut self, id: RequestId) {
         if let Some(pending) = self.requests.get_mut(usize::from(id.0)) {
-            pending.is_recalled = true;
+            self.recalled += usize::from(!core::mem::replace(&mut pending.is_recalled, true));
         }
     }
 
+    #[inline]
+    pub(super) fn is_recalled(&self, work: &Work) -> bool {
+        self.recalled > 0
+            && matches!(*work, Work::Request(id) if self.requests[usize::from(id.0)].is_recalled)
+    }
+
+    /// What the subrequest in `slot` waits for, and whether it must give its request back.
+    #[inline(always)]
+    pub(super) fn peek(&self, slot: u16) -> (Stall, bool) {
+        let (stall, work) = self.slots[usize::from(slot)].0.state();
+        (stall, self.is_recalled(work))
+    }
+
     pub(super) fn forget(&mut self, id: RequestId) {
+        self.recalled -= usize::from(core::mem::take(&mut self.pending(id).is_recalled));
         self.unused_requests[usize::from(id.0) / REQUESTS_PER_LANE].push(id.0);
     }
 

@@ -69,11 +69,16 @@ pub(super) struct Subrequest {
 }
 
 /// Takes the subrequest in `slot` as far as it goes. Says what it waits for, unless it is over.
-#[inline]
+#[inline(always)]
 pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
-    if !can_go_on(cx, slot) {
-        return Some(cx.queue.get(slot).stall);
+    match cx.queue.peek(slot) {
+        (stall, false) if !can_go_on(cx, slot, stall) => Some(stall),
+        _ => resume(cx, slot),
     }
+}
+
+#[inline(never)] // Most looks find nothing to do, and must stay cheap.
+fn resume(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
     let mut subrequest = *cx.queue.get(slot);
     let stall = subrequest.run(cx).then_some(subrequest.stall);
     cx.queue
@@ -85,12 +90,10 @@ pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
     stall
 }
 
-#[inline]
-fn can_go_on(cx: &mut Context<'_>, slot: u16) -> bool {
-    let &mut Subrequest { part, stall, .. } = cx.queue.get(slot);
+#[inline(always)]
+fn can_go_on(cx: &mut Context<'_>, slot: u16, stall: Stall) -> bool {
     let journal = &cx.meta.journal;
     match stall {
-        _ if is_recalled(cx.queue, part.work) => true,
         Stall::Until(time) => cx.meta.clock.wait_until(time).is_ok(),
         Stall::Io(io) => journal.io_ref().is_done(io),
         Stall::Commit(epoch) => epoch <= journal.durable() || journal.failure().is_some(),
@@ -105,11 +108,6 @@ fn can_go_on(cx: &mut Context<'_>, slot: u16) -> bool {
         Stall::Room(seen) => journal.has_made_room(seen),
         Stall::Retry | Stall::Yield => true,
     }
-}
-
-#[inline]
-fn is_recalled(queue: &mut super::Queue, work: Work) -> bool {
-    matches!(work, Work::Request(id) if queue.pending(id).is_recalled)
 }
 
 impl Subrequest {
@@ -129,6 +127,11 @@ impl Subrequest {
             buffer: Buffer::default(),
             remapping: Remapping::default(),
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn state(&self) -> (Stall, &Work) {
+        (self.stall, &self.part.work)
     }
 
     /// False once it is over.
@@ -180,7 +183,7 @@ impl Subrequest {
         if let Stall::Until(time) = self.stall {
             cx.meta.clock.wake_at(time);
         }
-        let is_wanted = self.stall != Stall::Yield && is_recalled(cx.queue, self.part.work);
+        let is_wanted = self.stall != Stall::Yield && cx.queue.is_recalled(&self.part.work);
         match is_wanted && self.leave_request(cx) {
             true => Err(Error::Suspending),
             false => Ok(()),
