@@ -16,6 +16,7 @@ use crate::engine::{
 pub(super) struct Reserving {
     copy: usize,
     has_sound_copy: bool,
+    read_error: Option<Error>,
 }
 
 impl Reserving {
@@ -27,12 +28,15 @@ impl Reserving {
         while self.copy < RESERVED_AT.len() {
             let result = self.read_copy(cx);
             match cx.return_buffers(result) {
-                Err(Stall::Failed(Error::MetadataIo)) => {}
+                Err(Stall::Failed(error)) if error.may_pass() => self.read_error = Some(error),
                 other => other?,
             }
             self.copy += 1;
         }
-        require(self.has_sound_copy, Error::DamagedReserved)?;
+        require(
+            self.has_sound_copy,
+            self.read_error.unwrap_or(Error::DamagedReserved),
+        )?;
         let reaches = |it: &Access| it.on_origin_disk && cx.meta.reserved.overlaps(it.span);
         until(cx.admission.has_ended(reaches))
     }
