@@ -6,7 +6,9 @@
 
 mod buffer;
 mod devices;
+pub mod extents;
 pub mod landmarks;
+pub mod loops;
 pub mod tool;
 mod users;
 
@@ -27,7 +29,7 @@ use vpsnap_engine::engine::{
 
 pub use buffer::Buffer;
 pub use devices::*;
-pub use users::{mount_point, use_of, Filesystem, GUARD_PREFIX, UUID_PREFIX};
+pub use users::{mount_point, use_of, Filesystem, AUXILIARY_PREFIX, GUARD_PREFIX, UUID_PREFIX};
 
 /// How to open a disk. An exclusive open fails if a block device is mounted or under a dm
 /// device, and keeps it from becoming so.

@@ -2,7 +2,10 @@
 
 //! Who is using a block device.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result};
 use procfs_core::process::MountInfo;
@@ -16,6 +19,8 @@ use crate::text::unescape;
 pub const UUID_PREFIX: &str = "VPSNAP-";
 /// How the UUID of a guard begins: a device that only keeps a disk from being mounted.
 pub const GUARD_PREFIX: &str = "VPSNAP-guard-";
+/// How the UUID begins of a hidden device that lasts only as long as its users.
+pub const AUXILIARY_PREFIX: &str = "VPSNAP-aux-";
 
 fn mounts() -> Vec<MountInfo> {
     // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
@@ -42,6 +47,9 @@ pub fn mount_point(number: DeviceNumber) -> Option<String> {
 pub struct Filesystem {
     pub kind: String,
     pub devices: Vec<DeviceNumber>,
+    /// Which of its folders is mounted, and where.
+    root: PathBuf,
+    mount_point: PathBuf,
 }
 
 impl Filesystem {
@@ -59,8 +67,17 @@ impl Filesystem {
                 devices.extend(members);
             }
         }
-        let kind = mount.fs_type;
-        Ok(Self { kind, devices })
+        Ok(Self {
+            root: unescape(&mount.root).into(),
+            mount_point: unescape(&mount.mount_point.to_string_lossy()).into(),
+            kind: mount.fs_type,
+            devices,
+        })
+    }
+
+    /// What the filesystem itself calls a canonical path under this mount.
+    pub fn within(&self, path: &Path) -> Option<PathBuf> {
+        Some(self.root.join(path.strip_prefix(&self.mount_point).ok()?))
     }
 }
 
@@ -68,9 +85,12 @@ fn has_uuid(device: DeviceNumber, prefix: &str) -> bool {
     attribute(device, "dm/uuid").is_some_and(|uuid| uuid.starts_with(prefix))
 }
 
-/// The device is claimed, but only to keep it from being mounted in mid-revert.
+/// The device is claimed, but only by a guard or for the store's file on it.
 pub fn is_only_guarded(number: DeviceNumber) -> bool {
-    matches!(holders_of(number)[..], [holder] if has_uuid(holder, GUARD_PREFIX))
+    let is_passive =
+        |&it: &DeviceNumber| has_uuid(it, GUARD_PREFIX) || has_uuid(it, AUXILIARY_PREFIX);
+    let holders = holders_of(number);
+    !holders.is_empty() && holders.iter().all(is_passive)
 }
 
 /// Says what keeps a block device busy, in words that follow "is".
@@ -79,7 +99,8 @@ pub fn use_of(number: DeviceNumber) -> String {
         return format!("mounted on {place}; unmount it first");
     }
     let is_guard = |holder: &DeviceNumber| has_uuid(*holder, GUARD_PREFIX);
-    let Some(holder) = holders_of(number).into_iter().min_by_key(is_guard) else {
+    let rank = |holder: &DeviceNumber| (has_uuid(*holder, AUXILIARY_PREFIX), is_guard(holder));
+    let Some(holder) = holders_of(number).into_iter().min_by_key(rank) else {
         return "in use by a program, as swap, or through a partition".to_owned();
     };
     let name = &attribute(holder, "dm/name").unwrap_or_default();
@@ -88,6 +109,8 @@ pub fn use_of(number: DeviceNumber) -> String {
             "an origin in mid-revert; open its volume to finish that, or give up its content with \
              `dmsetup remove {name}`"
         )
+    } else if has_uuid(holder, AUXILIARY_PREFIX) {
+        "in use by another vpsnap command; wait for it to end".to_owned()
     } else if has_uuid(holder, UUID_PREFIX) {
         let volume = name.split('@').next().unwrap_or(name);
         format!("in use by the open volume {volume}; run `vpsnap close {volume}` first")

@@ -18,7 +18,8 @@ pub enum Command {
     /// Make an empty store for an origin
     ///
     /// Writes a few blocks to STORE and nothing to the origin, which may still be mounted. On
-    /// image files it needs no root.
+    /// image files it needs no root. With --size it makes STORE as a file. That may lie on the
+    /// origin's own ext4 or XFS, and its name for `open`, origin:/PATH, is then printed.
     Format(volumes::Format),
     /// Put an origin under its store, as /dev/mapper/VOL
     ///
@@ -84,12 +85,18 @@ pub enum Command {
     Tree(tree::Tree),
     /// Take up space that the origin or the store's devices have gained
     ///
-    /// Enlarge the device first. This works under load, and in a full store. Older snapshots keep
+    /// Enlarge the device first, or for a store in a file give --size. This works under load, and in a full store. Older snapshots keep
     /// their size.
     Grow {
         /// The volume whose devices were enlarged
         #[arg(value_name = "VOL")]
         volume: VolumeName,
+        /// First enlarge the store's file to this size
+        ///
+        /// If the file is on the origin, that can then no longer be reverted to the snapshots that
+        /// exist now. They can still be read, cloned and sent.
+        #[arg(long, value_parser = crate::text::size::parse)]
+        size: Option<u64>,
     },
     /// Make the origin read as a snapshot, keeping every snapshot
     ///
@@ -154,7 +161,10 @@ impl Command {
             Self::List(command) => command.run(),
             Self::Status(command) => command.run(),
             Self::Tree(command) => command.run(),
-            Self::Grow { volume } => Volume::open(&volume)?.grow(),
+            Self::Grow { volume, size } => match size {
+                Some(bytes) => Volume::open(&volume)?.grow_file(bytes),
+                None => Volume::open(&volume)?.grow(),
+            },
             Self::Revert(command) => command.run(),
             Self::Reset(command) => command.run(),
             Self::Diff(command) => command.run(),

@@ -28,11 +28,14 @@ struct Subject {
     /// The data device of a closed store, if it has a separate one
     #[arg(long, value_name = "DEV")]
     data: Option<PathBuf>,
+    /// The origin, if the store is a file on it and is spelled origin:/PATH
+    #[arg(long, value_name = "DEV")]
+    origin: Option<PathBuf>,
 }
 
 impl Subject {
     fn find(&self) -> Result<StorePaths> {
-        StorePaths::find(&self.store, self.data.as_deref())
+        StorePaths::find(&self.store, self.data.as_deref(), self.origin.as_deref())
     }
 }
 

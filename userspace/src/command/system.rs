@@ -157,7 +157,7 @@ impl Show {
 /// A device to a line, since stable names are too long to share one.
 fn print(entry: &Entry) -> Result<()> {
     output::line(&entry.name)?;
-    for (role, device) in ["origin", "store", "data"].iter().zip(entry.devices()) {
+    for (role, device) in ["origin", "store", "data"].iter().zip(entry.columns()) {
         output::line(format_args!("  {role:<6}  {device}"))?;
     }
     Ok(())

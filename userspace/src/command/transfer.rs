@@ -167,7 +167,7 @@ impl Export {
             return replication::export(&self.parse_snapshot()?, &image, &mut output::bar());
         };
         let name: SnapshotName = self.parse_snapshot()?;
-        let paths = StorePaths::find(store, self.data.as_deref())?;
+        let paths = StorePaths::find(store, self.data.as_deref(), self.origin.as_deref())?;
         // Without root this cannot be asked, and opening the disks tells.
         if let Ok(Some(volume)) = paths.volume() {
             bail!(

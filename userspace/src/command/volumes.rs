@@ -31,6 +31,12 @@ pub struct Format {
     /// Keep the snapshots' data here, and only metadata on STORE
     #[arg(long, value_name = "DEV")]
     data: Option<PathBuf>,
+    /// Make STORE as a file of this size, on the origin's own filesystem or on another
+    #[arg(long, value_parser = size::parse)]
+    size: Option<u64>,
+    /// Make that file on unencrypted space although the origin is encrypted
+    #[arg(long, requires = "size")]
+    allow_unencrypted: bool,
     /// The unit of copying: a power of two from 4K to 1M
     #[arg(long, value_name = "SIZE", default_value = "4K", value_parser = parse_chunk_size)]
     chunk_size: ChunkSize,
@@ -40,7 +46,7 @@ pub struct Format {
     /// Overwrite a filesystem, a store or whatever else is there
     #[arg(short, long)]
     force: bool,
-    /// The device or image file for the store
+    /// The device or file for the store; origin:/PATH is a file on the origin's filesystem
     #[arg(required_unless_present = "store_option")]
     store: Option<PathBuf>,
     /// The same, spelled as for `open`
@@ -62,13 +68,22 @@ impl Format {
         let format = store::Format {
             origin: self.origin,
             paths: StorePaths::new(&path, self.data.as_deref()),
+            size: self.size,
+            allow_unencrypted: self.allow_unencrypted,
             chunk_size: self.chunk_size,
             when_full: self.when_full,
             force: self.force,
         };
-        let room = size::human(format.run()?);
-        info!("{} has room for {room} of changes", path.display());
-        Ok(())
+        let store::Formatted { room, store } = format.run()?;
+        info!(
+            "{} has room for {} of changes",
+            store.display(),
+            size::human(room)
+        );
+        match store::file::within_origin(&store) {
+            Some(_) => output::line(store.display()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -80,7 +95,7 @@ pub struct Open {
     /// The device that the store was formatted for
     #[arg(long, value_name = "DEV")]
     pub origin: PathBuf,
-    /// The device that holds the store
+    /// The device or file that holds the store; origin:/PATH is a file on the origin's filesystem
     #[arg(long)]
     pub store: PathBuf,
     /// The data device, if the store was formatted with one

@@ -9,13 +9,21 @@ use rustix::fs::stat;
 use vpsnap_engine::protocol::DeviceNumber;
 
 use super::{device_name::DeviceName, layer, tab::Entry};
-use crate::block::{mount_point, number_of, path_of, split_number, sysfs, Access, Disk};
+use crate::{
+    block::{mount_point, number_of, path_of, split_number, sysfs, Access, Disk, Filesystem},
+    mapper,
+    store::file::on_origin,
+};
 
 /// Fails if the line could never open.
 pub fn check(entry: &Entry) -> Result<()> {
-    for device in entry.devices() {
-        if let DeviceName::Path(path) = device {
-            require_disk(&path)?;
+    for (column, device) in entry.devices().enumerate() {
+        match device {
+            DeviceName::Path(path) if column > 0 && path.is_file() => {
+                require_elsewhere(entry, &path)?
+            }
+            DeviceName::Path(path) => require_disk(&path)?,
+            DeviceName::Filesystem(..) => {}
         }
     }
     let DeviceName::Path(origin) = &entry.origin else {
@@ -30,6 +38,24 @@ pub fn check(entry: &Entry) -> Result<()> {
         bail!(
             "the origin {} holds a store; are the columns swapped? The origin comes before the store",
             origin.display()
+        );
+    }
+    Ok(())
+}
+
+/// A file on the volume itself cannot be reached by its path until the volume is open.
+fn require_elsewhere(entry: &Entry, file: &Path) -> Result<()> {
+    let mut own = vec![number_of(mapper::path(entry.name.as_str()))];
+    if let DeviceName::Path(origin) = &entry.origin {
+        own.push(number_of(origin));
+    }
+    let filesystem = Filesystem::under(file)?;
+    if filesystem.devices.iter().any(|&it| own.contains(&Some(it))) {
+        let inner = filesystem.within(&fs::canonicalize(file)?);
+        bail!(
+            "{} is on the origin's own filesystem; spell it {}",
+            file.display(),
+            on_origin(&inner.unwrap_or("/PATH".into())).display()
         );
     }
     Ok(())

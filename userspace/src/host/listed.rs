@@ -3,7 +3,7 @@
 //! Guarding, finding and closing the volumes of vpsnaptab.
 
 use std::{
-    path::PathBuf,
+    path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
@@ -67,8 +67,11 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
     // A missing module should not be news only after the wait for a disk.
     Dm::with_module()?;
     if let Some(volume) = Volume::if_open(name)? {
+        let open = volume.store_paths();
+        let is_same = |path: &Path| Identity::of(path).ok() == Identity::of(&entry.store).ok();
         ensure!(
-            Identity::of(&entry.store)?.number() == Some(volume.table.metadata),
+            open.store == entry.store
+                || (entry.store.exists() && (is_same(&open.store) || is_same(open.store_device()))),
             "{name} is open, but not on the store that vpsnaptab lists; run `vpsnap close {name}`"
         );
         return Ok(None);
@@ -102,7 +105,7 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
     }))
 }
 
-fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
+pub(super) fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
     if let DeviceName::Path(path) = device {
         // A loop, nbd or md device has its node before it has any content.
         let size = number_of(path).and_then(|it| attribute(it, "size"));

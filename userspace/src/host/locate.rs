@@ -4,29 +4,60 @@
 
 use std::path::Path;
 
-use anyhow::{bail, Result};
+use anyhow::{bail, Context, Result};
 
-use super::Tab;
+use super::{listed, Tab};
 use crate::{
-    block::{number_of, path_of, Access, Disk},
+    block::{extents, number_of, path_of, Access, Disk, Filesystem},
     live::Volume,
     mapper,
-    store::{self, StorePaths},
-    text::{Address, VolumeName},
+    store::{self, file, StorePaths},
+    text::{argument, Address, VolumeName},
 };
 
 impl StorePaths {
     /// `given` is a store, an open volume, or a volume of vpsnaptab, in that order: a store may
     /// itself lie on a volume, and an image may have a volume's name.
-    pub fn find(given: &Path, data: Option<&Path>) -> Result<Self> {
-        let of_volume =
-            match Disk::open(given, Access::Read).is_ok_and(|it| store::holds_store(&it)) {
-                true => None,
-                false => Self::of_volume_at(given)?,
-            };
-        let (store, own_data) = of_volume.map_or((given.into(), None), |it| (it.store, it.data));
-        let data = data.map(Path::to_owned).or(own_data);
-        Ok(Self { store, data })
+    /// Only a file on its origin needs `origin`, and is then given its device.
+    pub fn find(given: &Path, data: Option<&Path>, origin: Option<&Path>) -> Result<Self> {
+        let disk = Disk::open(given, Access::Read).ok();
+        let of_volume = match disk {
+            _ if file::within_origin(given).is_some() => None,
+            Some(disk) if store::holds_store(&disk) => None,
+            Some(disk) if extents::is_pinned(disk.file()).unwrap_or(false) => Self::of_file(given)?,
+            _ => Self::of_volume_at(given)?,
+        };
+        let mut paths = of_volume.unwrap_or_else(|| Self::new(given, None));
+        paths.data = data.map(Path::to_owned).or(paths.data);
+        if paths.file_on_origin()?.is_none() || paths.store_device() != paths.store {
+            return Ok(paths);
+        }
+        paths.attached(origin.with_context(|| {
+            let store = paths.store.display();
+            format!("{store} is a file on its origin; name that with --origin DEV")
+        })?)
+    }
+
+    /// Through its filesystem, the file of a store on its origin reads as zeros.
+    fn of_file(given: &Path) -> Result<Option<Self>> {
+        let filesystem = Filesystem::under(given)?;
+        let (Some(inner), Some(&device)) = (
+            filesystem.within(&given.canonicalize()?),
+            filesystem.devices.first(),
+        ) else {
+            return Ok(None);
+        };
+        let (store, device) = (file::on_origin(&inner), path_of(device));
+        match Self::of_volume_at(&device)? {
+            Some(paths) => Ok(Some(paths).filter(|it| it.store == store)),
+            None => bail!(
+                "{} holds no store that can be read through its filesystem; if it is one on its \
+                 origin, unmount that and give {} --origin {}",
+                given.display(),
+                argument(&store),
+                argument(&device)
+            ),
+        }
     }
 
     fn of_volume_at(given: &Path) -> Result<Option<Self>> {
@@ -39,7 +70,7 @@ impl StorePaths {
         let found = match open_volume(&volume) {
             // Somebody else's device, which is to be judged as a store.
             Err(_) if device.is_some() => None,
-            Ok(None) => Self::listed(&volume),
+            Ok(None) => Self::listed(&volume)?,
             open => open?.as_ref().map(Volume::store_paths),
         };
         match (&found, snapshot) {
@@ -54,10 +85,18 @@ impl StorePaths {
         }
     }
 
-    fn listed(name: &VolumeName) -> Option<Self> {
-        let tab = Tab::installed().ok()?;
-        let entry = tab.entry(name.as_str()).ok()?;
-        Some(Self::new(&entry.store, entry.data.as_deref()))
+    fn listed(name: &VolumeName) -> Result<Option<Self>> {
+        let tab = Tab::installed().unwrap_or_default();
+        let Ok(entry) = tab.entry(name.as_str()) else {
+            return Ok(None);
+        };
+        let paths = Self::new(&entry.store, entry.data.as_deref());
+        if paths.file_on_origin()?.is_none() {
+            return Ok(Some(paths));
+        }
+        let origin = listed::find(&entry.origin)?;
+        let origin = origin.with_context(|| format!("{name}: {} is not there", entry.origin))?;
+        paths.attached(&origin).map(Some)
     }
 }
 

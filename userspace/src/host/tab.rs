@@ -16,6 +16,7 @@ use anyhow::{bail, ensure, Context, Result};
 use super::{device_name::DeviceName, fields};
 use crate::{
     mapper,
+    store::{file, StorePaths},
     text::{
         size::{self, parse_cache_size},
         VolumeName,
@@ -227,7 +228,10 @@ impl Entry {
             line,
             name: name_of(name)?,
             origin: DeviceName::parse(origin)?,
-            store: store_path(store)?,
+            store: match file::within_origin(Path::new(store)) {
+                Some(_) => store.replace("\\040", " ").into(),
+                None => store_path(store)?,
+            },
             data: None,
             cache_bytes: None,
             no_discard_passdown: false,
@@ -248,6 +252,7 @@ impl Entry {
                 .set(option)
                 .with_context(|| format!("option `{option}`"))?;
         }
+        StorePaths::new(&entry.store, entry.data.as_deref()).file_on_origin()?;
         ensure!(
             !entry.devices().skip(1).any(|device| device == entry.origin),
             "{origin} is both the origin and the store; the store needs a device of its own"
@@ -299,13 +304,19 @@ impl Entry {
     }
 
     /// The origin, the store, and the data device if there is one.
-    pub fn devices(&self) -> impl Iterator<Item = DeviceName> + '_ {
+    pub fn columns(&self) -> impl Iterator<Item = DeviceName> + '_ {
         let stores = [&self.store]
             .into_iter()
             .chain(&self.data)
             .cloned()
             .map(DeviceName::Path);
         [self.origin.clone()].into_iter().chain(stores)
+    }
+
+    /// The same, without a store that is a file on the origin.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceName> + '_ {
+        let is_on_origin = file::within_origin(&self.store).is_some();
+        self.columns().take(if is_on_origin { 1 } else { 3 })
     }
 }
 

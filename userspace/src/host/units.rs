@@ -57,6 +57,7 @@ fn service(entry: &Entry, program: &Path) -> String {
     if !entry.nofail {
         before.push(boot_target(entry));
     }
+    let mounts: String = (entry.devices().skip(1).filter_map(mounts_for)).collect();
     let (after, before, wants) = (after.join(" "), before.join(" "), wants.join(" "));
     format!(
         "[Unit]
@@ -69,7 +70,7 @@ After=systemd-udevd.service {after}
 Before={before}
 Wants={wants}
 Conflicts=umount.target
-
+{mounts}
 [Service]
 Type=oneshot
 RemainAfterExit=yes
@@ -77,6 +78,16 @@ ExecStart=\"{program}\" start {name}
 ExecStop=\"{program}\" stop {name}
 "
     )
+}
+
+/// A store outside `/dev` may be a file, whose filesystem must come first and go last.
+fn mounts_for(store: DeviceName) -> Option<String> {
+    let DeviceName::Path(path) = store else {
+        return None;
+    };
+    let text = path.to_str().filter(|_| !path.starts_with("/dev"))?;
+    let quoted = (text.replace('\\', "\\\\").replace('"', "\\\"")).replace('%', "%%");
+    Some(format!("RequiresMountsFor=\"{quoted}\"\n"))
 }
 
 fn boot_target(entry: &Entry) -> &'static str {

@@ -10,7 +10,7 @@ use vpsnap_engine::engine::{
 };
 
 use super::{Open, Volume};
-use crate::{block::path_of, text::CommandLine};
+use crate::{block::path_of, store::file, text::CommandLine};
 
 impl Volume {
     /// The command that opens this volume again.
@@ -36,6 +36,14 @@ impl Volume {
 
 pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<String> {
     Some(match error {
+        DataFull | MetadataFull | NoRoomToRevert if file::behind(volume.table.data).is_some() => {
+            format!("delete snapshots, or run `vpsnap grow {volume} --size SIZE`")
+        }
+        StoreOverwritten => format!(
+            "every snapshot is lost, and the filesystem is unharmed; for an empty store, run \
+             `vpsnap close {volume}` and {}",
+            volume.open_command()
+        ),
         DataFull | MetadataFull | NoRoomToRevert => {
             format!("delete snapshots, or enlarge the store and run `vpsnap grow {volume}`")
         }
@@ -62,7 +70,7 @@ pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<
             volume.open_command()
         ),
         DamagedSuperblock | DamagedJournal | DamagedMap | DamagedPage | DamagedTable
-        | DamagedList | DamagedSpace => format!(
+        | DamagedList | DamagedSpace | DamagedReserved => format!(
             "run `vpsnap close {volume}` and `vpsnap check {}`",
             volume.store_paths()
         ),

@@ -54,10 +54,11 @@ impl Volume {
 
     /// Starts to make the origin read as a snapshot.
     pub(crate) fn revert(&self, address: &SnapshotAddress) -> Result<()> {
-        let tag = self.find_whole(address.snapshot)?.snapshot.tag;
+        let snapshot = self.find_whole(address.snapshot)?.snapshot;
         let object = format!("cannot revert to {address}");
         (self.dm.require_unused(&self.mapping)).context(object.clone())?;
-        self.change(object, Command::Revert(tag))
+        let _lock = self.prepare_revert(&snapshot).context(object.clone())?;
+        self.change(object, Command::Revert(snapshot.tag))
     }
 
     /// Makes a snapshot read as `to`, or else as its own source.

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use log::warn;
 use vpsnap_engine::engine::{State, Status};
 
-use super::{guard, name_lock, wait, Volume};
+use super::{file::HeldFile, guard, name_lock, wait, Volume};
 use crate::{
     block::{path_of, Access, Disk},
     mapper::{Dm, Lock, Mapping},
@@ -37,7 +37,12 @@ pub fn close_when_whole(name: &VolumeName, progress: Progress) -> Result<()> {
 
 /// Like [`close`], with a choice for a raw origin in mid-revert.
 pub fn close_with(name: &VolumeName, half_reverted: HalfReverted) -> Result<()> {
-    let Some(Unfinished { volume, guard }) = take_down(name, half_reverted)? else {
+    let Some(Unfinished {
+        volume,
+        guard,
+        _file,
+    }) = take_down(name, half_reverted)?
+    else {
         return Ok(());
     };
     let guarded = guard.map_or(String::new(), |guard| {
@@ -59,12 +64,14 @@ pub fn close_with(name: &VolumeName, half_reverted: HalfReverted) -> Result<()> 
 struct Unfinished {
     volume: Volume,
     guard: Option<Mapping>,
+    _file: HeldFile,
 }
 
 fn take_down(name: &VolumeName, half_reverted: HalfReverted) -> Result<Option<Unfinished>> {
     let dm = Dm::if_loaded()?;
     let _name_lock = Lock::wait(&name_lock(name));
     if let Some(dm) = dm {
+        dm.tidy_auxiliaries();
         if let Some(half_open) = dm.by_name(name.as_str())?.filter(Mapping::is_leftover) {
             return dm.remove(&half_open).map(|()| None);
         }
@@ -87,13 +94,18 @@ fn take_down(name: &VolumeName, half_reverted: HalfReverted) -> Result<Option<Un
     let guard = (reverting.is_some() && half_reverted == HalfReverted::Guard)
         .then(|| guard::place(&volume))
         .transpose()?;
+    let _file = volume.hold_file()?;
     let removed = volume.remove_together(&devices);
     let unfinished = removed.is_ok() && reverting.is_some_and(|then| !has_ended(&volume, &then));
     if guard.is_none() || !unfinished {
         guard::lift(&volume.dm, volume.table.origin)?;
     }
     removed.with_context(|| format!("cannot close {name}"))?;
-    Ok(unfinished.then_some(Unfinished { volume, guard }))
+    Ok(unfinished.then_some(Unfinished {
+        volume,
+        guard,
+        _file,
+    }))
 }
 
 /// Whether a revert ended just as its volume closed. Only a clean close records that.

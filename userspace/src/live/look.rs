@@ -29,7 +29,7 @@ pub enum Look<T> {
 impl StorePaths {
     /// The open volume on this store, or on a loop device over it.
     pub fn volume(&self) -> Result<Option<Volume>> {
-        let devices = match Identity::of(&self.store)? {
+        let devices = match Identity::of(self.store_device())? {
             Identity::Device(number) => vec![number],
             image => loops_over(image),
         };

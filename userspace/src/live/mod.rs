@@ -8,6 +8,7 @@ mod close;
 mod dedup;
 mod delete;
 mod devices;
+mod file;
 pub mod guard;
 mod listing;
 mod look;
@@ -138,11 +139,7 @@ impl Volume {
 
     /// The store's devices.
     pub(crate) fn store_paths(&self) -> StorePaths {
-        let Table { metadata, data, .. } = self.table;
-        StorePaths {
-            store: path_of(metadata),
-            data: (data != metadata).then(|| path_of(data)),
-        }
+        StorePaths::in_table(&self.table)
     }
 
     /// The store's id.

@@ -121,15 +121,20 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// Loads a table of one line.
-    pub fn load(device: Device<'a>, line: &Segment) -> Result<Self> {
-        let mut data = vec![0; spec::SIZE];
-        put(&mut data, spec::START, line.start.to_ne_bytes());
-        put(&mut data, spec::LENGTH, line.sectors.to_ne_bytes());
-        put_text(&mut data[spec::TARGET], &line.target)?;
-        data.extend(line.arguments.bytes());
+    pub fn load(device: Device<'a>, lines: &[Segment]) -> Result<Self> {
+        let mut data = Vec::new();
+        for line in lines {
+            let size = (spec::SIZE + line.arguments.len() + 1).next_multiple_of(8);
+            let mut record = vec![0; size];
+            put(&mut record, spec::START, line.start.to_ne_bytes());
+            put(&mut record, spec::LENGTH, line.sectors.to_ne_bytes());
+            put(&mut record, spec::NEXT, (size as u32).to_ne_bytes());
+            put_text(&mut record[spec::TARGET], &line.target)?;
+            put_text(&mut record[spec::SIZE..], &line.arguments)?;
+            data.extend(record);
+        }
         Ok(Self {
-            targets: 1,
+            targets: lines.len() as u32,
             data,
             ..Self::new(Command::LoadTable, device)
         })

@@ -60,7 +60,7 @@ impl Dm {
         };
         // The node precedes the resume, so that a kill cannot leave a live device without one.
         let outcome = self
-            .load(&mapping, &line)
+            .load(&mapping, &[line])
             .and_then(|()| nodes::make(&mapping))
             .and_then(|()| self.resume(&mapping))
             .and_then(|()| nodes::ensure(&mapping));
@@ -80,17 +80,22 @@ impl Dm {
         sectors: u64,
         table: &Table<DeviceNumber>,
     ) -> Result<()> {
-        self.load(mapping, &line_of(sectors, table))?;
+        self.replace_table(mapping, &[line_of(sectors, table)])
+    }
+
+    /// The same, for a table of any lines.
+    pub(crate) fn replace_table(&self, mapping: &Mapping, lines: &[Segment]) -> Result<()> {
+        self.load(mapping, lines)?;
         self.resume(mapping)
     }
 
-    fn load(&self, mapping: &Mapping, line: &Segment) -> Result<()> {
+    pub(super) fn load(&self, mapping: &Mapping, lines: &[Segment]) -> Result<()> {
         let mode = if mapping.read_only {
             flag::READ_ONLY
         } else {
             0
         };
-        let request = Request::load(mapping.id(), line)?.flags(mode);
+        let request = Request::load(mapping.id(), lines)?.flags(mode);
         request.send(&self.0).map_err(TableRefused)?;
         Ok(())
     }

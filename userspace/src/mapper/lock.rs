@@ -3,8 +3,8 @@
 //! Locks between commands. They end with their process, however it ends.
 //!
 //! The module keeps each message whole by itself; these locks are for work of several steps.
-//! They are taken in this order: a volume's name, its pruning, its deleting, its views, its
-//! devices.
+//! They are taken in this order: a volume's name, its store's file, its pruning, its deleting, its
+//! views, its devices, and the auxiliary devices of all volumes.
 //!
 //! Each is a lock on one byte of device-mapper's control node. So it needs no writable filesystem,
 //! only root can hold it, and whoever cannot take it cannot make a device either.

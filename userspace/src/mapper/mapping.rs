@@ -11,7 +11,7 @@ use super::{
     ioctl::{flag, Device, Reply},
     udev::Exposure,
 };
-use crate::block::{GUARD_PREFIX, UUID_PREFIX};
+use crate::block::{AUXILIARY_PREFIX, GUARD_PREFIX, UUID_PREFIX};
 
 const PRIVATE_MARK: &str = "-private-";
 
@@ -86,7 +86,10 @@ impl Mapping {
 
     /// It has no name in `/dev/mapper`.
     pub(super) fn is_hidden(&self) -> bool {
-        self.is_private() || self.uuid.starts_with(GUARD_PREFIX)
+        self.is_private()
+            || [GUARD_PREFIX, AUXILIARY_PREFIX]
+                .iter()
+                .any(|it| self.uuid.starts_with(it))
     }
 
     /// A snapshot carries its origin's labels and UUIDs, so udev must not link or scan it.

@@ -4,6 +4,7 @@
 //!
 //! Nothing here or below suspends a device, so a killed command cannot leave one suspended.
 
+mod auxiliary;
 mod ioctl;
 mod lifecycle;
 mod lock;
@@ -26,6 +27,7 @@ use vpsnap_engine::protocol::TargetKind;
 use crate::text::ErrorKind;
 use ioctl::{Command, Device, Reply, Request};
 
+pub use auxiliary::Auxiliary;
 pub use lifecycle::{NewDevice, TableRefused};
 pub use lock::Lock;
 pub use mapping::{private_uuid, uuid, Mapping, Segment};
@@ -57,6 +59,15 @@ impl Dm {
             return Ok(None);
         }
         Ok(Some(Self(open_control()?)))
+    }
+
+    /// Connects to device-mapper, loading it if need be. That does not take the vpsnap module.
+    pub fn loading() -> Result<Self> {
+        if let Some(dm) = Self::if_loaded()? {
+            return Ok(dm);
+        }
+        crate::block::tool::run("modprobe", ["dm-mod"])?;
+        Self::if_loaded()?.context("this kernel has no device-mapper")
     }
 
     /// Connects to device-mapper, loading the vpsnap module if need be.

@@ -60,7 +60,12 @@ pub fn export_closed(
 ) -> Result<()> {
     let path = &paths.store;
     let shown = format!("{}: {name}", path.display());
-    let disks = Disks::open(origin, path, paths.data.as_deref(), Access::ReadExclusive)?;
+    let disks = Disks::open(
+        origin,
+        paths.store_device(),
+        paths.data_device(),
+        Access::ReadExclusive,
+    )?;
     let file = match image {
         Destination::File(path, _) => Identity::of(path).ok(),
         Destination::Writer(_) => None,

@@ -7,42 +7,105 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use vpsnap_engine::{
     engine::{
         format::{Layout, Limits, Policy, Settings, Superblock},
-        ChunkSize, Devices, Error,
+        ChunkSize, DeviceInfo, Devices, Error, SECTOR_SIZE,
     },
     protocol::Text,
 };
 
-use super::{inspect, random_id, signatures, Disks, StorePaths};
+use super::{file, inspect, random_id, signatures, Disks, StorePaths};
 use crate::{
-    block::{loops_over, path_of, Access, Disk, Identity},
+    block::{self, loops_over, path_of, Access, Disk, Identity},
     text::{size, CommandLine},
 };
 
 pub struct Format {
     pub origin: PathBuf,
     pub paths: StorePaths,
+    /// Make the store's file, with this many bytes.
+    pub size: Option<u64>,
+    /// Make it on unencrypted space although the origin is encrypted.
+    pub allow_unencrypted: bool,
     pub chunk_size: ChunkSize,
     pub when_full: Policy,
     /// Overwrite whatever the store's disks hold.
     pub force: bool,
 }
 
-impl Format {
-    /// Makes the store, and tells how many bytes of changes it has room for.
-    pub fn run(&self) -> Result<u64> {
-        let origin = Disk::open(&self.origin, Access::Read)?;
-        let unclaimed = self.paths.open(Access::Read)?;
-        super::require_store_apart(&origin, &unclaimed)?;
-        if !self.force {
-            self.require_not_swapped(&origin, &unclaimed.metadata)?;
-        }
+pub struct Formatted {
+    /// How many bytes of changes it has room for.
+    pub room: u64,
+    /// How to name it to `open` and in vpsnaptab.
+    pub store: PathBuf,
+}
 
+impl Format {
+    pub fn run(&self) -> Result<Formatted> {
+        let origin = &Disk::open(&self.origin, Access::Read)?;
+        let given = &self.paths.store;
+        let is_device = block::number_of(given).is_some();
+        let on_origin = file::place_on(origin, given).filter(|_| !is_device);
+        let superblock = match (&on_origin, self.size) {
+            (None, None) => self.format_disks(origin)?,
+            (None, Some(_)) if is_device => {
+                bail!(
+                    "{} is a device, which has a size of its own; leave out --size",
+                    given.display()
+                )
+            }
+            (None, Some(bytes)) => self.format_elsewhere(origin, bytes)?,
+            (Some(_), None) => bail!(
+                "{} overlaps the origin {origin}, as a file on it; to make a store there, give its \
+                 size with --size",
+                given.display()
+            ),
+            (Some(path), Some(bytes)) => {
+                ensure!(self.paths.data.is_none(), file::ALL_IN_ONE);
+                let plan = |bytes| self.plan_file(origin, bytes);
+                file::create_on_origin(origin, path, bytes, self.force, plan)?
+            }
+        };
+        Ok(Formatted {
+            room: superblock.layout.data_chunks() * self.chunk_size.bytes(),
+            store: on_origin.map_or(given.clone(), |path| file::on_origin(&path)),
+        })
+    }
+
+    fn format_elsewhere(&self, origin: &Disk, bytes: u64) -> Result<Superblock> {
+        let path = &self.paths.store;
+        if self.paths.data.is_none() {
+            self.plan_file(origin, bytes)?;
+        }
+        if path.exists() {
+            let old = self.unclaimed(origin)?.metadata;
+            self.inspect(&old)?;
+            ensure!(
+                self.force || !file::has_data(old.file())?,
+                "{old} holds data; add --force to destroy it"
+            );
+        }
+        file::create_elsewhere(origin, path, bytes, self.allow_unencrypted)?;
+        let outcome = self.format_disks(origin);
+        outcome.inspect_err(|_| drop(fs::remove_file(path)))
+    }
+
+    fn unclaimed(&self, origin: &Disk) -> Result<Disks> {
+        let disks = self.paths.open(Access::Read)?;
+        super::require_store_apart(origin, &disks)?;
+        if !self.force {
+            self.require_not_swapped(origin, &disks.metadata)?;
+        }
+        Ok(disks)
+    }
+
+    fn format_disks(&self, origin: &Disk) -> Result<Superblock> {
+        self.unclaimed(origin)?;
         let store = self.paths.open(Access::WriteExclusive)?;
-        let superblock = self.plan(&origin, &store)?;
+        let data = store.data.as_ref().map(Disk::info);
+        let superblock = self.plan(origin, store.metadata.info(), data)?;
         let targets = std::iter::once(&store.metadata).chain(&store.data);
         let inspected: Result<Vec<_>> = targets
             .map(|disk| Ok((disk, self.inspect(disk)?)))
@@ -53,8 +116,7 @@ impl Format {
         // The superblocks come last: until the first is written, there is no store.
         inspect::write_label(store.data.as_ref().map(|it| it as _), &superblock)?;
         inspect::level_superblocks(&store.metadata, &superblock)?;
-
-        Ok(superblock.layout.data_chunks() * self.chunk_size.bytes())
+        Ok(superblock)
     }
 
     /// This comes before any advice to unmount or to force, which would cost the user their data.
@@ -90,26 +152,49 @@ impl Format {
             .word(Text(self.when_full).to_string())
     }
 
-    fn plan(&self, origin: &Disk, store: &Disks) -> Result<Superblock> {
-        let (metadata, data) = (
-            &store.metadata,
-            store.data.as_ref().unwrap_or(&store.metadata),
-        );
+    fn plan_file(&self, origin: &Disk, bytes: u64) -> Result<Superblock> {
+        let sectors = bytes / SECTOR_SIZE;
+        self.plan(
+            origin,
+            DeviceInfo {
+                sectors,
+                ..origin.info()
+            },
+            None,
+        )
+    }
+
+    fn plan(
+        &self,
+        origin: &Disk,
+        store: DeviceInfo,
+        data: Option<DeviceInfo>,
+    ) -> Result<Superblock> {
         let devices = Devices {
             origin: origin.info(),
-            metadata: metadata.info(),
-            data: data.info(),
-            shared: store.data.is_none(),
+            metadata: store,
+            data: data.unwrap_or(store),
+            shared: data.is_none(),
         };
         let limits = Limits::for_store(devices.metadata.sectors);
         let layout = Layout::plan(&devices, self.chunk_size, limits).map_err(|error| {
-            let too_small = |disk: &Disk| {
-                let size = size::human(disk.bytes());
-                anyhow!("{disk} is too small, at {size}: {error}; use a larger device")
+            let metadata = self.paths.store.display();
+            let data = self
+                .paths
+                .data
+                .as_ref()
+                .unwrap_or(&self.paths.store)
+                .display();
+            let remedy = self
+                .size
+                .map_or("use a larger device", |_| "give a larger --size");
+            let too_small = |disk, info: DeviceInfo| {
+                let size = size::human_sectors(info.sectors);
+                anyhow!("{disk} is too small, at {size}: {error}; {remedy}")
             };
             match error {
-                Error::MetadataTooSmall => too_small(metadata),
-                Error::DataTooSmall => too_small(data),
+                Error::MetadataTooSmall => too_small(metadata, devices.metadata),
+                Error::DataTooSmall => too_small(data, devices.data),
                 Error::SectorSize => anyhow!(
                     "{data} has sectors of {} bytes, and the origin {origin} of {}: {error}; \
                      use a store with smaller sectors",
@@ -148,7 +233,7 @@ impl Format {
 }
 
 /// An exclusive open means nothing for a file.
-fn claim_image(image: &Disk) -> Result<()> {
+pub(super) fn claim_image(image: &Disk) -> Result<()> {
     if let Err(fs::TryLockError::WouldBlock) = image.file().try_lock() {
         bail!("{image} is locked by another program");
     }

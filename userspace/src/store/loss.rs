@@ -6,40 +6,31 @@
 //! for which it counts.
 
 use std::{
-    env,
-    fs::{self, File, Permissions},
-    io::{self, ErrorKind, Write},
-    os::unix::fs::PermissionsExt,
+    fs::{self, File},
+    io::ErrorKind,
     path::{Path, PathBuf},
 };
 
 use anyhow::{bail, ensure, Context, Result};
-use tempfile::NamedTempFile;
 use vpsnap_engine::{
     engine::{format::Superblock, Id},
     protocol::{DeviceNumber, LossField, Text},
 };
 
+use super::state;
 use crate::{
     block::{Filesystem, Identity},
     mapper::Stack,
 };
 
-/// Names a folder to use instead of `/etc/vpsnap`. Whoever sets it vouches for that folder.
-const OVERRIDE: &str = "VPSNAP_STATE_DIR";
 /// An overlay may keep its changes in memory, and does not say so.
 const FLEETING: [&str; 4] = ["tmpfs", "ramfs", "rootfs", "overlay"];
 
 /// Why the snapshots are lost when a superblock has given them up.
 pub const CAUSE: &str = "the origin was written while the store was not working";
 
-fn chosen_folder() -> Option<PathBuf> {
-    let folder = env::var_os(OVERRIDE).filter(|it| !it.is_empty());
-    folder.map(PathBuf::from)
-}
-
 fn folder() -> PathBuf {
-    chosen_folder().unwrap_or("/etc/vpsnap".into()).join("lost")
+    state::folder().join("lost")
 }
 
 fn path_of(store: Id) -> PathBuf {
@@ -50,21 +41,10 @@ fn path_of(store: Id) -> PathBuf {
 pub fn record(LossField { store, limit }: LossField, origin: DeviceNumber) -> Result<PathBuf> {
     let (folder, path) = (folder(), path_of(store));
     let write = || {
-        if chosen_folder().is_none() {
+        if state::chosen_folder().is_none() {
             require_lasting(&folder, origin)?;
         }
-        make_folder(&folder)?;
-        let mut file = NamedTempFile::new_in(&folder)?;
-        writeln!(file, "{limit}")?;
-        // Anybody may check or export a store's image.
-        (file.as_file()).set_permissions(Permissions::from_mode(0o644))?;
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-        // Another thread may have made the folders a moment ago, and not flushed them yet.
-        for up in [".", "..", "../.."] {
-            File::open(folder.join(up))?.sync_all()?;
-        }
-        anyhow::Ok(())
+        anyhow::Ok(state::write(&path, &limit.to_string())?)
     };
     write().with_context(|| format!("cannot record the loss in {}", folder.display()))?;
     Ok(path)
@@ -73,7 +53,7 @@ pub fn record(LossField { store, limit }: LossField, origin: DeviceNumber) -> Re
 /// A record must be there after a reboot, and before the volume is opened.
 fn require_lasting(folder: &Path, origin: DeviceNumber) -> Result<()> {
     let existing = folder.ancestors().find(|it| it.exists());
-    let Filesystem { kind, devices } = Filesystem::under(existing.unwrap_or(folder))?;
+    let Filesystem { kind, devices, .. } = Filesystem::under(existing.unwrap_or(folder))?;
     ensure!(
         !FLEETING.contains(&kind.as_str()),
         "it is on {kind}, and might not outlast a reboot"
@@ -85,18 +65,6 @@ fn require_lasting(folder: &Path, origin: DeviceNumber) -> Result<()> {
         "it lies on this very volume"
     );
     Ok(())
-}
-
-/// Makes a folder and those above it, durably.
-fn make_folder(folder: &Path) -> io::Result<()> {
-    let folder = std::path::absolute(folder)?;
-    let Some(parent) = folder.parent().filter(|_| !folder.exists()) else {
-        return Ok(());
-    };
-    make_folder(parent)?;
-    fs::create_dir_all(&folder)?;
-    fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
-    File::open(parent)?.sync_all()
 }
 
 /// The limit in a store's record, if it has one.

@@ -3,18 +3,20 @@
 //! A store on its disks, without the module: making one, reading it, checking it and mending it.
 
 mod disks;
+pub mod file;
 mod format;
 pub mod inspect;
 pub mod loss;
 mod offline;
 mod signatures;
+mod state;
 
 use anyhow::{Context, Result};
 use rustix::rand::{getrandom, GetRandomFlags};
 use vpsnap_engine::engine::{format::HostName, Id};
 
 pub use disks::{require_store_apart, Disks, StorePaths};
-pub use format::Format;
+pub use format::{Format, Formatted};
 pub use offline::Offline;
 pub use signatures::holds_store;
 

@@ -9,7 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, Context, Result};
 use log::warn;
 use vpsnap_engine::{
-    engine::{format::Superblock, State},
+    engine::{
+        format::{Policy, Superblock},
+        ChunkSize, State, BLOCK_SIZE,
+    },
     protocol::{DeviceNumber, Table, TableOptions},
 };
 
@@ -17,7 +20,7 @@ use super::{devices_lock, guard, name_lock, Volume};
 use crate::{
     block::{self, Access, Disk, Identity},
     mapper::{self, Dm, Lock, Mapping, NewDevice, TableRefused},
-    store::{self, inspect, loss, Disks, StorePaths},
+    store::{self, file::FileLost, inspect, loss, Disks, Format, StorePaths},
     text::{count, size, CommandLine, VolumeName},
 };
 
@@ -33,10 +36,51 @@ pub struct Open {
 impl Open {
     pub fn run(&self) -> Result<()> {
         mapper::require_root()?;
+        block_device(&self.origin)?;
+        let mut attached = Self {
+            paths: self.attach()?,
+            ..self.clone()
+        };
+        attached.options.no_discard_passdown |= attached.paths.has_loop();
+        attached.open_devices()
+    }
+
+    /// Gives each file its device. `--origin-changed` accepts the loss of a file on the origin too.
+    fn attach(&self) -> Result<StorePaths> {
+        let is_changed = self.options.origin_changed;
+        let attach = || self.paths.attached_after(&self.origin, is_changed);
+        let error = match attach() {
+            Ok(paths) => return paths.prepare(self.options.take_over).map(|()| paths),
+            Err(error) => error,
+        };
+        let lost = error.downcast_ref::<FileLost>().filter(|_| is_changed);
+        let size = Some(lost.and_then(|it| it.blank_bytes).ok_or(error)?);
+        let format = Format {
+            origin: self.origin.clone(),
+            paths: self.paths.clone(),
+            size,
+            allow_unencrypted: false,
+            chunk_size: ChunkSize::from_bytes(BLOCK_SIZE as u64)?,
+            when_full: Policy::Evict,
+            force: false,
+        };
+        warn!(
+            "every snapshot is lost, since {} no longer held its store; it has been made anew, \
+             with the default settings",
+            format.run()?.store.display()
+        );
+        attach()
+    }
+
+    fn open_devices(&self) -> Result<()> {
         let table = self.table()?;
         let origin = Disk::open(&self.origin, Access::Read)?;
         let store = self.paths.open(Access::Read)?;
-        store::require_store_apart(&origin, &store)?;
+        if self.paths.file_on_origin()?.is_none() {
+            store::require_store_apart(&origin, &store)?;
+        } else if let Some(other) = self.paths.volume()? {
+            bail!(self.already_open(other.name.as_str()));
+        }
         let superblock = refusal::checked_superblock(self, &origin, &store)?;
         for disk in [&origin].into_iter().chain(store.each()) {
             block::require_writable(disk.path())?;
@@ -97,8 +141,12 @@ impl Open {
     fn table(&self) -> Result<Table<DeviceNumber>> {
         Ok(Table {
             origin: block_device(&self.origin)?,
-            metadata: block_device(&self.paths.store)?,
-            data: block_device(self.paths.data.as_ref().unwrap_or(&self.paths.store))?,
+            metadata: block_device(self.paths.store_device())?,
+            data: block_device(
+                self.paths
+                    .data_device()
+                    .unwrap_or(self.paths.store_device()),
+            )?,
             tag: None,
             options: self.options,
         })
@@ -112,7 +160,7 @@ impl Open {
         superblock: &Superblock,
         table: &Table<DeviceNumber>,
     ) -> Result<bool> {
-        let (volume, store) = (&self.volume, self.paths.store.display());
+        let volume = &self.volume;
         let has_name = |mapping: &Mapping| mapping.name == volume.as_str();
         let has_id = |mapping: &Mapping| mapping.store_id() == Some(superblock.store);
         let mut serves_snapshots = false;
@@ -124,7 +172,7 @@ impl Open {
             if other.is_leftover() && (has_name(&other) || has_id(&other)) {
                 dm.remove(&other)?;
             } else if on_store.is_some_and(|table| table.tag.is_none()) {
-                bail!("{store} is already open, as {name}; use that, or run `vpsnap close {name}`");
+                bail!(self.already_open(name));
             } else if on_store.is_some() {
                 serves_snapshots = true;
             } else if has_id(&other) {
@@ -139,6 +187,11 @@ impl Open {
             self.paths.open(Access::ReadExclusive)?;
         }
         Ok(!serves_snapshots)
+    }
+
+    fn already_open(&self, name: &str) -> String {
+        let store = self.paths.store.display();
+        format!("{store} is already open, as {name}; use that, or run `vpsnap close {name}`")
     }
 
     /// Tells of trouble that the store was opened in spite of.

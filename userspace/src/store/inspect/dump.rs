@@ -18,7 +18,7 @@ use vpsnap_engine::{
     protocol::Text,
 };
 
-use super::{fault::Part, store::Store, walk::Piece};
+use super::{fault::Part, reserved, store::Store, walk::Piece};
 use crate::text::{size, timestamp};
 
 /// Takes the text of a dump, by way of `write!`.
@@ -74,6 +74,14 @@ impl Store<'_> {
         self.dump_tree(out, "references", REFERENCES, |key, value| {
             let first = key.checked_mul(GROUP_CHUNKS as u64)?;
             Some(json!({ "store_chunk": first, "counts": decode_counts(&value) }))
+        })?;
+        Array::write(out, "reserved", |array| {
+            let table = reserved::read(self.log.medium, self.superblock());
+            table.iter().flatten().try_for_each(|range| {
+                let [start, length, store_start] =
+                    [range.start.0, range.sectors, range.store_start.0].map(size::bytes);
+                array.push(json!({ "start": start, "length": length, "store_start": store_start }))
+            })
         })?;
         Array::write(out, "pages", |array| {
             self.pages().try_for_each(|page| {

@@ -19,6 +19,7 @@ const MAX_FAULTS: usize = 1000;
 pub enum Part {
     Superblock,
     DataLabel,
+    Reserved,
     Journal,
     Map,
     Page,

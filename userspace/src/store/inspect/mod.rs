@@ -24,6 +24,7 @@ mod page_map;
 mod repair;
 mod replay;
 mod report;
+pub mod reserved;
 mod salvage;
 mod store;
 mod superblocks;

@@ -14,6 +14,7 @@ use vpsnap_engine::engine::{format::Superblock, Error, Id};
 use super::{
     census::CENSUS_BYTES,
     repair::{rebuild, write_label},
+    reserved,
     store::awaited_superblock,
     superblocks::{level_superblocks, write_superblock},
     Media, Medium, Part, Report, Store, Writable,
@@ -36,7 +37,11 @@ pub fn new_id(metadata: &dyn Writable, data: Option<&dyn Writable>, take_over: b
         }
     };
     write_label(data, &new)?;
-    write_superblock(metadata, 0, &new)?;
+    let switch = || write_superblock(metadata, 0, &new);
+    match metadata.superblock_copy(0) {
+        Some(old) => reserved::hand_over(metadata, [&old, &new], switch)?,
+        None => switch()?,
+    }
     Ok(new.store)
 }
 
@@ -76,7 +81,9 @@ fn prepare(
     let survey = store.survey(CENSUS_BYTES)?;
     let faults = Report::new(store, &survey).faults;
     ensure!(
-        faults.iter().all(|fault| fault.part == Part::Superblock),
+        faults
+            .iter()
+            .all(|fault| matches!(fault.part, Part::Superblock | Part::Reserved)),
         NeedsRepair
     );
     level_superblocks(metadata, store.superblock())?;

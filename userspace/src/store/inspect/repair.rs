@@ -23,6 +23,7 @@ use super::{
     census::{Census, CENSUS_BYTES},
     check::Survey,
     lists::{Item, Lists, LONGEST},
+    reserved,
     superblocks::{level_superblocks, write_superblock},
     Media, Medium, Part, Report, Store, Writable,
 };
@@ -67,7 +68,17 @@ pub fn repair(
     let mut superblock = *store.superblock();
     options.require_consent(&superblock, unlabelled.map(|data| data as &dyn Medium))?;
 
+    let table = reserved::read(metadata, &superblock);
+    ensure!(
+        table.is_some() || !superblock.has_reserved_ranges(),
+        "{}; `vpsnap open` restores them from this host's map",
+        Error::DamagedReserved
+    );
+
     let writer = (!options.dry_run).then_some(metadata);
+    if let Some((writer, table)) = writer.zip(table) {
+        reserved::level(writer, &superblock, &table)?;
+    }
     writer.map_or(Ok(()), |writer| level_superblocks(writer, &superblock))?;
     if has_inner_faults(&report) {
         superblock = rebuild(&store, &survey, superblock.store, writer)?;
@@ -128,9 +139,9 @@ impl RepairOptions {
     }
 }
 
-/// Some fault lies deeper than a superblock or the label.
+/// Some fault lies deeper than a superblock, the label or the table of reserved ranges.
 fn has_inner_faults(report: &Report) -> bool {
-    let is_outer = |part| matches!(part, Part::Superblock | Part::DataLabel);
+    let is_outer = |part| matches!(part, Part::Superblock | Part::DataLabel | Part::Reserved);
     !report.faults.iter().all(|fault| is_outer(fault.part))
 }
 

@@ -14,6 +14,7 @@ use super::{
     fault::{Faults, Part},
     log::Log,
     page_map::{locate_pages, Location},
+    reserved,
     salvage::Salvage,
     Media, Medium,
 };
@@ -81,6 +82,7 @@ impl<'a> Store<'a> {
 
         let faults = Faults::default();
         check_superblocks(media.metadata, &superblock, reads, &faults);
+        reserved::check(media.metadata, &superblock, reads, &faults);
         if let Some(data) = media.data {
             check_data_label(data, &superblock, &faults)?;
         }
@@ -105,6 +107,10 @@ impl<'a> Store<'a> {
 
     pub fn superblock(&self) -> &Superblock {
         &self.log.superblock
+    }
+
+    pub fn is_reverting(&self) -> bool {
+        self.summary.revert_cursor.is_some()
     }
 
     pub(super) fn chunk_bytes(&self) -> u64 {

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The hidden device over a store's file on its origin.
+
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{bail, ensure, Context, Result};
+use log::warn;
+use vpsnap_engine::{
+    engine::{
+        format::{Features, Layout, Limits, Superblock},
+        Devices, SECTOR_SIZE,
+    },
+    protocol::DeviceNumber,
+};
+
+use super::{
+    filesystem::{number_of, Mounted},
+    find::locate,
+    make::Extension,
+    map::{FileMap, Note},
+    on_origin,
+};
+use crate::{
+    block::{attribute, loops::Loop, path_of, require_writable, Access, Disk},
+    mapper::{self, Auxiliary, Dm, Segment},
+    store::{
+        host_name,
+        inspect::{level_superblocks, reserved},
+        loss, random_id,
+    },
+    text::argument,
+};
+
+/// The device's name is this, the origin's number, `-` and the key of its map.
+const NAME: &str = "vpsnap-file-";
+
+/// A store's device, which lasts at least as long as this value.
+pub struct OnOrigin {
+    device: Auxiliary,
+    origin: DeviceNumber,
+    /// What the device was made from, unless somebody else made it.
+    verified: Option<FileMap>,
+}
+
+fn purpose(origin: DeviceNumber) -> String {
+    format!("file-{origin}")
+}
+
+fn lines(origin: DeviceNumber, map: &FileMap) -> Vec<Segment> {
+    let lines = map.in_store_order().map(|range| Segment {
+        start: range.store_start.0,
+        sectors: range.sectors,
+        target: "linear".to_owned(),
+        arguments: format!("{origin} {}", range.start.0),
+    });
+    lines.collect()
+}
+
+/// The path of the file behind such a device. The host is asked first, since the disk may be stalled.
+pub(super) fn path_behind(device: DeviceNumber) -> Option<PathBuf> {
+    let name = attribute(device, "dm/name")?;
+    let (_, key) = name.strip_prefix(NAME)?.split_once('-')?;
+    let on_disk = || Note::read(&Disk::open(&path_of(device), Access::Read).ok()?);
+    Some(FileMap::kept(key).map(|it| it.note).or_else(on_disk)?.path)
+}
+
+impl OnOrigin {
+    /// The device for the file at `path`. Nothing is written. `is_changed` is as for [`locate`].
+    pub(in crate::store) fn attach(origin: &Path, path: &Path, is_changed: bool) -> Result<Self> {
+        mapper::require_root()?;
+        let disk = Disk::open(origin, Access::Read)?;
+        let Some(number) = disk.identity().number() else {
+            let image = File::options().read(true).write(true).open(origin);
+            let image = image.or_else(|_| File::open(origin))?;
+            let device = Loop::over(&image, SECTOR_SIZE as u32)?;
+            return Self::attach(&device.path, path, is_changed);
+        };
+        let in_use = || {
+            let Some(store) = Self::in_use(number)? else {
+                return Ok(None);
+            };
+            match path_behind(store.device.mapping.number) {
+                Some(other) if other != path => bail!(
+                    "{disk} is in use with the store {}",
+                    argument(&on_origin(&other))
+                ),
+                _ => Ok(Some(store)),
+            }
+        };
+        let make = || {
+            Disk::open(origin, Access::ReadExclusive)?;
+            let found = locate(&disk, path, is_changed)?;
+            let name = format!("{NAME}{number}-{}", found.map.key());
+            let (lines, read_only) = (lines(number, &found.map), require_writable(origin).is_err());
+            let device = Auxiliary::create(&name, &purpose(number), &lines, read_only)
+                .context("cannot make the device for the store's file")?;
+            anyhow::Ok(Self {
+                device,
+                origin: number_of(&disk)?,
+                verified: Some(found.map),
+            })
+        };
+        match in_use()? {
+            Some(store) => Ok(store),
+            // Another command may have been quicker.
+            None => make().or_else(|error| in_use()?.ok_or(error)),
+        }
+    }
+
+    /// The device of an origin's store, if a volume or a command is using one.
+    pub fn in_use(origin: DeviceNumber) -> Result<Option<Self>> {
+        Ok(Auxiliary::find(&purpose(origin))?.map(|device| Self {
+            device,
+            origin,
+            verified: None,
+        }))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.device.path()
+    }
+
+    /// Readies a store that is about to be opened, unless that is going to be refused: mends its
+    /// map, and formats it afresh if the filesystem may have written over it.
+    pub(in crate::store) fn prepare(&self, take_over: bool) -> Result<()> {
+        let Some(map) = self.verified.as_ref() else {
+            return Ok(());
+        };
+        require_writable(&path_of(self.origin))?;
+        let store = &Disk::open(&self.path(), Access::WriteExclusive)?;
+        let old = loss::informed(store.superblock()?)?;
+        let is_elsewhere = old.open_on.is_some_and(|host| host != host_name()) && !take_over;
+        if is_elsewhere || old.features.read_only != 0 {
+            return Ok(());
+        }
+        map.write(store, &old)?;
+        // The root may be read-only as yet, and `revert` tries again.
+        let _ = map.keep();
+        if !old.has_given_up_snapshots() {
+            return Ok(());
+        }
+        let devices = Devices {
+            origin: Disk::open(&path_of(self.origin), Access::Read)?.info(),
+            metadata: store.info(),
+            data: store.info(),
+            shared: true,
+        };
+        let limits = Limits::for_store(devices.metadata.sectors);
+        let layout = Layout::plan(&devices, old.layout.chunk_size, limits)?;
+        let settings = old.checkpoint.summary.settings;
+        let mut new = Superblock::fresh(random_id()?, layout, devices.origin.sectors, settings);
+        new.features.incompatible |= Features::RESERVED;
+        reserved::hand_over(store, [&old, &new], || level_superblocks(store, &new))?;
+        // A record names its store, so one that stays does no harm.
+        let _ = loss::forget(old.store);
+        warn!(
+            "every snapshot is lost, since the origin went on without its store; {} may have been \
+             written over, so it has been formatted afresh",
+            argument(&on_origin(&map.note.path))
+        );
+        Ok(())
+    }
+
+    /// The map that the store holds now.
+    fn map(&self, store: &Disk, superblock: &Superblock) -> Result<FileMap> {
+        let first = self.device.mapping.segments.first();
+        let head = first.and_then(|line| line.arguments.rsplit(' ').next()?.parse::<u64>().ok());
+        head.and_then(|head| FileMap::read(store, head * SECTOR_SIZE, superblock))
+            .context("the map of the store's file is damaged; close the volume and open it again")
+    }
+
+    /// Fails unless the origin can be reverted to this snapshot without taking the store's blocks.
+    pub fn prepare_revert(&self, snapshot: &Disk) -> Result<()> {
+        let store = &Disk::open(&self.path(), Access::Read)?;
+        let map = self.map(store, &store.superblock()?)?;
+        ensure!(
+            Mounted::replayed(snapshot)?.owner(&map)?.is_some(),
+            "the store's file {} is smaller, elsewhere or missing in that snapshot, so the revert \
+             would hand the store's space to other files; activate the snapshot and copy files out \
+             of it instead",
+            argument(&on_origin(&map.note.path))
+        );
+        if let Err(error) = map.keep() {
+            warn!("{error:#}; if the revert is interrupted, the next open may search the disk");
+        }
+        Ok(())
+    }
+
+    /// Makes the store's file and its device hold `bytes`, or as much of that as can be had, and
+    /// tells how many they hold. `volume` is the open volume's own device. For `survey`, see
+    /// [`Extension::allocate`]. The module has yet to be told.
+    pub fn enlarge(
+        &self,
+        volume: &Disk,
+        bytes: u64,
+        survey: impl FnMut(&mut Extension) -> Result<()>,
+    ) -> Result<u64> {
+        let store = &Disk::open(&self.path(), Access::Write)?;
+        let superblock = store.superblock()?;
+        let (mut map, chunk) = (self.map(store, &superblock)?, superblock.layout.chunk_size);
+        let lacking = bytes.saturating_sub(map.bytes()) / chunk.bytes() * chunk.bytes();
+        if lacking > 0 {
+            let mounted = Mounted::live(volume)?;
+            map = Extension::new(&mounted, map, chunk.bytes()).allocate(lacking, survey)?;
+        }
+        // The module reads the table before it looks at the device's size.
+        map.write(store, &superblock)?;
+        if let Err(error) = map.keep() {
+            warn!("{error:#}");
+        }
+        Dm::loading()?.replace_table(&self.device.mapping, &lines(self.origin, &map))?;
+        Ok(map.bytes())
+    }
+}
