@@ -7,6 +7,7 @@ export FS_UUID=5ca1ab1e-0000-4000-8000-000000000001
 
 fail() {
 	echo "FAILED: $*"
+	tail -n 40 /root/apt.log /var/lib/dkms/vpsnap/*/build/make.log 2>/dev/null || true
 	lsblk -o NAME,FSTYPE,MOUNTPOINTS
 	journalctl --no-pager -b -n 40 -u 'vpsnap*' -u systemd-udevd
 	exit 1
@@ -49,4 +50,20 @@ rewrite_origin() {
 	head -c 4M /dev/urandom | dd of=/srv/data/file conv=notrunc,fsync status=none
 	sha256sum /srv/data/file >/root/origin.sha256
 	sync
+}
+
+take_first_snapshot() {
+	vpsnap snapshot data first
+	vpsnap activate data@first
+	sha256sum /dev/mapper/data@first >/root/first.sha256
+	rewrite_origin
+}
+
+# What it prints goes to /root/apt.log.
+apt_get() { DEBIAN_FRONTEND=noninteractive apt-get --yes "$@" &>/root/apt.log; }
+
+# No compiler, nor objtool or modpost, had anything to say about the module for that kernel.
+build_was_silent() {
+	local log=(/var/lib/dkms/vpsnap/*/"$1"/*/log/make.log)
+	grep -q 'LD \[M\]' "${log[0]}" && ! grep -iE 'warning|error' "${log[0]}"
 }

@@ -1,9 +1,10 @@
 # shellcheck shell=bash
 # Installs the packages and adopts two filesystems, as the manual says to.
 
-# Indexing every man page would take longer than all the rest.
-rm -f /var/lib/man-db/auto-update
-dpkg -i /media/*.deb >/dev/null
+check "apt installs the packages" apt_get install /media/*.deb
+check "the build was silent" build_was_silent "$(uname -r)"
+check "DKMS has signed the module" test "$(modinfo -F signer dm-vpsnap)" = 'DKMS module signing key'
+echo "key: $(base64 -w0 /var/lib/dkms/mok.pub)"
 check "the manual is installed" man -w vpsnap vpsnap-snapshot vpsnaptab
 check "the module is not loaded yet" test ! -e /sys/module/dm_vpsnap
 
@@ -37,10 +38,7 @@ systemctl daemon-reload
 systemctl start vpsnap@data srv-data.mount srv-vault.mount
 check "the origin is mounted" mounted_from /srv/data /dev/mapper/data
 
-vpsnap snapshot data first
-vpsnap activate data@first
-sha256sum /dev/mapper/data@first >/root/first.sha256
-rewrite_origin
+take_first_snapshot
 # Left mounted, for the shutdown to deal with.
 mount -o ro /dev/mapper/data@first /mnt
 check "the snapshot keeps the old file" refused cmp -s /mnt/file /srv/data/file

@@ -1,0 +1,20 @@
+# shellcheck shell=bash
+# Installs a newer kernel while the volumes are in use: once with a broken toolchain, then for good.
+
+check_volumes
+newer=$(dpkg-deb --field /newer/linux-image-*.deb Package | sed 's/^linux-image-//')
+
+mv /usr/bin/bindgen /root/
+check "a kernel whose module cannot be built fails to install" refused apt_get install /newer/*.deb
+check "apt names the module" grep -q 'failed for module(s) vpsnap' /root/apt.log
+check "the log of the build says why" grep -rq 'install bindgen' /var/lib/dkms/vpsnap/*/build/make.log
+check "that kernel has no initramfs to boot with" test ! -e "/boot/initrd.img-$newer"
+mv /root/bindgen /usr/bin/
+[ ! -e /media/newer.ko ] || echo 'MAKE[0]="cp /media/newer.ko dm-vpsnap.ko"' >"/etc/dkms/vpsnap--$newer.conf"
+
+check "with the toolchain mended, apt finishes" apt_get install --fix-broken
+check "DKMS has installed the module for it" test -n "$(modinfo -k "$newer" -n dm-vpsnap)"
+check "apt gave no warning of ours" refused grep 'NO VOLUME' /root/apt.log
+[ -e /media/newer.ko ] || check "the build was silent" build_was_silent "$newer"
+rewrite_origin
+uname -r >/root/first-kernel
