@@ -20,7 +20,7 @@ systemctl() { [ "$1" = daemon-reload ] || vpsnap "$1" "${2#vpsnap@}"; }
 # The machine as the cookbook's first lines describe it.
 machine_with_srv() {
 	export -f systemctl
-	trap 'umount --quiet /srv || true; rm -rf /dev/vg /etc/fstab /etc/vpsnaptab' EXIT
+	trap 'umount --quiet /srv || true; rm -rf /dev/vg /etc/{fstab,vpsnaptab,vpsnap}' EXIT
 	mkdir -p /dev/vg /srv
 	ln -sf "${1:-$(new_disk 16M)}" /dev/vg/data
 	ln -sf "$(new_disk 64M)" /dev/vg/spare
@@ -120,7 +120,7 @@ test_every_recipe_does_what_it_says() {
 	recipe 'Stop using it'
 	equal "$(</srv/notes)" 'the last night'
 
-	equal "$(uniq tried)" "$(sed -n 's/^## //p' /project/docs/cookbook.md)"
+	equal "$(uniq tried)" "$(sed -n 's/^## //p' /project/docs/cookbook.md | tail -n +2)"
 }
 
 # Does what a shutdown and a boot do with vpsnaptab and fstab.
@@ -132,10 +132,19 @@ reboot_by_hand() {
 	mount /srv
 }
 
-test_the_steps_of_the_readme_outlast_a_reboot() {
-	machine_with_srv
-	sed -n '/^umount \/srv/,/^vpsnap snapshot/p' /project/README.md >steps
-	bash -eu steps
+test_the_first_recipe_and_the_readme_protect_a_filesystem() {
+	machine_with_srv "$(new_disk 64M)"
+	recipe 'Protect a filesystem' 1
+	equal "$(findmnt -no SOURCE /srv)" /dev/mapper/data
+	recipe 'Protect a filesystem' 2
+	equal "$(dm_devices)" ''
+	grep -E '^vpsnap (protect|snapshot|activate)' /project/README.md | tail -n 3 | bash -eu
+	equal "$(listed srv@monday active)" true
+}
+
+test_an_adopted_filesystem_outlasts_a_reboot() {
+	adopt_by_the_cookbook
+	vpsnap snapshot /srv monday
 	reboot_by_hand
 	equal "$(findmnt -no SOURCE /srv) $(listed data@monday state)" '/dev/mapper/data ok'
 	equal "$(cut -d ' ' -f 1 /etc/fstab | xargs)" '# /dev/mapper/data /srv none'

@@ -27,6 +27,7 @@ mod compat;
 mod host;
 mod live;
 mod mapper;
+mod protect;
 mod replication;
 mod store;
 mod text;

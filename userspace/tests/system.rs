@@ -61,7 +61,7 @@ fn every_option_is_read() {
     let expected = json!([{
         "volume": "v", "origin": "/a", "store": "/b", "data": "/c", "cache_bytes": 64 << 20,
         "discard_passdown": false, "timeout_seconds": null,
-        "noauto": true, "nofail": true, "netdev": true,
+        "noauto": true, "nofail": true, "netdev": true, "fallback": false, "unguarded": false,
     }]);
     assert_eq!(read(line), (expected, String::new()));
 }

@@ -8,7 +8,7 @@ use std::{
     process::{Command, Output},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 
 /// Runs a program in the C locale and collects its output. None means that it is not installed.
 pub fn run<A: AsRef<OsStr>>(
@@ -32,4 +32,19 @@ pub fn run<A: AsRef<OsStr>>(
         }
     }
     Ok(None)
+}
+
+/// The standard output of a program that must be there and succeed.
+pub fn output<A: AsRef<OsStr>>(
+    program: &str,
+    arguments: impl IntoIterator<Item = A> + Copy,
+) -> Result<String> {
+    let output = run(program, arguments)?.with_context(|| format!("{program} is not installed"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        output.status.success(),
+        "{program} failed: {}",
+        complaint.trim()
+    );
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

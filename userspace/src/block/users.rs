@@ -21,6 +21,10 @@ pub const UUID_PREFIX: &str = "VPSNAP-";
 pub const GUARD_PREFIX: &str = "VPSNAP-guard-";
 /// How the UUID begins of a hidden device that lasts only as long as its users.
 pub const AUXILIARY_PREFIX: &str = "VPSNAP-aux-";
+/// With a volume's name, the UUID of the device that has the table of its pinned logical volume.
+pub const BENEATH_PREFIX: &str = "VPSNAP-beneath-";
+/// With a volume's name, the UUID of the plain device that stands in for it without the module.
+pub const BYPASS_PREFIX: &str = "VPSNAP-bypass-";
 
 fn mounts() -> Vec<MountInfo> {
     // Line by line, since the crate gives up the whole file for one path that is not UTF-8.

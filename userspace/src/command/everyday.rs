@@ -6,7 +6,7 @@ use anyhow::Result;
 use log::info;
 use vpsnap_engine::engine::versions::Name;
 
-use super::{delete, list, output, set, snapshots, status, tree, volumes};
+use super::{delete, list, names, output, set, snapshots, status, tree, volumes};
 use crate::{
     live::{self, wait, Volume},
     mapper,
@@ -127,6 +127,7 @@ pub enum Command {
 }
 
 fn parse_volume_to_close(text: &str) -> Result<VolumeName> {
+    let text = &names::resolve(text)?;
     match SnapshotAddress::meant_by(text) {
         Some(meant) => anyhow::bail!(
             "this names a snapshot; run `vpsnap deactivate {meant}` to remove its device, or \

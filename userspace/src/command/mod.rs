@@ -13,7 +13,9 @@ pub mod volumes;
 mod delete;
 mod list;
 mod manual;
+mod names;
 mod pipe;
+mod protect;
 mod set;
 mod snapshots;
 mod status;
@@ -33,8 +35,8 @@ use crate::text::{Usage, VolumeName};
 
 /// Writable snapshots of an existing block device
 ///
-/// The origin keeps its data where it is; a store on another device holds what all its snapshots
-/// need. VOL is the name given to `open`. Its origin is /dev/mapper/VOL, and an active snapshot
+/// The origin keeps its data where it is; a store holds what all its snapshots need. VOL is a
+/// volume's name, or a path on it such as /srv. Its origin is /dev/mapper/VOL, and an active snapshot
 /// is /dev/mapper/VOL@SNAP. A snapshot without a name is VOL@#TAG.
 #[derive(Parser)]
 #[command(name = "vpsnap", version, max_term_width = 100, after_long_help = AFTER_HELP)]
@@ -45,6 +47,10 @@ pub struct Cli {
 
 const AFTER_HELP: &str = "\
 Example:
+  vpsnap protect /srv
+  vpsnap snapshot /srv monday
+
+The same by hand:
   vpsnap format --origin /dev/sdb1 --store /dev/sdc
   vpsnap open home --origin /dev/sdb1 --store /dev/sdc
   mount /dev/mapper/home /home
@@ -58,6 +64,17 @@ Exit status: 0 done; 1 failed, or `check` found damage; 2 wrong usage.";
 
 #[derive(Subcommand)]
 enum Command {
+    /// Give a mounted filesystem snapshots, from now on and after each boot
+    ///
+    /// Makes a store, puts the filesystem under it, edits /etc/vpsnaptab and /etc/fstab, and turns
+    /// on hourly snapshots with pruning. No data moves. A filesystem that is in use is taken over
+    /// at once if it is on a logical volume, and otherwise at the next boot. If this is cut short,
+    /// run it again.
+    Protect(protect::Protect),
+    /// Undo `protect`, and give the store's space back
+    Unprotect(protect::Unprotect),
+    /// Turn on a newer format for a store; nothing else ever does
+    Upgrade(protect::Upgrade),
     #[command(flatten)]
     Everyday(everyday::Command),
     Send(transfer::Send),
@@ -74,7 +91,13 @@ enum Command {
 }
 
 /// The options that can cost data. The user must come to them by reading, not by a slip.
-const DESTRUCTIVE: [&str; 4] = ["--force", "--origin-changed", "--take-over", "--relabel"];
+const DESTRUCTIVE: [&str; 5] = [
+    "--delete-snapshots",
+    "--force",
+    "--origin-changed",
+    "--take-over",
+    "--relabel",
+];
 
 /// Drops the parser's guess at a mistyped option, if it has guessed one of those.
 fn without_destructive_tips(mut error: clap::Error) -> clap::Error {
@@ -100,6 +123,9 @@ pub fn main() -> ExitCode {
         _ => output::log_as_notes,
     });
     let outcome = match cli.command {
+        Command::Protect(command) => command.run(),
+        Command::Unprotect(command) => command.run(),
+        Command::Upgrade(command) => command.run(),
         Command::Everyday(command) => command.run(),
         Command::Send(command) => command.run(),
         Command::Receive(command) => command.run(),

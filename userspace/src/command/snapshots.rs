@@ -2,12 +2,14 @@
 
 //! `vpsnap snapshot`, `vpsnap reset` and `vpsnap diff`.
 
+use std::path::Path;
+
 use anyhow::{anyhow, bail, Result};
 use itertools::Itertools;
 use jiff::Timestamp;
 use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
 
-use super::output;
+use super::{names, output};
 use crate::{
     live::{is_taken, Group, Volume},
     text::{parse_name, Address, SnapshotAddress, SnapshotName, Usage},
@@ -30,6 +32,14 @@ pub struct Snapshot {
 struct Sources(Vec<Address>);
 
 fn parse_sources(text: &str) -> Result<Sources> {
+    // A path may have commas of its own.
+    let text = &match Path::new(text).exists() {
+        true => names::resolve(text)?.into_owned(),
+        false => text
+            .split(',')
+            .map(names::resolve)
+            .process_results(|mut it| it.join(","))?,
+    };
     if let Some(meant) = SnapshotAddress::meant_by(text).filter(|_| !text.contains('@')) {
         let SnapshotAddress { volume, snapshot } = &meant;
         bail!(

@@ -75,7 +75,8 @@ impl Command {
         match self {
             Self::Tab(show) => show.run(),
             Self::Start { volume } => match host::wait_for_devices(&volume)? {
-                Some(request) => volumes::open(&request),
+                Some(request) => volumes::open(&request)
+                    .or_else(|error| host::bypass::fall_back(&request, error)),
                 None => Ok(()),
             },
             Self::Stop { volume } => host::stop(&volume),
@@ -175,5 +176,7 @@ fn to_json(entry: &Entry) -> serde_json::Value {
         "noauto": entry.noauto,
         "nofail": entry.nofail,
         "netdev": entry.netdev,
+        "fallback": entry.fallback,
+        "unguarded": entry.unguarded,
     })
 }

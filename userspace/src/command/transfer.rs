@@ -99,6 +99,7 @@ pub struct Receive {
 }
 
 fn parse_volume(text: &str) -> Result<VolumeName> {
+    let text = &super::names::resolve(text)?;
     match SnapshotAddress::meant_by(text) {
         Some(SnapshotAddress { volume, snapshot }) => {
             bail!("to name the new snapshot, run `vpsnap receive {volume} --name {snapshot}`")

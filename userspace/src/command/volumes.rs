@@ -19,7 +19,7 @@ use crate::{
     store::{self, StorePaths},
     text::{
         size::{self, parse_cache_size},
-        SnapshotAddress, VolumeName,
+        CommandLine, SnapshotAddress, VolumeName,
     },
 };
 
@@ -160,6 +160,18 @@ pub struct Revert {
 impl Revert {
     pub fn run(self) -> Result<()> {
         let (volume, address) = (Volume::open(&self.address.volume)?, &self.address);
+        volume.find_whole(address.snapshot)?;
+        if let Some(mount) = host::Mount::of(volume.mapping.number)? {
+            let device = mapper::path(volume.name.as_str());
+            let revert = CommandLine::new("vpsnap revert").word(address.to_string());
+            anyhow::bail!(
+                "cannot revert to {address}: {} is mounted on {}; unmount it first. This does it \
+                 all, and gives up whatever is in no snapshot: {}",
+                device.display(),
+                mount.target.display(),
+                mount.around(revert.flag("--wait", self.wait), &device)
+            );
+        }
         volume.revert(address)?;
         if self.wait {
             return wait::for_revert(&volume, &mut output::bar());

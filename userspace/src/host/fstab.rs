@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finds the lines of fstab that lead to a raw origin.
+//! Finds the lines of fstab that lead to a raw origin, and points them elsewhere.
 
 use std::{
     collections::HashSet,
@@ -9,16 +9,89 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
 use super::{
     device_name::{DeviceName, Mark},
-    tab::{Tab, PATH},
+    durable,
+    tab::{self, Tab},
 };
 use crate::{
-    block::{tool, Identity},
+    block::{number_of, tool, Identity},
     text::{unescape, VolumeName},
 };
 
-const FSTAB: &str = "/etc/fstab";
+pub const PATH: &str = "/etc/fstab";
+
+/// Fields of a line, as they are spelled there.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Line {
+    pub source: String,
+    pub target: String,
+    options: String,
+}
+
+impl Line {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let text = String::from_utf8_lossy(line);
+        let mut fields = text.split_ascii_whitespace().map(str::to_owned);
+        Some(Self {
+            source: fields.next().filter(|it| !it.starts_with('#'))?,
+            target: fields.next()?,
+            options: fields.nth(1).unwrap_or_default(),
+        })
+    }
+
+    pub fn has_option(&self, option: &str) -> bool {
+        self.options.split(',').any(|it| it == option)
+    }
+}
+
+pub fn lines() -> Result<Vec<Line>> {
+    let text = durable::read(Path::new(PATH))?;
+    Ok(text
+        .split(|&it| it == b'\n')
+        .filter_map(Line::parse)
+        .collect())
+}
+
+/// The lines that mount this disk.
+pub fn lines_for(disk: &Path) -> Result<Vec<Line>> {
+    let mut lines = lines()?;
+    lines.retain(|line| DeviceName::parse(&line.source).is_ok_and(|it| names(&it, disk)));
+    Ok(lines)
+}
+
+pub fn names(name: &DeviceName, disk: &Path) -> bool {
+    match name {
+        DeviceName::Path(path) => number_of(path).is_some_and(|it| number_of(disk) == Some(it)),
+        DeviceName::Filesystem(mark, _) => mark_of(disk, *mark).folded() == name.folded(),
+    }
+}
+
+/// Replaces the first field of the lines for which `source` has a new one, and no other byte.
+pub fn set_sources(source: impl Fn(&Line) -> Option<String>) -> Result<()> {
+    let path = Path::new(PATH);
+    durable::replace(path, &with_sources(&durable::read(path)?, source))
+}
+
+fn with_sources(text: &[u8], source: impl Fn(&Line) -> Option<String>) -> Vec<u8> {
+    let edit = |line: &[u8]| {
+        let Some(new) = Line::parse(line).and_then(|it| source(&it)) else {
+            return line.to_vec();
+        };
+        let (indent, rest) = line.split_at(line.len() - line.trim_ascii_start().len());
+        let len = rest
+            .iter()
+            .take_while(|it| !it.is_ascii_whitespace())
+            .count();
+        [indent, new.as_bytes(), &rest[len..]].concat()
+    };
+    text.split_inclusive(|&it| it == b'\n')
+        .flat_map(edit)
+        .collect()
+}
 
 /// An origin that is listed by its path is guarded only while that path leads to it. After a
 /// rename, a line of fstab that names the filesystem by UUID or label would find the raw disk.
@@ -50,8 +123,9 @@ pub fn boot_hazard(name: &VolumeName, origin: &Path) -> Option<String> {
     }
     let source = Sources::read().of(origin).into_iter().next()?;
     Some(format!(
-        "at the next boot, {source} in {FSTAB} will mount the raw disk, which costs every \
-         snapshot; list {name} in {PATH}, and put /dev/mapper/{name} in that line"
+        "at the next boot, {source} in {PATH} will mount the raw disk, which costs every \
+         snapshot; list {name} in {}, and put /dev/mapper/{name} in that line",
+        tab::PATH
     ))
 }
 
@@ -64,7 +138,7 @@ struct Sources {
 impl Sources {
     fn read() -> Self {
         let (mut paths, mut filesystems) = (Vec::new(), HashSet::new());
-        let listing = match fs::exists(FSTAB) {
+        let listing = match fs::exists(PATH) {
             Ok(true) => output_of(
                 "findmnt",
                 "--fstab --raw --noheadings --output SOURCE",
@@ -101,7 +175,7 @@ impl Sources {
     }
 }
 
-fn mark_of(disk: &Path, mark: Mark) -> DeviceName {
+pub fn mark_of(disk: &Path, mark: Mark) -> DeviceName {
     let options = format!("--probe --output value --match-tag {} --", mark.key());
     let value = output_of("blkid", &options, Some(disk));
     DeviceName::Filesystem(mark, value.trim_end().to_owned())
@@ -112,4 +186,19 @@ fn output_of(program: &str, options: &str, disk: Option<&Path>) -> String {
     let arguments: Vec<_> = options.chain(disk.map(Path::as_os_str)).collect();
     let output = tool::run(program, &arguments).ok().flatten();
     String::from_utf8_lossy(&output.map(|output| output.stdout).unwrap_or_default()).into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_changes_only_the_source() {
+        let text = b"#/dev/a /srv\n  /dev/a\t/srv  ext4 # caf\xe9\r\n/dev/b /srv2 xfs";
+        let edited = with_sources(text, |it| (it.target == "/srv").then(|| "UUID=1".into()));
+        assert_eq!(
+            edited,
+            b"#/dev/a /srv\n  UUID=1\t/srv  ext4 # caf\xe9\r\n/dev/b /srv2 xfs"
+        );
+    }
 }

@@ -12,7 +12,10 @@ use crate::{
 
 /// Which of our targets this is, if any.
 pub fn role(device: DeviceNumber) -> Option<TargetKind> {
-    TargetKind::from_name(&Mapping::of(device)?.segments.first()?.target)
+    match Mapping::of(device)? {
+        stand_in if stand_in.is_bypass() => Some(TargetKind::Origin),
+        mapping => TargetKind::from_name(&mapping.segments.first()?.target),
+    }
 }
 
 /// The role of the nearest of our targets at or beneath this device.

@@ -13,6 +13,7 @@ use log::warn;
 use vpsnap_engine::{engine::SECTOR_SIZE, protocol::TableOptions};
 
 use super::{
+    bypass,
     device_name::DeviceName,
     fitness, layer,
     tab::{Tab, PATH},
@@ -64,8 +65,14 @@ pub fn refresh_udev() -> Result<()> {
 pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
     let tab = Tab::installed()?;
     let entry = tab.entry(name.as_str())?;
+    if bypass::find(name)?.is_some() {
+        warn!("the raw disk stands in for {name}, until `vpsnap stop {name}` or the next boot");
+        return Ok(None);
+    }
     // A missing module should not be news only after the wait for a disk.
-    Dm::with_module()?;
+    if !entry.fallback {
+        Dm::with_module()?;
+    }
     if let Some(volume) = Volume::if_open(name)? {
         let open = volume.store_paths();
         let is_same = |path: &Path| Identity::of(path).ok() == Identity::of(&entry.store).ok();
@@ -105,7 +112,8 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
     }))
 }
 
-pub(super) fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
+/// The raw disk with this name, if it is there.
+pub fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
     if let DeviceName::Path(path) = device {
         // A loop, nbd or md device has its node before it has any content.
         let size = number_of(path).and_then(|it| attribute(it, "size"));
@@ -136,7 +144,7 @@ pub(super) fn find(device: &DeviceName) -> Result<Option<PathBuf>> {
 
 pub fn stop(name: &VolumeName) -> Result<()> {
     let started = Instant::now();
-    while Volume::if_open(name)?.is_some() {
+    while bypass::find(name)?.is_some() || Volume::if_open(name)?.is_some() {
         match close_with(name, HalfReverted::Release) {
             Err(_) if started.elapsed() < STOP_PATIENCE => thread::sleep(RETRY),
             outcome => return outcome,

@@ -20,6 +20,12 @@ impl StorePaths {
     /// itself lie on a volume, and an image may have a volume's name.
     /// Only a file on its origin needs `origin`, and is then given its device.
     pub fn find(given: &Path, data: Option<&Path>, origin: Option<&Path>) -> Result<Self> {
+        let named = given
+            .is_dir()
+            .then(|| super::volume_at(given))
+            .transpose()?;
+        let named = named.map(|name| mapper::path(name.as_str()));
+        let given = named.as_deref().unwrap_or(given);
         let disk = Disk::open(given, Access::Read).ok();
         let of_volume = match disk {
             _ if file::within_origin(given).is_some() => None,

@@ -3,20 +3,29 @@
 //! What ties vpsnap into the running system: vpsnaptab, systemd, udev and the monitor.
 //! The rules and units that rely on it are in `userspace/dist`.
 
+pub mod bypass;
 mod device_name;
+mod durable;
 mod fields;
 pub mod fitness;
-mod fstab;
+pub mod fstab;
 mod layer;
 mod links;
 mod listed;
 mod locate;
 pub mod monitor;
+mod mounts;
+mod place;
+mod protection;
 mod recorder;
-mod tab;
+pub mod tab;
 pub mod udev;
 pub mod units;
 
+pub use device_name::{DeviceName, Mark};
 pub use fstab::{boot_hazard, weak_guards};
-pub use listed::{refresh_udev, stop, wait_for_devices};
+pub use listed::{find, refresh_udev, stop, wait_for_devices};
+pub use mounts::Mount;
+pub use place::{volume_at, volume_if_any};
+pub use protection::{Protection, Space};
 pub use tab::{Entry, Tab};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads `/etc/vpsnaptab`. A bad line spoils no other, and the disks that it names still count as
+//! Reads and edits `/etc/vpsnaptab`. A bad line spoils no other, and the disks that it names still count as
 //! listed: a slip in an option must not offer a raw disk for mounting.
 
 use std::{
@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{bail, ensure, Context, Result};
 
-use super::{device_name::DeviceName, fields};
+use super::{device_name::DeviceName, durable, fields};
 use crate::{
     mapper,
     store::{file, StorePaths},
@@ -30,7 +30,7 @@ const MAX_BYTES: u64 = 4 << 20;
 const MAX_LINES: usize = 50_000;
 
 /// How many kinds of option there are, and so how many are worth looking for after a device.
-const MAX_OPTIONS: usize = 7;
+const MAX_OPTIONS: usize = 9;
 
 /// As long as systemd waits for a device of fstab.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(90);
@@ -56,6 +56,10 @@ pub struct Entry {
     pub noauto: bool,
     pub nofail: bool,
     pub netdev: bool,
+    /// Without the module, give up the snapshots and offer the raw disk under the volume's name.
+    pub fallback: bool,
+    /// The raw disk may be mounted while the volume is closed.
+    pub unguarded: bool,
 }
 
 #[derive(Debug)]
@@ -150,14 +154,61 @@ impl Tab {
         }
     }
 
-    /// Every device that any line names, good or bad.
+    /// A line has this name, good or bad.
+    pub fn has(&self, name: &str) -> bool {
+        self.entry(name).is_ok() || self.bad_lines.iter().any(|bad| bad.name == name)
+    }
+
+    /// Every device that is to be guarded: those of any line, good or bad, that does not forgo it.
     pub fn devices(&self) -> impl Iterator<Item = DeviceName> + '_ {
         let of_bad_lines = self.bad_lines.iter().flat_map(|bad| bad.devices.clone());
         self.entries
             .iter()
+            .filter(|entry| !entry.unguarded)
             .flat_map(Entry::devices)
             .chain(of_bad_lines)
     }
+}
+
+/// The line for a volume, if it would be read back as it is meant.
+pub fn line_for(name: &str, origin: &str, store: &Path, options: &[String]) -> Result<String> {
+    let spelled = store.to_string_lossy().replace(' ', "\\040");
+    let line = format!("{name} {origin} {spelled} {}", options.join(","));
+    let fields = fields::split(&line);
+    let words: Vec<_> = fields.iter().map(String::as_str).collect();
+    ensure!(
+        Entry::parse(0, &words).is_ok_and(|it| it.store == store)
+            && !line.contains(char::is_control),
+        "{PATH} cannot name {store:?}; choose a plainer path for the store"
+    );
+    Ok(format!("{}\n", line.trim_end()))
+}
+
+/// Adds a line of [`line_for`].
+pub fn add(line: &str) -> Result<()> {
+    edit(|text| {
+        let gap = if text.is_empty() || text.ends_with('\n') {
+            ""
+        } else {
+            "\n"
+        };
+        format!("{text}{gap}{line}")
+    })
+}
+
+pub fn remove(name: &str) -> Result<()> {
+    let stays = |line: &&str| {
+        fields::split(line)
+            .first()
+            .is_none_or(|first| first != name)
+    };
+    edit(|text| text.split_inclusive(['\n', '\r']).filter(stays).collect())
+}
+
+fn edit(change: impl FnOnce(&str) -> String) -> Result<()> {
+    let text = String::from_utf8(durable::read(Path::new(PATH))?).ok();
+    let text = text.with_context(|| format!("{PATH} is not UTF-8; save it in that encoding"))?;
+    durable::replace(Path::new(PATH), change(&text).as_bytes())
 }
 
 /// The file's text, with every kind of line end made a newline.
@@ -239,6 +290,8 @@ impl Entry {
             noauto: false,
             nofail: false,
             netdev: false,
+            fallback: false,
+            unguarded: false,
         };
         for device in [origin, store] {
             // A path may have commas of its own.
@@ -288,6 +341,8 @@ impl Entry {
             ("noauto", None) => self.noauto = true,
             ("nofail", None) => self.nofail = true,
             ("_netdev", None) => self.netdev = true,
+            ("fallback", None) => self.fallback = true,
+            ("unguarded", None) => self.unguarded = true,
             ("no-discard-passdown", None) => self.no_discard_passdown = true,
             ("data", Some(device)) => self.data = Some(store_path(device)?),
             ("cache-size", Some(size)) => self.cache_bytes = Some(parse_cache_size(size)?),
@@ -297,7 +352,7 @@ impl Entry {
             }
             _ => bail!(
                 "unknown; choose from data=, cache-size=, no-discard-passdown, timeout=, nofail, \
-                 noauto and _netdev"
+                 noauto, _netdev, fallback and unguarded"
             ),
         }
         Ok(())

@@ -21,7 +21,8 @@ use crate::{
     block::{
         kernel_name, mount_point, number_in, number_of, partitions_of, slaves_of, sysfs, whole_disk,
     },
-    text::unescape,
+    mapper::Mapping,
+    text::{unescape, VolumeName},
 };
 
 /// The node of the event's device.
@@ -52,11 +53,21 @@ pub fn identify() -> Option<String> {
     };
     // Kept in udev's database, since sysfs has forgotten them when the device is removed.
     let members = beneath.map(kernel_name).join(" ");
-    Some(format!("VPSNAP_ROLE={role}\nVPSNAP_MEMBERS={members}"))
+    let pinned = pinned_as(disk).map_or(String::new(), |it| format!("\nVPSNAP_PINNED_AS={it}"));
+    Some(format!(
+        "VPSNAP_ROLE={role}\nVPSNAP_MEMBERS={members}{pinned}"
+    ))
+}
+
+fn pinned_as(disk: DeviceNumber) -> Option<VolumeName> {
+    Mapping::of(disk)?.pinned_as()
 }
 
 pub fn membership() -> Result<Option<&'static str>> {
-    let Some(disk) = disk() else { return Ok(None) };
+    // A pinned logical volume is listed as the raw disk, but is the volume for now.
+    let Some(disk) = disk().filter(|&it| pinned_as(it).is_none()) else {
+        return Ok(None);
+    };
     let with_whole = [Some(disk), whole_disk(disk)];
     // The links of this very event do not exist yet.
     let coming_links = property("DEVLINKS");

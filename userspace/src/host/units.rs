@@ -111,7 +111,7 @@ fn fits_unit_name(c: char) -> bool {
 }
 
 /// Dashes stay, so that the unit is spelled as the volume is.
-fn service_name(volume: &str) -> String {
+pub fn service_name(volume: &str) -> String {
     format!(
         "vpsnap@{}.service",
         escape(volume, |c| c == '-' || fits_unit_name(c))

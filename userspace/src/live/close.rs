@@ -2,11 +2,11 @@
 
 //! Closing a volume.
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::engine::{State, Status};
 
-use super::{file::HeldFile, guard, name_lock, wait, Volume};
+use super::{file::HeldFile, guard, name_lock, pinned, wait, Volume};
 use crate::{
     block::{path_of, Access, Disk},
     mapper::{Dm, Lock, Mapping},
@@ -72,8 +72,9 @@ fn take_down(name: &VolumeName, half_reverted: HalfReverted) -> Result<Option<Un
     let _name_lock = Lock::wait(&name_lock(name));
     if let Some(dm) = dm {
         dm.tidy_auxiliaries();
-        if let Some(half_open) = dm.by_name(name.as_str())?.filter(Mapping::is_leftover) {
-            return dm.remove(&half_open).map(|()| None);
+        let has_no_store = |it: &Mapping| it.is_leftover() || it.is_bypass();
+        if let Some(device) = dm.by_name(name.as_str())?.filter(has_no_store) {
+            return dm.remove(&device).map(|()| None);
         }
     }
     let volume = Volume::open(name)?;
@@ -89,6 +90,18 @@ fn take_down(name: &VolumeName, half_reverted: HalfReverted) -> Result<Option<Un
     // The origin goes last, so that a close that is cut short can be run again.
     let snapshots = volume.snapshot_devices()?.into_iter();
     let mut devices: Vec<_> = snapshots.map(|device| device.1).collect();
+    if volume.mapping.pinned_as().is_some() {
+        // No guard could keep the logical volume from being mounted.
+        ensure!(
+            reverting.is_none() || half_reverted == HalfReverted::Release,
+            "{name} is being reverted; run `vpsnap close --wait {name}`"
+        );
+        return (volume.dm.require_unused(&volume.mapping))
+            .and_then(|()| volume.remove_together(&devices))
+            .and_then(|()| pinned::release(&volume.dm, &volume.name))
+            .map(|()| None)
+            .with_context(|| format!("cannot close {name}"));
+    }
     devices.push(volume.mapping.clone());
     // The guard comes first, so that the raw origin is at no moment free.
     let guard = (reverting.is_some() && half_reverted == HalfReverted::Guard)

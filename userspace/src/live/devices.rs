@@ -51,6 +51,9 @@ impl Volume {
 
     /// Gives the origin its node back if a killed `close` took it.
     pub(super) fn restore_node(&self) {
+        if self.mapping.pinned_as().is_some() {
+            let _ = Lock::if_free(&name_lock(&self.name)).map(|_lock| super::pinned::link(self));
+        }
         if self.mapping.store_id().is_none() || mapper::path(&self.mapping.name).exists() {
             return;
         }

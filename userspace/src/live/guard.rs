@@ -31,7 +31,9 @@ pub fn place(volume: &Volume) -> Result<Mapping> {
         arguments: format!("{origin} 0"),
     };
     let name = format!("vpsnap-half-reverted-{origin}");
-    let guard = volume.dm.create_with(&name, &uuid(origin), line, true);
+    let guard = volume
+        .dm
+        .create_with(&name, &uuid(origin), vec![line], true);
     guard.context("cannot guard the half-reverted origin")
 }
 

@@ -15,6 +15,7 @@ mod look;
 mod nominate;
 mod open;
 mod pages;
+pub mod pinned;
 mod prune;
 mod retention;
 mod snapshot;
@@ -27,6 +28,7 @@ pub mod wait;
 use std::{fmt, thread, time::Duration};
 
 use anyhow::{bail, Context, Error, Result};
+use itertools::Itertools;
 use log::warn;
 use vpsnap_engine::{
     engine::{
@@ -42,7 +44,7 @@ use vpsnap_engine::{
 
 use crate::{
     block::{landmarks, path_of, Access, Disk},
-    mapper::{Dm, Mapping},
+    mapper::{Dm, Lock, Mapping},
     store::StorePaths,
     text::{
         engine_error, Address, ErrorKind, Refusal, SnapshotAddress, SnapshotName, Usage, VolumeName,
@@ -88,7 +90,15 @@ impl Volume {
         let Some(dm) = Dm::if_loaded()? else {
             return Ok(None);
         };
-        let Some(mapping) = dm.by_name(name.as_str())? else {
+        let found = match dm.by_name(name.as_str())? {
+            None => pinned::find(&dm, name)?,
+            found => found,
+        };
+        let Some(mapping) = found else {
+            if let Some(_lock) = Lock::if_free(&name_lock(name)) {
+                // The command at hand does not depend on it.
+                let _ = pinned::clear(&dm, name);
+            }
             return Ok(None);
         };
         if mapping.segments.is_empty() {
@@ -98,10 +108,14 @@ impl Volume {
         let table = match mapping.table() {
             Some(table) if table.tag.is_none() => table,
             Some(_) => bail!("{name} is a snapshot's device; name the origin's, as in VOL@SNAP"),
+            None if mapping.is_bypass() => bail!(
+                "{name} could not be opened, so its raw disk stands in and its snapshots are lost; \
+                 mend the cause that `vpsnap start` logged, and boot again"
+            ),
             None => bail!("{name} is a device-mapper device, but not a vpsnap volume"),
         };
         let volume = Self {
-            name: name.clone(),
+            name: mapping.volume_name(),
             mapping,
             table,
             dm,
@@ -115,7 +129,7 @@ impl Volume {
         let mappings = Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())?;
         let is_origin = |it: &&Mapping| it.table().is_some_and(|table| table.tag.is_none());
         let origins = mappings.iter().filter(is_origin);
-        Ok(origins.map(|it| VolumeName::of_device(&it.name)).collect())
+        Ok(origins.map(Mapping::volume_name).sorted().collect())
     }
 
     /// The open volume whose metadata is on this device, if there is one.

@@ -24,6 +24,7 @@ pub enum Command {
     Resume = 6,
     DeviceStatus = 7,
     LoadTable = 9,
+    ClearTable = 10,
     TableStatus = 12,
     ListTargets = 13,
     Message = 14,

@@ -42,25 +42,25 @@ impl Dm {
     /// Makes a device. Until the last step it is only a leftover.
     pub fn create(&self, new: &NewDevice<'_>) -> Result<Mapping> {
         let line = line_of(new.sectors, &new.table);
-        self.create_with(new.name, new.uuid, line, new.read_only)
+        self.create_with(new.name, new.uuid, vec![line], new.read_only)
     }
 
-    /// The same, for a table of any one line.
+    /// The same, for any table.
     pub(crate) fn create_with(
         &self,
         name: &str,
         uuid: &str,
-        line: Segment,
+        lines: Vec<Segment>,
         read_only: bool,
     ) -> Result<Mapping> {
         let made = self.call(&Request::new(Command::Create, Device::New { name, uuid }));
         let mapping = Mapping {
             read_only,
-            ..Mapping::new(&made.context("cannot make its device")?, vec![line.clone()])
+            ..Mapping::new(&made.context("cannot make its device")?, lines)
         };
         // The node precedes the resume, so that a kill cannot leave a live device without one.
         let outcome = self
-            .load(&mapping, &[line])
+            .load(&mapping, &mapping.segments)
             .and_then(|()| nodes::make(&mapping))
             .and_then(|()| self.resume(&mapping))
             .and_then(|()| nodes::ensure(&mapping));
@@ -89,7 +89,8 @@ impl Dm {
         self.resume(mapping)
     }
 
-    pub(super) fn load(&self, mapping: &Mapping, lines: &[Segment]) -> Result<()> {
+    /// Gives a device the table that its next resume puts in force.
+    pub fn load(&self, mapping: &Mapping, lines: &[Segment]) -> Result<()> {
         let mode = if mapping.read_only {
             flag::READ_ONLY
         } else {
@@ -100,7 +101,13 @@ impl Dm {
         Ok(())
     }
 
-    fn resume(&self, mapping: &Mapping) -> Result<()> {
+    /// Undoes a [`Dm::load`].
+    pub fn drop_loaded_table(&self, mapping: &Mapping) -> Result<()> {
+        self.call(&Request::new(Command::ClearTable, mapping.id()))
+            .map(drop)
+    }
+
+    pub fn resume(&self, mapping: &Mapping) -> Result<()> {
         let request = Request::new(Command::Resume, mapping.id()).flags(flag::SKIP_LOCKFS);
         self.call_with_udev(mapping, request)
             .map_err(explain)

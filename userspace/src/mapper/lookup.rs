@@ -10,9 +10,10 @@ use vpsnap_engine::protocol::{DeviceNumber, TargetKind};
 use super::{
     explain,
     ioctl::{flag, Command, Device, Request},
+    mapping::{pinned_over, PLAIN_TARGETS},
     Dm, Mapping,
 };
-use crate::block::{attribute, UUID_PREFIX};
+use crate::block::{attribute, slaves_of, UUID_PREFIX};
 
 /// How the UUIDs begin of programs that never load our targets. Their devices are left alone in a
 /// listing, since even a status can wait for a stalled disk, as a thin pool's does.
@@ -21,13 +22,13 @@ const OTHER_OWNERS: [&str; 3] = ["LVM-", "CRYPT-", "mpath-"];
 #[derive(Clone, Copy, PartialEq)]
 enum Interest {
     Ours,
-    OursAndLinear,
+    OursAndPlain,
 }
 
 impl Interest {
     fn covers(self, target: &str) -> bool {
         TargetKind::from_name(target).is_some()
-            || (self == Self::OursAndLinear && target == "linear")
+            || (self == Self::OursAndPlain && PLAIN_TARGETS.contains(&target))
     }
 }
 
@@ -40,7 +41,7 @@ impl Mapping {
 }
 
 impl Dm {
-    /// The device with this name, with the arguments of our targets and of linear ones.
+    /// The device with this name, with the arguments of our targets and of plain ones.
     pub fn by_name(&self, name: &str) -> Result<Option<Mapping>> {
         self.look_up(Device::Name(name))
     }
@@ -64,14 +65,22 @@ impl Dm {
     }
 
     pub(super) fn look_up(&self, device: Device<'_>) -> Result<Option<Mapping>> {
-        if_present(self.describe(device, Interest::OursAndLinear))
+        if_present(self.describe(device, Interest::OursAndPlain))
     }
 
     fn describe(&self, device: Device<'_>, interest: Interest) -> io::Result<Mapping> {
         let ask = |command, flags| Request::new(command, device).flags(flags).send(&self.0);
         let info = ask(Command::DeviceStatus, 0)?;
         let uuid = info.uuid();
-        if interest == Interest::Ours && OTHER_OWNERS.iter().any(|owner| uuid.starts_with(owner)) {
+        let is_pinned = || {
+            slaves_of(info.number())
+                .into_iter()
+                .any(|it| pinned_over(it).is_some())
+        };
+        if interest == Interest::Ours
+            && OTHER_OWNERS.iter().any(|owner| uuid.starts_with(owner))
+            && !is_pinned()
+        {
             return Ok(Mapping::new(&info, Vec::new()));
         }
         if !uuid.starts_with(UUID_PREFIX) {

@@ -11,9 +11,22 @@ use super::{
     ioctl::{flag, Device, Reply},
     udev::Exposure,
 };
-use crate::block::{AUXILIARY_PREFIX, GUARD_PREFIX, UUID_PREFIX};
+use crate::{
+    block::{
+        attribute, AUXILIARY_PREFIX, BENEATH_PREFIX, BYPASS_PREFIX, GUARD_PREFIX, UUID_PREFIX,
+    },
+    text::VolumeName,
+};
 
 const PRIVATE_MARK: &str = "-private-";
+/// The targets whose tables only say where data lies.
+pub(super) const PLAIN_TARGETS: [&str; 2] = ["linear", "striped"];
+
+/// The name of the volume whose raw origin this is, if it lies beneath a pinned logical volume.
+pub(super) fn pinned_over(device: DeviceNumber) -> Option<VolumeName> {
+    let uuid = attribute(device, "dm/uuid")?;
+    uuid.strip_prefix(BENEATH_PREFIX).map(VolumeName::of_device)
+}
 
 /// The UUID of a store's origin device, or of the device of one of its snapshots.
 pub fn uuid(store: Id, tag: Option<Tag>) -> String {
@@ -27,7 +40,7 @@ pub fn private_uuid(store: Id, tag: Tag, nonce: u32) -> String {
 }
 
 /// One line of a table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Segment {
     pub start: u64,
     pub sectors: u64,
@@ -68,6 +81,28 @@ impl Mapping {
         self.segments.iter().map(|segment| segment.sectors).sum()
     }
 
+    /// It has a table, and that only says where data lies.
+    pub fn is_plain(&self) -> bool {
+        let is_plain = |it: &Segment| PLAIN_TARGETS.contains(&it.target.as_str());
+        !self.segments.is_empty() && self.segments.iter().all(is_plain)
+    }
+
+    /// The name of its volume, if it is a logical volume that was taken over in use.
+    pub fn pinned_as(&self) -> Option<VolumeName> {
+        pinned_over(self.table().filter(|it| it.tag.is_none())?.origin)
+    }
+
+    /// The name of the volume that it is the origin of.
+    pub fn volume_name(&self) -> VolumeName {
+        self.pinned_as()
+            .unwrap_or(VolumeName::of_device(&self.name))
+    }
+
+    /// It stands in for a volume that could not be opened.
+    pub fn is_bypass(&self) -> bool {
+        self.uuid.starts_with(BYPASS_PREFIX)
+    }
+
     /// The id of its store, if this command made it.
     pub fn store_id(&self) -> Option<Id> {
         Id::parse(self.uuid.strip_prefix(UUID_PREFIX)?.split('-').next()?)
@@ -81,13 +116,13 @@ impl Mapping {
     /// It is of no use to anyone: unless its maker is still at work, that command was killed.
     pub fn is_leftover(&self) -> bool {
         let abandoned = self.is_private() && self.open_count == 0;
-        abandoned || (self.store_id().is_some() && self.segments.is_empty())
+        abandoned || ((self.store_id().is_some() || self.is_bypass()) && self.segments.is_empty())
     }
 
     /// It has no name in `/dev/mapper`.
     pub(super) fn is_hidden(&self) -> bool {
         self.is_private()
-            || [GUARD_PREFIX, AUXILIARY_PREFIX]
+            || [GUARD_PREFIX, BENEATH_PREFIX, AUXILIARY_PREFIX]
                 .iter()
                 .any(|it| self.uuid.starts_with(it))
     }
@@ -97,6 +132,7 @@ impl Mapping {
         match self.table() {
             _ if self.is_hidden() => Exposure::Hidden,
             Some(table) if table.tag.is_none() => Exposure::Full,
+            None if self.is_plain() => Exposure::Full,
             _ => Exposure::NameOnly,
         }
     }

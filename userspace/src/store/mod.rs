@@ -8,7 +8,7 @@ mod format;
 pub mod inspect;
 pub mod loss;
 mod offline;
-mod signatures;
+pub mod signatures;
 mod state;
 
 use anyhow::{Context, Result};

@@ -161,14 +161,14 @@ impl Open {
         table: &Table<DeviceNumber>,
     ) -> Result<bool> {
         let volume = &self.volume;
-        let has_name = |mapping: &Mapping| mapping.name == volume.as_str();
+        let has_name = |mapping: &Mapping| mapping.volume_name() == *volume;
         let has_id = |mapping: &Mapping| mapping.store_id() == Some(superblock.store);
         let mut serves_snapshots = false;
         for other in dm.all()? {
             let on_store = other
                 .table()
                 .filter(|other| other.metadata == table.metadata);
-            let name = &other.name;
+            let name = &other.volume_name().to_string();
             if other.is_leftover() && (has_name(&other) || has_id(&other)) {
                 dm.remove(&other)?;
             } else if on_store.is_some_and(|table| table.tag.is_none()) {

@@ -56,7 +56,6 @@ pub fn behind(device: DeviceNumber) -> Option<PathBuf> {
 }
 
 /// Deletes the file of a closed store, and with it every snapshot. A missing file is no error.
-#[allow(dead_code)]
 pub fn remove(origin: &Path, store: &Path) -> Result<()> {
     match within_origin(store) {
         Some(inner) => make::remove(origin, inner),

@@ -18,8 +18,8 @@ use vpsnap_engine::{
 };
 
 use super::{
-    filesystem::{number_of, Mounted},
-    find::locate,
+    filesystem::Mounted,
+    find::{locate, owned_map},
     make::Extension,
     map::{FileMap, Note},
     on_origin,
@@ -94,21 +94,35 @@ impl OnOrigin {
         let make = || {
             Disk::open(origin, Access::ReadExclusive)?;
             let found = locate(&disk, path, is_changed)?;
-            let name = format!("{NAME}{number}-{}", found.map.key());
-            let (lines, read_only) = (lines(number, &found.map), require_writable(origin).is_err());
-            let device = Auxiliary::create(&name, &purpose(number), &lines, read_only)
-                .context("cannot make the device for the store's file")?;
-            anyhow::Ok(Self {
-                device,
-                origin: number_of(&disk)?,
-                verified: Some(found.map),
-            })
+            Self::over(number, found.map, require_writable(origin).is_err())
         };
         match in_use()? {
             Some(store) => Ok(store),
             // Another command may have been quicker.
             None => make().or_else(|error| in_use()?.ok_or(error)),
         }
+    }
+
+    /// The same for a logical volume that is mounted, and so can only be reached through `raw`, a
+    /// device with a copy of its table. The mounted filesystem vouches for the file.
+    pub fn beneath(mounted: &Path, raw: DeviceNumber, path: &Path) -> Result<Self> {
+        let disk = &Disk::open(mounted, Access::Read)?;
+        let map = owned_map(disk, Mounted::live(disk)?.file(path)?.as_ref())?;
+        let map = map
+            .with_context(|| format!("{} no longer holds its store", argument(&on_origin(path))))?;
+        let store = Self::over(raw, map, false)?;
+        store.prepare(false).map(|()| store)
+    }
+
+    fn over(origin: DeviceNumber, map: FileMap, read_only: bool) -> Result<Self> {
+        let name = format!("{NAME}{origin}-{}", map.key());
+        let device = Auxiliary::create(&name, &purpose(origin), &lines(origin, &map), read_only)
+            .context("cannot make the device for the store's file")?;
+        Ok(Self {
+            device,
+            origin,
+            verified: Some(map),
+        })
     }
 
     /// The device of an origin's store, if a volume or a command is using one.

@@ -38,4 +38,4 @@ pub use new_id::{awaits_new_id, new_id, NeedsRepair};
 pub use repair::{repair, write_label, RepairOptions};
 pub use report::{ByteRange, Losses, Report};
 pub use store::Store;
-pub use superblocks::{level_superblocks, settle_loss};
+pub use superblocks::{give_up_snapshots, level_superblocks, settle_loss, snapshots_at_rest};

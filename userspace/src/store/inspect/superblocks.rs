@@ -2,16 +2,17 @@
 
 //! Writing the superblocks of a closed store.
 
-use anyhow::Result;
+use anyhow::{ensure, Result};
 use vpsnap_engine::engine::{
     format::{Header, Superblock, SUPERBLOCK_AT},
-    Id, BLOCK_SIZE,
+    Error, Id, BLOCK_SIZE,
 };
 
-use super::{awaits_new_id, Medium, Writable};
+use super::{awaits_new_id, table::Table, Medium, Store, Writable};
 use crate::{
     block::Access,
     store::{host_name, loss, StorePaths},
+    text::is_visible,
 };
 
 /// Moves the host's record of a loss into the superblocks of a store that is about to be opened.
@@ -33,6 +34,35 @@ pub fn settle_loss(paths: &StorePaths, take_over: bool) -> Result<()> {
         Err(_) if is_outdated => Ok(()),
         outcome => outcome,
     }
+}
+
+/// How many snapshots a closed store has, or none if it is in mid-revert. Nothing is written.
+pub fn snapshots_at_rest(paths: &StorePaths) -> Result<Option<usize>> {
+    let disks = paths.open(Access::Read)?;
+    let store = Store::open(disks.media())?;
+    if store.is_reverting() {
+        return Ok(None);
+    }
+    let snapshots = Table::read(&store)?.snapshots.into_values();
+    Ok(Some(snapshots.filter(is_visible).count()))
+}
+
+/// Durably marks the snapshots of a closed store as lost, so that its origin may go on without it.
+pub fn give_up_snapshots(paths: &StorePaths) -> Result<()> {
+    let disks = paths.open(Access::WriteExclusive)?;
+    let mut superblock = disks.metadata.superblock()?;
+    ensure!(
+        superblock.open_on.is_none_or(|host| host == host_name()),
+        Error::OpenElsewhere
+    );
+    ensure!(superblock.features.read_only == 0, Error::NewerFormat);
+    ensure!(
+        !Store::open(disks.media())?.is_reverting(),
+        "a revert is under way, so it is not whole; only the module can finish that"
+    );
+    superblock.open_on = Some(host_name());
+    superblock.take_in_loss(u64::MAX);
+    level_superblocks(&disks.metadata, &superblock)
 }
 
 /// Makes both copies hold the superblock that counts. A power cut between their writes leaves one

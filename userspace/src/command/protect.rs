@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `vpsnap protect`, `vpsnap unprotect` and `vpsnap upgrade`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::output;
+use crate::{
+    protect::{self, Effective, Outcome},
+    text::{size, CommandLine, VolumeName},
+};
+
+#[derive(clap::Args)]
+pub struct Protect {
+    /// A mount point, or any path under one
+    path: PathBuf,
+    /// The name for the volume; by default /srv/www becomes srv-www
+    #[arg(long, value_name = "VOL", value_parser = str::parse::<VolumeName>)]
+    name: Option<VolumeName>,
+    /// A blank device or a new file for the store
+    ///
+    /// By default it is a new logical volume if the filesystem's volume group has room, and
+    /// otherwise a file on the filesystem itself.
+    #[arg(long, value_name = "DEV|FILE")]
+    store: Option<PathBuf>,
+    /// The store's size; by default a fifth of the filesystem's, as far as there is room
+    #[arg(long, value_parser = size::parse)]
+    size: Option<u64>,
+    /// Accept an unencrypted store for an encrypted filesystem
+    #[arg(long, requires = "store")]
+    allow_unencrypted: bool,
+    /// At a boot without the module, keep the snapshots and do not mount the filesystem
+    #[arg(long)]
+    require_module: bool,
+    /// Show the steps, and take none
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// The work must go on even if nobody reads of it.
+fn show_step(step: &str) {
+    let _ = output::line(format_args!("- {step}"));
+}
+
+impl Protect {
+    pub fn run(self) -> Result<()> {
+        let request = protect::Protect {
+            path: self.path,
+            name: self.name,
+            store: self.store,
+            size: self.size,
+            allow_unencrypted: self.allow_unencrypted,
+            require_module: self.require_module,
+            dry_run: self.dry_run,
+        };
+        if self.json {
+            return output::json(&request.run(&mut |_| {})?);
+        }
+        let outcome = request.run(&mut show_step)?;
+        output::line(verdict(&request, &outcome))?;
+        let mut left_out = outcome.left_out.iter();
+        left_out.try_for_each(|it| output::line(format_args!("Left out: {it}.")))
+    }
+}
+
+fn verdict(request: &protect::Protect, outcome: &Outcome) -> String {
+    let place = outcome.mount_point.as_ref().unwrap_or(&request.path);
+    let (shown, volume) = (place.display(), &outcome.volume);
+    let command = |words| CommandLine::new(words).path(place);
+    let busy = outcome.busy.as_deref().unwrap_or_default();
+    match (
+        outcome.effective,
+        request.dry_run && !outcome.steps.is_empty(),
+    ) {
+        (Effective::Now, true) => {
+            format!("Nothing was changed. These steps would protect {shown} at once, as {volume}.")
+        }
+        (Effective::NextBoot, true) => format!(
+            "Nothing was changed. These steps would protect {shown} from the next boot, as \
+             {volume}, since it is {busy}."
+        ),
+        (Effective::Now, false) => format!(
+            "{shown} is {}protected, as the volume {volume}. Take a snapshot with {}.",
+            if outcome.steps.is_empty() {
+                "already "
+            } else {
+                ""
+            },
+            command("vpsnap snapshot")
+        ),
+        (Effective::NextBoot, false) => format!(
+            "{shown} is {busy}, so it is protected only from the next boot, as the volume \
+             {volume}. To begin sooner, end that and run {} again.",
+            command("vpsnap protect")
+        ),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Unprotect {
+    /// The volume, or a path on it
+    #[arg(value_name = "VOL")]
+    volume: VolumeName,
+    /// Destroy the snapshots that it still has
+    #[arg(long)]
+    delete_snapshots: bool,
+}
+
+impl Unprotect {
+    pub fn run(self) -> Result<()> {
+        protect::unprotect(&self.volume, self.delete_snapshots, &mut show_step)?;
+        output::line(format_args!("{} is a plain filesystem again.", self.volume))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Upgrade {
+    /// The volume whose store to upgrade
+    #[arg(value_name = "VOL")]
+    volume: VolumeName,
+    /// Only tell what would be turned on
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+}
+
+impl Upgrade {
+    pub fn run(self) -> Result<()> {
+        let (volume, format) = (&self.volume, protect::format_of(&self.volume)?);
+        output::line(format_args!(
+            "The store of {volume} has format {format}, the newest; there is nothing to turn on."
+        ))
+    }
+}

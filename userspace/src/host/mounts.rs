@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The mounted filesystems, and mounting them again as they were.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use vpsnap_engine::protocol::{DeviceNumber, Value};
+
+use crate::{
+    block::{number_of, tool},
+    text::CommandLine,
+};
+
+/// A mount, under the names that findmnt has for its parts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mount {
+    pub target: PathBuf,
+    pub fstype: String,
+    pub options: String,
+    /// The folder of the filesystem that shows there.
+    fsroot: PathBuf,
+    source: Option<String>,
+    #[serde(rename = "maj:min")]
+    number: String,
+}
+
+impl Mount {
+    /// All mounts, the latest last.
+    pub fn all() -> Result<Vec<Self>> {
+        #[derive(Deserialize)]
+        struct Listing {
+            filesystems: Vec<Mount>,
+        }
+        let columns = "--output=TARGET,FSTYPE,OPTIONS,FSROOT,SOURCE,MAJ:MIN";
+        let listing = tool::output("findmnt", ["--json", "--list", "--nofsroot", columns])?;
+        let listing: Listing =
+            serde_json::from_str(&listing).context("cannot understand findmnt")?;
+        Ok(listing.filesystems)
+    }
+
+    /// The mount that a path without links leads into.
+    pub fn holding(path: &Path) -> Result<Option<Self>> {
+        let above = Self::all()?.into_iter();
+        let above = above.filter(|it| path.starts_with(&it.target));
+        Ok(above.max_by_key(|it| it.target.as_os_str().len()))
+    }
+
+    /// The first mount of a device.
+    pub fn of(device: DeviceNumber) -> Result<Option<Self>> {
+        Ok((Self::all()?.into_iter()).find(|it| it.device() == Some(device)))
+    }
+
+    /// btrfs shows a number of its own, and is known by its source.
+    pub fn device(&self) -> Option<DeviceNumber> {
+        let own = DeviceNumber::parse(self.number.trim()).filter(|it| it.major != 0);
+        own.or_else(|| number_of(self.source.as_ref().filter(|it| it.starts_with('/'))?))
+    }
+
+    /// The path within the filesystem of a file under this mount.
+    pub fn within(&self, path: &Path) -> Result<PathBuf> {
+        Ok(self.fsroot.join(path.strip_prefix(&self.target)?))
+    }
+
+    /// The reverse of [`Mount::within`].
+    pub fn showing(&self, inner: &Path) -> PathBuf {
+        self.target
+            .join(inner.strip_prefix(&self.fsroot).unwrap_or(inner))
+    }
+
+    /// What would keep its device busy after an unmount here, in words that follow "is".
+    pub fn user(&self) -> Result<Option<String>> {
+        for other in Self::all()?.iter().filter(|it| it.target != self.target) {
+            let place = other.target.display();
+            if other.number == self.number {
+                return Ok(Some(format!("also mounted on {place}")));
+            }
+            if other.target.starts_with(&self.target) {
+                return Ok(Some(format!("in use by the mount on {place}")));
+            }
+        }
+        if self.fsroot != Path::new("/") && self.fstype != "btrfs" {
+            return Ok(Some("a bind mount".into()));
+        }
+        let mut processes = fs::read_dir("/proc")?.flatten();
+        let user = processes.find(|it| self.is_used_by(&it.path()));
+        Ok(user.map(|process| {
+            let name = fs::read_to_string(process.path().join("comm")).unwrap_or_default();
+            let (name, id) = (name.trim_end().escape_debug(), process.file_name());
+            format!("in use by {name} (process {})", id.display())
+        }))
+    }
+
+    /// Only links are read, since a file itself may lie on a filesystem that hangs.
+    fn is_used_by(&self, process: &Path) -> bool {
+        let files = fs::read_dir(process.join("fd")).into_iter().flatten();
+        let links = ["cwd", "root", "exe"].map(|link| process.join(link));
+        let links = links.into_iter().chain(files.flatten().map(|it| it.path()));
+        !process.is_symlink()
+            && (links.flat_map(fs::read_link)).any(|file| file.starts_with(&self.target))
+    }
+
+    pub fn unmount(&self) -> Result<()> {
+        tool::output("umount", [&self.target]).map(drop)
+    }
+
+    /// Mounts `device` in the same place and way.
+    pub fn mount(&self, device: &Path) -> Result<()> {
+        let options = self.lasting_options();
+        let (kind, options) = (self.fstype.as_ref(), options.as_ref());
+        let words = ["-t".as_ref(), kind, "-o".as_ref(), options];
+        let arguments = [&words[..], &[device, &self.target]].concat();
+        tool::output("mount", &arguments).map(drop)
+    }
+
+    /// What to type to have `command` run while `device` is not mounted.
+    pub fn around(&self, command: CommandLine, device: &Path) -> CommandLine {
+        let mount = CommandLine::new("mount -o").word(self.lasting_options());
+        let unmount = CommandLine::new("umount").path(&self.target);
+        unmount
+            .and(command)
+            .and(mount.path(device).path(&self.target))
+    }
+
+    /// The kernel shows `seclabel`, but does not take it.
+    fn lasting_options(&self) -> String {
+        (self.options.split(',').filter(|it| *it != "seclabel")).join(",")
+    }
+}

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The record of what `protect` has decided for a volume. It is written before anything is changed,
+//! so that a second run can finish the work and `unprotect` can undo it.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::{durable, fstab::Line, listed, DeviceName, Mount};
+use crate::text::VolumeName;
+
+const FOLDER: &str = "/etc/vpsnap/protected";
+
+/// What holds the store.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Space {
+    Device,
+    File,
+    LogicalVolume { group: String, name: String },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Protection {
+    pub volume: String,
+    /// As vpsnaptab has it, and likewise the next two.
+    pub origin: String,
+    pub store: PathBuf,
+    pub options: Vec<String>,
+    pub space: Space,
+    pub store_bytes: u64,
+    pub is_formatted: bool,
+    /// The id of a store on a named device, so that no other is ever erased.
+    pub store_id: Option<String>,
+    pub mount: Mount,
+    /// `UUID=...`, if that names the filesystem and no other.
+    pub uuid: Option<String>,
+    /// The lines of fstab that are edited, as they were before.
+    pub fstab: Vec<Line>,
+    pub with_systemd: bool,
+    pub with_timers: bool,
+    pub left_out: Vec<String>,
+    /// False while `protect` or `unprotect` has steps left.
+    pub finished: bool,
+}
+
+impl Protection {
+    pub fn path(volume: &str) -> PathBuf {
+        Path::new(FOLDER).join(format!("{volume}.json"))
+    }
+
+    pub fn of(volume: &VolumeName) -> Result<Option<Self>> {
+        let path = Self::path(volume.as_str());
+        path.exists().then(|| Self::read(&path)).transpose()
+    }
+
+    pub fn all() -> Result<Vec<Self>> {
+        let files = fs::read_dir(FOLDER).into_iter().flatten().flatten();
+        let paths = files.map(|file| file.path());
+        let records = paths.filter(|path| path.extension().is_some_and(|it| it == "json"));
+        records.map(|path| Self::read(&path)).collect()
+    }
+
+    fn read(path: &Path) -> Result<Self> {
+        serde_json::from_slice(&durable::read(path)?)
+            .with_context(|| format!("{} is damaged", path.display()))
+    }
+
+    pub fn save(&self) -> Result<()> {
+        let text = serde_json::to_string_pretty(self)? + "\n";
+        durable::replace(&Self::path(&self.volume), text.as_bytes())
+    }
+
+    pub fn forget(&self) -> Result<()> {
+        durable::remove(&Self::path(&self.volume))
+    }
+
+    pub fn name(&self) -> VolumeName {
+        VolumeName::of_device(&self.volume)
+    }
+
+    /// Where the raw disk is now.
+    pub fn find_origin(&self) -> Result<PathBuf> {
+        let Self { volume, origin, .. } = self;
+        listed::find(&DeviceName::parse(origin)?)?
+            .with_context(|| format!("{origin}, the disk of {volume}, is not there; attach it"))
+    }
+}

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Deciding how to protect a filesystem, or why not. Nothing here changes anything.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{bail, ensure, Context, Result};
+use itertools::Itertools;
+use vpsnap_engine::protocol::DeviceNumber;
+
+use super::{boot, space};
+use crate::{
+    block::{attribute, number_of, path_of, require_writable, tool, Access, Disk, Filesystem},
+    host::{self, fstab, DeviceName, Mark, Mount, Protection, Tab},
+    mapper::{self, Dm},
+    text::{CommandLine, VolumeName},
+};
+
+/// What must be mounted before vpsnaptab is read, or is read by the boot loader.
+const EARLY: [&str; 5] = ["/", "/usr", "/etc", "/boot", "/boot/efi"];
+const NETWORK: [&str; 9] = [
+    "nfs",
+    "nfs4",
+    "cifs",
+    "smb3",
+    "ceph",
+    "9p",
+    "virtiofs",
+    "fuse.sshfs",
+    "fuse.glusterfs",
+];
+const MAX_NAME: usize = 63;
+
+/// A request to protect the filesystem that holds `path`.
+pub struct Protect {
+    pub path: PathBuf,
+    pub name: Option<VolumeName>,
+    pub store: Option<PathBuf>,
+    pub size: Option<u64>,
+    pub allow_unencrypted: bool,
+    /// A boot without the module is to keep the snapshots, and leave the filesystem unmounted.
+    pub require_module: bool,
+    pub dry_run: bool,
+}
+
+impl Protect {
+    pub(super) fn plan(&self) -> Result<Protection> {
+        let (mount, device) = filesystem_at(&self.path)?;
+        let path = path_of(device);
+        require_writable(&path)?;
+        let name = (self.name.clone()).map_or_else(|| name_for(&mount.target), Ok)?;
+        require_unlisted(&name, device)?;
+        let choice = space::choose(self, &Disk::open(&path, Access::Read)?, &mount)?;
+
+        let uuid = fstab::mark_of(&path, Mark::Uuid);
+        let is_unique = host::find(&uuid).ok().flatten().and_then(number_of) == Some(device);
+        let uuid = is_unique.then(|| uuid.to_string());
+        // A unit is ordered after the dm device that it names, and a disk may change its name.
+        let origin = uuid
+            .clone()
+            .filter(|_| attribute(device, "dm/name").is_none());
+        let mut record = Protection {
+            volume: name.to_string(),
+            origin: origin.unwrap_or(path.display().to_string()),
+            store: choice.store,
+            options: Vec::from_iter((!self.require_module).then(|| "fallback".into())),
+            space: choice.space,
+            store_bytes: choice.bytes,
+            store_id: None,
+            is_formatted: false,
+            mount,
+            uuid,
+            fstab: Vec::new(),
+            with_systemd: false,
+            with_timers: false,
+            left_out: Vec::new(),
+            finished: false,
+        };
+        boot::plan(&mut record, &path)?;
+        Ok(record)
+    }
+}
+
+fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
+    let shown = path.display();
+    let place = fs::canonicalize(path).with_context(|| shown.to_string())?;
+    ensure!(
+        number_of(&place).is_none(),
+        "{shown} is a device; mount its filesystem, and give the mount point"
+    );
+    let Some(mount) = Mount::holding(&place)?.filter(|it| it.target != Path::new("/")) else {
+        bail!(
+            "{shown} is on the root filesystem, which cannot be protected yet; only one that is \
+             mounted later can, such as a separate /home or /srv"
+        );
+    };
+    let (target, kind) = (mount.target.display(), mount.fstype.as_str());
+    ensure!(
+        !NETWORK.contains(&kind),
+        "{target} is a network mount ({kind}); protect it on the machine that has its disk"
+    );
+    let device = mount.device().with_context(|| {
+        format!("{target} ({kind}) is not on a block device; move its data to a disk's filesystem")
+    })?;
+    let is_early = |it: &Mount| EARLY.iter().any(|early| it.target == Path::new(early));
+    let mut mounts = Mount::all()?.into_iter();
+    if let Some(early) = mounts.find(|it| it.device() == Some(device) && is_early(it)) {
+        bail!(
+            "{shown} is on the filesystem of {}, which a boot needs before volumes are opened; \
+             like the root filesystem, it cannot be protected yet",
+            early.target.display()
+        );
+    }
+    ensure!(
+        !has_several_devices(&mount, device)?,
+        "the filesystem of {target} is on several devices, and a snapshot of one would be \
+         useless; move it to a single device, such as a logical volume or an md array"
+    );
+    Ok((mount, device))
+}
+
+fn has_several_devices(mount: &Mount, device: DeviceNumber) -> Result<bool> {
+    let devices = Filesystem::under(&mount.target)?.devices;
+    let members = devices.iter().filter(|it| it.major != 0 && **it != device);
+    let is_external = |option: &str| option.starts_with("logdev=") || option.starts_with("rtdev=");
+    let path = path_of(device).display().to_string();
+    let tags = tool::run(
+        "blkid",
+        [
+            "--probe",
+            "--output=value",
+            "--match-tag=EXT_JOURNAL",
+            &path,
+        ],
+    )?;
+    Ok(members.count() > 0
+        || mount.options.split(',').any(is_external)
+        || tags.is_some_and(|it| !it.stdout.is_empty()))
+}
+
+/// `/srv/www` becomes `srv-www`.
+fn name_for(target: &Path) -> Result<VolumeName> {
+    let name = target
+        .iter()
+        .skip(1)
+        .map(|it| it.to_string_lossy())
+        .join("-");
+    let is_odd = |c: char| !(c.is_ascii_alphanumeric() || "-._".contains(c));
+    let name = name.replace(is_odd, "_");
+    let name: String = name
+        .trim_start_matches(['-', '.'])
+        .chars()
+        .take(MAX_NAME)
+        .collect();
+    name.parse().context("choose the volume's name with --name")
+}
+
+fn require_unlisted(name: &VolumeName, device: DeviceNumber) -> Result<()> {
+    let tab = Tab::installed()?;
+    let is_this = |it: &DeviceName| fstab::names(it, &path_of(device));
+    if let Some(entry) = tab.entries.iter().find(|it| is_this(&it.origin)) {
+        bail!(
+            "this is the raw disk of {}, which vpsnaptab lists; unmount it and run {}, or remove \
+             line {} there",
+            entry.name,
+            CommandLine::new("vpsnap start").word(entry.name.as_str()),
+            entry.line
+        );
+    }
+    let existing = Dm::if_loaded()?.map_or(Ok(None), |dm| dm.by_name(name.as_str()))?;
+    ensure!(
+        existing.is_none()
+            && !mapper::path(name.as_str()).exists()
+            && !tab.has(name.as_str())
+            && Protection::of(name)?.is_none(),
+        "the name {name} is taken; choose another with --name"
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_point_gives_a_name_that_fits_a_unit() {
+        let name = |target: &str| name_for(Path::new(target)).map(|it| it.to_string());
+        assert_eq!(name("/srv/www").unwrap(), "srv-www");
+        assert_eq!(name("/.my disk/a+b").unwrap(), "my_disk-a_b");
+        assert_eq!(name(&"/long".repeat(30)).unwrap().len(), MAX_NAME);
+        assert!(name("/control").is_err());
+    }
+}
