@@ -50,7 +50,7 @@ fn place(request: &Open) -> Result<()> {
     // Durable before the origin can be written.
     match request.paths.attached(&request.origin) {
         Err(error) if error.is::<FileLost>() => {}
-        paths => inspect::give_up_snapshots(&paths?)?,
+        paths => inspect::give_up_snapshots(&paths?.open(Access::WriteExclusive)?)?,
     }
     dm.create_with(name, &format!("{BYPASS_PREFIX}{name}"), vec![line], false)
         .map(drop)

@@ -82,7 +82,7 @@ fn swap(dm: &Dm, request: &Open) -> Result<()> {
         .superblock()?
         .store;
     if loss::recorded(id)?.is_some() {
-        inspect::settle_loss(&paths, false)?;
+        inspect::settle_loss(&paths.open(Access::WriteExclusive)?, false)?;
     }
     let mut table = Table {
         origin: raw,

@@ -8,7 +8,7 @@ use anyhow::{bail, ensure, Context, Result};
 
 use super::{apply::free_device, boot, space, steps::Steps, LOCK};
 use crate::{
-    block::number_of,
+    block::{number_of, Access},
     host::{bypass, Mount, Protection},
     live::{self, pinned, Volume},
     mapper::{self, Lock},
@@ -122,7 +122,7 @@ fn snapshots_of_closed(record: &Protection, origin: &Path, is_mounted: bool) -> 
     }
     let name = &record.volume;
     let paths = StorePaths::new(&record.store, None).attached(origin);
-    match paths.and_then(|it| inspect::snapshots_at_rest(&it)) {
+    match paths.and_then(|it| inspect::snapshots_at_rest(&it.open(Access::Read)?)) {
         Ok(None) => bail!(
             "{name} was closed in mid-revert, so its raw disk is not whole; run `vpsnap start \
              {name} && vpsnap wait {name}` first"

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{anyhow, bail, ensure, Result};
 use vpsnap_engine::{
     engine::{
         format::{Layout, Limits, Policy, Settings, Superblock},
@@ -16,9 +16,9 @@ use vpsnap_engine::{
     protocol::Text,
 };
 
-use super::{file, inspect, random_id, signatures, Disks, StorePaths};
+use super::{disks::claim_image, file, inspect, random_id, signatures, Disks, StorePaths};
 use crate::{
-    block::{self, loops_over, path_of, Access, Disk, Identity},
+    block::{self, Access, Disk, Identity},
     text::{size, CommandLine},
 };
 
@@ -230,16 +230,4 @@ impl Format {
             _ => Ok(found),
         }
     }
-}
-
-/// An exclusive open means nothing for a file.
-pub(super) fn claim_image(image: &Disk) -> Result<()> {
-    if let Err(fs::TryLockError::WouldBlock) = image.file().try_lock() {
-        bail!("{image} is locked by another program");
-    }
-    for device in loops_over(image.identity()) {
-        Disk::open(&path_of(device), Access::ReadExclusive)
-            .with_context(|| format!("{image} is attached to a loop device"))?;
-    }
-    Ok(())
 }

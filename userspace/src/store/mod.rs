@@ -8,6 +8,7 @@ mod format;
 pub mod inspect;
 pub mod loss;
 mod offline;
+mod paths;
 pub mod signatures;
 mod state;
 
@@ -15,9 +16,10 @@ use anyhow::{Context, Result};
 use rustix::rand::{getrandom, GetRandomFlags};
 use vpsnap_engine::engine::{format::HostName, Id};
 
-pub use disks::{require_store_apart, Disks, StorePaths};
+pub use disks::{require_store_apart, Disks};
 pub use format::{Format, Formatted};
 pub use offline::Offline;
+pub use paths::StorePaths;
 pub use signatures::holds_store;
 
 /// This machine, as the module marks a store with it.

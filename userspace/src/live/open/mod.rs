@@ -92,7 +92,8 @@ impl Open {
         let uuid = mapper::uuid(superblock.store, None);
         let is_closed = self.make_way(&dm, &superblock, &table)?;
         if is_closed && loss::recorded(superblock.store)?.is_some() {
-            inspect::settle_loss(&self.paths, self.options.take_over)?;
+            let disks = self.paths.open(Access::WriteExclusive)?;
+            inspect::settle_loss(&disks, self.options.take_over)?;
         }
         let has_given_up = is_closed && store.metadata.superblock()?.has_given_up_snapshots();
         let device = NewDevice {

@@ -22,7 +22,7 @@ use crate::{
         loops_over, path_of, slaves_of, whole_disk, Access, Disk, Filesystem, Identity,
     },
     mapper::{Dm, Lock, Stack},
-    store::{format::claim_image, signatures::holds_store},
+    store::{disks::claim_image, signatures::holds_store},
     text::size,
 };
 

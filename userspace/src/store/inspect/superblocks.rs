@@ -10,15 +10,13 @@ use vpsnap_engine::engine::{
 
 use super::{awaits_new_id, table::Table, Medium, Store, Writable};
 use crate::{
-    block::Access,
-    store::{host_name, loss, StorePaths},
+    store::{host_name, loss, Disks},
     text::is_visible,
 };
 
 /// Moves the host's record of a loss into the superblocks of a store that is about to be opened.
 /// A store that is going to be refused is left as it is, and so is its record.
-pub fn settle_loss(paths: &StorePaths, take_over: bool) -> Result<()> {
-    let disks = paths.open(Access::WriteExclusive)?;
+pub fn settle_loss(disks: &Disks, take_over: bool) -> Result<()> {
     let found = disks.metadata.superblock()?;
     let is_elsewhere = found.open_on.is_some_and(|host| host != host_name()) && !take_over;
     if is_elsewhere || found.features.read_only != 0 || awaits_new_id(disks.media()) {
@@ -37,8 +35,7 @@ pub fn settle_loss(paths: &StorePaths, take_over: bool) -> Result<()> {
 }
 
 /// How many snapshots a closed store has, or none if it is in mid-revert. Nothing is written.
-pub fn snapshots_at_rest(paths: &StorePaths) -> Result<Option<usize>> {
-    let disks = paths.open(Access::Read)?;
+pub fn snapshots_at_rest(disks: &Disks) -> Result<Option<usize>> {
     let store = Store::open(disks.media())?;
     if store.is_reverting() {
         return Ok(None);
@@ -48,8 +45,7 @@ pub fn snapshots_at_rest(paths: &StorePaths) -> Result<Option<usize>> {
 }
 
 /// Durably marks the snapshots of a closed store as lost, so that its origin may go on without it.
-pub fn give_up_snapshots(paths: &StorePaths) -> Result<()> {
-    let disks = paths.open(Access::WriteExclusive)?;
+pub fn give_up_snapshots(disks: &Disks) -> Result<()> {
     let mut superblock = disks.metadata.superblock()?;
     ensure!(
         superblock.open_on.is_none_or(|host| host == host_name()),
