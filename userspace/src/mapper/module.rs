@@ -29,8 +29,9 @@ pub fn load() -> Result<()> {
 
 fn advice(complaint: &str, running: &str, modules: &Path) -> String {
     let says = |words: &[&str]| words.iter().any(|word| complaint.contains(word));
-    let remedy =
-        format!("install the package vpsnap-modules-{running}, or build it with `make KDIR=...`");
+    let remedy = format!(
+        "install the packages vpsnap-dkms and linux-headers-{running}, or build it with `make KDIR=...`"
+    );
     if says(&[
         "Exec format error",
         "Invalid module format",
@@ -74,7 +75,7 @@ mod tests {
         let advise = |complaint| advice(complaint, "7.3.4", modules.path());
         let missing = "modprobe: FATAL: Module dm-vpsnap not found in directory /lib/modules/7.3.4";
         assert!(advise(missing).contains("is not installed"));
-        assert!(advise(missing).contains("package vpsnap-modules-7.3.4,"));
+        assert!(advise(missing).contains("vpsnap-dkms and linux-headers-7.3.4,"));
 
         fs::create_dir(modules.path().join("7.2.1")).unwrap();
         fs::write(
