@@ -26,11 +26,18 @@ pub const BENEATH_PREFIX: &str = "VPSNAP-beneath-";
 /// With a volume's name, the UUID of the plain device that stands in for it without the module.
 pub const BYPASS_PREFIX: &str = "VPSNAP-bypass-";
 
+/// The text of mountinfo, which is empty without `/proc`.
+pub fn mount_table() -> String {
+    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    String::from_utf8_lossy(&table).into_owned()
+}
+
 fn mounts() -> Vec<MountInfo> {
     // Line by line, since the crate gives up the whole file for one path that is not UTF-8.
-    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let mounts = String::from_utf8_lossy(&mounts);
-    mounts.lines().flat_map(MountInfo::from_line).collect()
+    mount_table()
+        .lines()
+        .flat_map(MountInfo::from_line)
+        .collect()
 }
 
 /// btrfs shows a number of its own, so a mount's source has to be looked up too.

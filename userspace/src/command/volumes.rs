@@ -161,7 +161,7 @@ impl Revert {
     pub fn run(self) -> Result<()> {
         let (volume, address) = (Volume::open(&self.address.volume)?, &self.address);
         volume.find_whole(address.snapshot)?;
-        if let Some(mount) = host::Mount::of(volume.mapping.number)? {
+        if let Some(mount) = host::Mount::of(volume.mapping.number) {
             let device = mapper::path(volume.name.as_str());
             let revert = CommandLine::new("vpsnap revert").word(address.to_string());
             anyhow::bail!(

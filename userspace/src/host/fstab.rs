@@ -5,7 +5,6 @@
 use std::{
     collections::HashSet,
     ffi::OsStr,
-    fs,
     path::{Path, PathBuf},
 };
 
@@ -19,7 +18,7 @@ use super::{
 };
 use crate::{
     block::{number_of, tool, Identity},
-    text::{unescape, VolumeName},
+    text::VolumeName,
 };
 
 pub const PATH: &str = "/etc/fstab";
@@ -138,18 +137,8 @@ struct Sources {
 impl Sources {
     fn read() -> Self {
         let (mut paths, mut filesystems) = (Vec::new(), HashSet::new());
-        let listing = match fs::exists(PATH) {
-            Ok(true) => output_of(
-                "findmnt",
-                "--fstab --raw --noheadings --output SOURCE",
-                None,
-            ),
-            _ => String::new(),
-        };
-        for source in listing
-            .lines()
-            .flat_map(|line| DeviceName::parse(&unescape(line)))
-        {
+        let lines = lines().unwrap_or_default();
+        for source in lines.iter().flat_map(|it| DeviceName::parse(&it.source)) {
             match source {
                 DeviceName::Path(path) => {
                     paths.extend(Identity::of(&path).map(|disk| (disk, path)))
@@ -176,16 +165,9 @@ impl Sources {
 }
 
 pub fn mark_of(disk: &Path, mark: Mark) -> DeviceName {
-    let options = format!("--probe --output value --match-tag {} --", mark.key());
-    let value = output_of("blkid", &options, Some(disk));
-    DeviceName::Filesystem(mark, value.trim_end().to_owned())
-}
-
-fn output_of(program: &str, options: &str, disk: Option<&Path>) -> String {
-    let options = options.split(' ').map(OsStr::new);
-    let arguments: Vec<_> = options.chain(disk.map(Path::as_os_str)).collect();
-    let output = tool::run(program, &arguments).ok().flatten();
-    String::from_utf8_lossy(&output.map(|output| output.stdout).unwrap_or_default()).into_owned()
+    let options = ["--probe", "--output=value", "--match-tag", mark.key(), "--"].map(OsStr::new);
+    let value = tool::output("blkid", &[&options[..], &[disk.as_os_str()]].concat());
+    DeviceName::Filesystem(mark, value.unwrap_or_default().trim_end().to_owned())
 }
 
 #[cfg(test)]

@@ -7,17 +7,18 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use itertools::Itertools;
+use procfs_core::process::MountInfo;
 use serde::{Deserialize, Serialize};
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
 use crate::{
-    block::{number_of, tool},
-    text::CommandLine,
+    block::{mount_table, number_of, tool},
+    text::{unescape, CommandLine},
 };
 
-/// A mount, under the names that findmnt has for its parts.
+/// A line of the mount table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mount {
     pub target: PathBuf,
@@ -32,33 +33,43 @@ pub struct Mount {
 
 impl Mount {
     /// All mounts, the latest last.
-    pub fn all() -> Result<Vec<Self>> {
-        #[derive(Deserialize)]
-        struct Listing {
-            filesystems: Vec<Mount>,
-        }
-        let columns = "--output=TARGET,FSTYPE,OPTIONS,FSROOT,SOURCE,MAJ:MIN";
-        let listing = tool::output("findmnt", ["--json", "--list", "--nofsroot", columns])?;
-        let listing: Listing =
-            serde_json::from_str(&listing).context("cannot understand findmnt")?;
-        Ok(listing.filesystems)
+    pub fn all() -> Vec<Self> {
+        mount_table().lines().filter_map(Self::parse).collect()
+    }
+
+    fn parse(line: &str) -> Option<Self> {
+        let info = MountInfo::from_line(line).ok()?;
+        // The crate keeps neither the order of options nor their repetitions.
+        let of_both = [line.split(' ').nth(5)?, line.rsplit(' ').next()?];
+        let all = of_both.iter().flat_map(|options| options.split(','));
+        let is_read_only = all.clone().any(|it| it == "ro");
+        let access = if is_read_only { "ro" } else { "rw" };
+        let others = all.filter(|it| !["ro", "rw"].contains(it));
+        Some(Self {
+            target: unescape(&info.mount_point.to_string_lossy()).into(),
+            fstype: info.fs_type,
+            options: unescape(&[access].into_iter().chain(others).join(",")),
+            fsroot: unescape(&info.root).into(),
+            source: info.mount_source.as_deref().map(unescape),
+            number: info.majmin,
+        })
     }
 
     /// The mount that a path without links leads into.
-    pub fn holding(path: &Path) -> Result<Option<Self>> {
-        let above = Self::all()?.into_iter();
+    pub fn holding(path: &Path) -> Option<Self> {
+        let above = Self::all().into_iter();
         let above = above.filter(|it| path.starts_with(&it.target));
-        Ok(above.max_by_key(|it| it.target.as_os_str().len()))
+        above.max_by_key(|it| it.target.as_os_str().len())
     }
 
     /// The first mount of a device.
-    pub fn of(device: DeviceNumber) -> Result<Option<Self>> {
-        Ok((Self::all()?.into_iter()).find(|it| it.device() == Some(device)))
+    pub fn of(device: DeviceNumber) -> Option<Self> {
+        (Self::all().into_iter()).find(|it| it.device() == Some(device))
     }
 
     /// btrfs shows a number of its own, and is known by its source.
     pub fn device(&self) -> Option<DeviceNumber> {
-        let own = DeviceNumber::parse(self.number.trim()).filter(|it| it.major != 0);
+        let own = DeviceNumber::parse(&self.number).filter(|it| it.major != 0);
         own.or_else(|| number_of(self.source.as_ref().filter(|it| it.starts_with('/'))?))
     }
 
@@ -75,7 +86,7 @@ impl Mount {
 
     /// What would keep its device busy after an unmount here, in words that follow "is".
     pub fn user(&self) -> Result<Option<String>> {
-        for other in Self::all()?.iter().filter(|it| it.target != self.target) {
+        for other in Self::all().iter().filter(|it| it.target != self.target) {
             let place = other.target.display();
             if other.number == self.number {
                 return Ok(Some(format!("also mounted on {place}")));
@@ -130,5 +141,20 @@ impl Mount {
     /// The kernel shows `seclabel`, but does not take it.
     fn lasting_options(&self) -> String {
         (self.options.split(',').filter(|it| *it != "seclabel")).join(",")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_of_the_table_gives_the_options_of_the_mount_and_of_its_filesystem() {
+        let line = r"9 1 8:2 /a\040b /my\040disk ro,nodev shared:3 - ext4 /dev/sda2 rw,quota,acl";
+        let mount = Mount::parse(line).unwrap();
+        assert_eq!(mount.options, "ro,nodev,quota,acl");
+        assert_eq!(mount.device(), DeviceNumber::parse("8:2"));
+        let inner = mount.within(Path::new("/my disk/c")).unwrap();
+        assert_eq!(inner, Path::new("/a b/c"));
     }
 }

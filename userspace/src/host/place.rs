@@ -32,7 +32,7 @@ pub fn volume_if_any(path: &Path) -> Result<Option<VolumeName>> {
         Ok(place) => place.clone(),
         Err(_) => std::path::absolute(path)?,
     };
-    let mount = Mount::holding(&place)?;
+    let mount = Mount::holding(&place);
     let protections = Protection::all()?;
     let depth = |target: &Path| target.components().count();
     let mounted_depth = mount.as_ref().map_or(1, |it| depth(&it.target));

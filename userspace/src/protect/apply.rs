@@ -130,7 +130,7 @@ fn made_by_hand(name: &VolumeName) -> Result<Outcome> {
         store_bytes: store.bytes(),
         effective: Effective::Now,
         steps: Vec::new(),
-        mount_point: Mount::of(volume.mapping.number)?.map(|it| it.target),
+        mount_point: Mount::of(volume.mapping.number).map(|it| it.target),
         busy: None,
         left_out: [note]
             .into_iter()
@@ -150,7 +150,7 @@ fn apply(record: &mut Protection, origin: &Path, steps: &mut Steps) -> Result<Op
     }
     let open = Volume::if_open(&name)?;
     let raw = number_of(origin).context("the origin has gone")?;
-    let mounted = Mount::of(open.as_ref().map_or(raw, |it| it.mapping.number))?;
+    let mounted = Mount::of(open.as_ref().map_or(raw, |it| it.mapping.number));
     let mut busy = None;
     if open.is_none() {
         // A store that was open once would notice that the raw disk has been mounted since.

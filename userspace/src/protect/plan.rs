@@ -91,7 +91,7 @@ fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
         number_of(&place).is_none(),
         "{shown} is a device; mount its filesystem, and give the mount point"
     );
-    let Some(mount) = Mount::holding(&place)?.filter(|it| it.target != Path::new("/")) else {
+    let Some(mount) = Mount::holding(&place).filter(|it| it.target != Path::new("/")) else {
         bail!(
             "{shown} is on the root filesystem, which cannot be protected yet; only one that is \
              mounted later can, such as a separate /home or /srv"
@@ -106,7 +106,7 @@ fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
         format!("{target} ({kind}) is not on a block device; move its data to a disk's filesystem")
     })?;
     let is_early = |it: &Mount| EARLY.iter().any(|early| it.target == Path::new(early));
-    let mut mounts = Mount::all()?.into_iter();
+    let mut mounts = Mount::all().into_iter();
     if let Some(early) = mounts.find(|it| it.device() == Some(device) && is_early(it)) {
         bail!(
             "{shown} is on the filesystem of {}, which a boot needs before volumes are opened; \

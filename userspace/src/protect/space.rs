@@ -62,7 +62,7 @@ pub fn choose(request: &Protect, origin: &Disk, mount: &Mount) -> Result<Choice>
         Some(number) => (on_device(named, number, origin)?, Some(number)),
         None => {
             let choice = in_file(named, request.size, usual, device)?;
-            let host = Mount::holding(&choice.store)?.and_then(|it| it.device());
+            let host = Mount::holding(&choice.store).and_then(|it| it.device());
             let is_own = file::within_origin(&choice.store).is_some();
             (choice, if is_own { Some(device) } else { host })
         }
@@ -113,7 +113,7 @@ fn in_file(path: &Path, asked: Option<u64>, usual: u64, origin: DeviceNumber) ->
         "{shown}: there is no such device"
     );
     let path = folder.join(name);
-    let host = Mount::holding(&folder)?;
+    let host = Mount::holding(&folder);
     let store = match host.filter(|it| it.device() == Some(origin)) {
         Some(own) if !["ext4", "xfs"].contains(&own.fstype.as_str()) => bail!(
             "{} is {}, and only ext4 and XFS can hold their own store; {ELSEWHERE}",

@@ -44,7 +44,7 @@ pub fn unprotect(
         Some(volume) => snapshots_of_open(volume)?,
         // It has marked them lost.
         None if device.is_some() => 0,
-        None => snapshots_of_closed(&record, &origin, Mount::of(raw)?.is_some())?,
+        None => snapshots_of_closed(&record, &origin, Mount::of(raw).is_some())?,
     };
     ensure!(
         snapshots == 0 || delete_snapshots,
@@ -52,7 +52,7 @@ pub fn unprotect(
         count(snapshots, "snapshot"),
         if snapshots == 1 { "it" } else { "them" }
     );
-    let mounted = Mount::of(device.as_ref().map_or(raw, |it| it.number))?;
+    let mounted = Mount::of(device.as_ref().map_or(raw, |it| it.number));
     let stays_mounted = device.as_ref().is_none_or(|it| it.number == raw);
     let to_unmount = mounted.as_ref().filter(|_| !stays_mounted);
     let busy = |mount: &Mount, user: String| {
