@@ -4,7 +4,7 @@
 
 use kernel::{
     sync::MutexGuard,
-    time::{Delta, Instant},
+    time::{Delta, Instant, Monotonic},
 };
 
 use super::{
@@ -84,7 +84,7 @@ impl Store {
             killable: stop != Stop::Nothing,
             limit: (stop == Stop::KillOrSuspend).then_some(SUSPEND_PATIENCE),
         };
-        let mut in_the_way_since = None;
+        let mut in_the_way_since: Option<Instant<Monotonic>> = None;
         let mut core = self.lock();
         let fault = loop {
             match self.change_locked(&mut core, |engine| step(engine, command)) {

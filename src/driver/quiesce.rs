@@ -72,12 +72,11 @@ pub(super) fn freeze(store: &Store, source: Source, above: &mut Above<'_>) -> Ou
     Each::new(store, wanted, Access::Read, |own, _| {
         let stacked = core::mem::take(above).devices();
         let stacked = stacked.map(|number| BlockDevice::open(number, Access::Read));
-        let mut frozen = KVec::new();
         // One that has gone meanwhile has nothing to write.
-        for device in stacked
-            .filter(|device| !matches!(device, Err(errno) if *errno == ENXIO))
-            .chain([Ok(own)])
-        {
+        let stacked = stacked.filter(|device| !matches!(device, Err(errno) if *errno == ENXIO));
+        let mut frozen = KVec::new();
+        // By its full name, since the kernel's prelude gives every type a `chain`.
+        for device in Iterator::chain(stacked, [Ok(own)]) {
             let device = device.and_then(BlockDevice::freeze);
             frozen.push(
                 device.map_err(|errno| Fault::FREEZE.because(errno))?,
