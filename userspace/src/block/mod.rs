@@ -7,6 +7,7 @@
 mod buffer;
 mod devices;
 pub mod extents;
+pub mod freeze_marks;
 pub mod landmarks;
 pub mod loops;
 pub mod tool;

@@ -2,9 +2,9 @@
 
 //! `vpsnap delete` and `vpsnap prune`.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
 use log::warn;
 use serde::Serialize;
@@ -13,8 +13,10 @@ use vpsnap_engine::engine::versions::HoldRule;
 
 use super::output::{self, Table};
 use crate::{
-    live::{self, wait, Rules, Verdict, Volume},
-    text::{count, size, timestamp, SnapshotAddress, SnapshotName, Usage, VolumeName},
+    live::{self, wait, Plan, PruneRequest, Rules, Verdict, Volume},
+    text::{
+        count, parse_duration, size, timestamp, SnapshotAddress, SnapshotName, Usage, VolumeName,
+    },
 };
 
 #[derive(clap::Args)]
@@ -122,6 +124,43 @@ struct Keep {
     /// The same for years
     #[arg(long = "keep-yearly", value_name = "N")]
     yearly: Option<u32>,
+    /// Keep all that are at most this much older than the newest, such as 36h or 14d
+    #[arg(long = "keep-within", value_name = "TIME", value_parser = parse_duration)]
+    within: Option<Duration>,
+    /// Delete only until this much of the store is free, such as 30%
+    ///
+    /// The oldest go first. What a rule keeps still stays, and without a rule the last snapshot
+    /// does. If that leaves too little free, the exit status is 1.
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    until_free: Option<u8>,
+}
+
+fn parse_percent(text: &str) -> Result<u8> {
+    let number = text.strip_suffix('%').and_then(|it| it.parse().ok());
+    (number.filter(|it| (1..100).contains(it))).context("give a percentage from 1% to 99%")
+}
+
+impl Keep {
+    fn rules(&self) -> Result<Rules> {
+        let mut counts = [
+            self.last,
+            self.hourly,
+            self.daily,
+            self.weekly,
+            self.monthly,
+            self.yearly,
+        ];
+        if counts.iter().all(Option::is_none) && self.within.is_none() {
+            counts[0] = Some(1);
+        }
+        let rules = Rules {
+            counts: counts.map(Option::unwrap_or_default),
+            within: self.within,
+        };
+        let complaint = "these rules would keep nothing; give a count above 0";
+        ensure!(rules != Rules::default(), Usage(complaint.into()));
+        Ok(rules)
+    }
 }
 
 #[derive(Serialize)]
@@ -134,28 +173,34 @@ struct Item<'a> {
 
 impl Prune {
     pub fn run(self) -> Result<()> {
-        let keep = &self.keep;
-        let counts = [
-            keep.last,
-            keep.hourly,
-            keep.daily,
-            keep.weekly,
-            keep.monthly,
-            keep.yearly,
-        ];
-        let rules = Rules(counts.map(Option::unwrap_or_default));
-        let complaint = "these rules would keep nothing; give a count above 0";
-        ensure!(rules.0.iter().any(|&it| it > 0), Usage(complaint.into()));
+        let request = PruneRequest {
+            rules: self.keep.rules()?,
+            prefix: &self.prefix,
+            until_free: self.keep.until_free,
+        };
         let volume = Volume::open(&self.volume)?;
         if self.dry_run {
-            return self.print(&live::plan_prune(&volume, &rules, &self.prefix)?);
+            let plan = live::plan_prune(&volume, &request)?;
+            self.print(&plan.verdicts)?;
+            return self.require_enough(&plan);
         }
-        let pruned = live::prune(&volume, &rules, &self.prefix)?;
-        let printed = self.print(&pruned.verdicts);
+        let pruned = live::prune(&volume, &request)?;
+        let printed = self.print(&pruned.plan.verdicts);
         pruned.outcome.and(printed)?;
-        if self.wait {
+        if self.wait || request.until_free.is_some() {
             wait::for_sweep(&volume)?;
         }
+        self.require_enough(&pruned.plan)
+    }
+
+    fn require_enough(&self, plan: &Plan) -> Result<()> {
+        let (volume, percent) = (&self.volume, self.keep.until_free.unwrap_or_default());
+        ensure!(
+            plan.lacking == 0,
+            "{volume}: the snapshots that stay hold {} too much for {percent}% to be free; keep \
+             fewer, or enlarge the store and run `vpsnap grow {volume}`",
+            size::human_sectors(plan.lacking)
+        );
         Ok(())
     }
 

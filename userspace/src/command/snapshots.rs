@@ -2,17 +2,19 @@
 
 //! `vpsnap snapshot`, `vpsnap reset` and `vpsnap diff`.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
 use anyhow::{anyhow, bail, Result};
 use itertools::Itertools;
 use jiff::Timestamp;
+use log::warn;
 use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
 
 use super::{names, output};
 use crate::{
+    host::hooks,
     live::{is_taken, Group, Volume},
-    text::{parse_name, Address, SnapshotAddress, SnapshotName, Usage},
+    text::{parse_duration, parse_name, Address, SnapshotAddress, SnapshotName, Usage},
 };
 
 #[derive(clap::Args)]
@@ -26,6 +28,15 @@ pub struct Snapshot {
     /// Put this before the time in the default name
     #[arg(long, conflicts_with = "name")]
     prefix: Option<String>,
+    /// Take none if nothing has changed since the newest snapshot, or the newest with the prefix
+    #[arg(long)]
+    if_changed: bool,
+    /// Run /etc/vpsnap/hooks/VOL/before first, and then `after` in that folder whatever happens
+    #[arg(long)]
+    hooks: bool,
+    /// Kill a hook that runs for longer than this
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration)]
+    hook_timeout: Duration,
 }
 
 #[derive(Clone)]
@@ -59,14 +70,40 @@ fn parse_sources(text: &str) -> Result<Sources> {
 
 impl Snapshot {
     pub fn run(self) -> Result<()> {
-        let now = Timestamp::now();
-        let mut name = self.name.map_or_else(|| self.name_for(now, 1), Ok)?;
+        // A bad prefix is refused before anything else is done.
+        self.name_for(Timestamp::now(), 1)?;
         let group = Group::open(&self.sources.0).map_err(|error| match self.zfs_spelling() {
             Some(command) => {
                 anyhow!("{error:#}\nTo take a snapshot of that name, run `{command}`.")
             }
             None => error,
         })?;
+        let hooked = (self.sources.0.iter()).filter(|it| self.hooks && it.snapshot.is_none());
+        hooks::around(hooked.map(|it| &it.volume), self.hook_timeout, || {
+            if self.if_changed && self.is_unchanged(&group) {
+                return Ok(None);
+            }
+            self.take(&group).map(Some)
+        })
+    }
+
+    /// In doubt, a snapshot is taken.
+    fn is_unchanged(&self, group: &Group<'_>) -> bool {
+        let sources = self.sources.0.iter().join(",");
+        let since = group.unchanged_since(self.prefix.as_deref().unwrap_or_default());
+        match &since {
+            Ok(None) => {}
+            Ok(Some(name)) => output::note(format_args!(
+                "{sources} has not changed since {name}, so no snapshot was taken"
+            )),
+            Err(error) => warn!("cannot tell whether {sources} has changed: {error:#}"),
+        }
+        matches!(since, Ok(Some(_)))
+    }
+
+    fn take(&self, group: &Group<'_>) -> Result<Name> {
+        let now = Timestamp::now();
+        let mut name = self.name.map_or_else(|| self.name_for(now, 1), Ok)?;
         for attempt in 2.. {
             match group.take(name) {
                 Ok(()) => break,
@@ -76,7 +113,8 @@ impl Snapshot {
                 Err(error) => return Err(group.explain(name, error)),
             }
         }
-        self.name.map_or_else(|| output::line(name), |_| Ok(()))
+        self.name.map_or_else(|| output::line(name), |_| Ok(()))?;
+        Ok(name)
     }
 
     /// The command that is meant if the sources are spelled as ZFS spells the snapshots to be made.

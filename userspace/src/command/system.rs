@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{manual, output, volumes};
 use crate::{
-    host::{self, fitness, monitor, udev, units, Entry, Tab},
+    host::{self, fitness, hooks, monitor, udev, units, Entry, Tab},
     text::{count, VolumeName},
 };
 
@@ -65,6 +65,12 @@ pub enum Command {
         #[arg(long)]
         file: Option<PathBuf>,
     },
+    /// Run a volume's hooks for `snapshot --hooks`
+    #[command(hide = true, name = hooks::ATTEND)]
+    AttendHooks { volume: VolumeName, seconds: u64 },
+    /// Run a volume's hook `after`, if that is still due
+    #[command(hide = true)]
+    FinishHooks { volume: VolumeName },
     /// Answer a udev rule
     #[command(hide = true)]
     Udev { question: Question },
@@ -86,6 +92,8 @@ impl Command {
             Self::GenerateUnits { folder, file } => {
                 units::generate(&Tab::read_or_installed(file.as_deref())?, &folder)
             }
+            Self::AttendHooks { volume, seconds } => hooks::attend(&volume, seconds),
+            Self::FinishHooks { volume } => hooks::finish(&volume),
             Self::Udev { question } => answer(question),
         }
     }

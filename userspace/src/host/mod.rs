@@ -9,6 +9,7 @@ mod durable;
 mod fields;
 pub mod fitness;
 pub mod fstab;
+pub mod hooks;
 mod layer;
 mod links;
 mod listed;

@@ -22,6 +22,7 @@ mod snapshot;
 mod space;
 mod stacked;
 mod survey;
+mod unchanged;
 mod views;
 pub mod wait;
 
@@ -57,7 +58,7 @@ pub use devices::{devices_lock, name_lock};
 pub use listing::SnapshotInfo;
 pub use look::{look, Look};
 pub use open::Open;
-pub use prune::{lock_pruning, plan_prune, prune};
+pub use prune::{lock_pruning, plan_prune, prune, Plan, Request as PruneRequest};
 pub use retention::{Rules, Verdict};
 pub use snapshot::{is_taken, Group};
 pub use survey::Survey;

@@ -9,7 +9,7 @@ use vpsnap_engine::engine::{versions::Kind, Command, Error};
 use super::{
     delete::lock_deletion,
     retention::{protections, Rules, Verdict},
-    Volume,
+    wait, Volume,
 };
 use crate::{
     mapper::Lock,
@@ -22,14 +22,27 @@ pub fn lock_pruning(volume: &Volume) -> Lock {
     Lock::wait(&format!("prune-{}", volume.table.metadata))
 }
 
+pub struct Request<'a> {
+    pub rules: Rules,
+    pub prefix: &'a str,
+    /// Stop once this percentage of the data area is free.
+    pub until_free: Option<u8>,
+}
+
+pub struct Plan {
+    pub verdicts: Vec<Verdict>,
+    /// The sectors by which it misses `until_free`.
+    pub lacking: u64,
+}
+
 /// What a prune did. Exactly the snapshots without a reason were deleted, also after a failure.
 pub struct Pruned {
-    pub verdicts: Vec<Verdict>,
+    pub plan: Plan,
     pub outcome: Result<()>,
 }
 
 /// What a prune would do now.
-pub fn plan_prune(volume: &Volume, rules: &Rules, prefix: &str) -> Result<Vec<Verdict>> {
+pub fn plan_prune(volume: &Volume, request: &Request<'_>) -> Result<Plan> {
     volume.tidy();
     let mut lines = volume.list()?;
     // A view outlasts its reader by a moment, in which it must not protect its source.
@@ -39,15 +52,47 @@ pub fn plan_prune(volume: &Volume, rules: &Rules, prefix: &str) -> Result<Vec<Ve
         let is_read = |tag| devices.iter().any(|device| device.0 == tag);
         lines.retain(|line| line.snapshot.kind != Kind::View || is_read(line.snapshot.tag));
     }
-    Ok(rules.judge(&lines, prefix, &Zoned::now()))
+    let mut verdicts = request.rules.judge(&lines, request.prefix, &Zoned::now());
+    let lacking = match request.until_free {
+        Some(percent) => spare_what_fits(volume, &mut verdicts, percent)?,
+        None => 0,
+    };
+    Ok(Plan { verdicts, lacking })
+}
+
+/// Keeps the snapshots that need not go for `percent` to be free, and tells how many sectors are
+/// still lacking. They go in the order in which a full store would give them up.
+fn spare_what_fits(volume: &Volume, verdicts: &mut [Verdict], percent: u8) -> Result<u64> {
+    wait::for_sweep(volume)?;
+    let status = volume.status()?;
+    let allowed = status.data_sectors * u64::from(100 - percent) / 100;
+    let excess = status.data_used_sectors.saturating_sub(allowed);
+
+    let mut doomed: Vec<_> = (verdicts.iter_mut())
+        .filter(|it| it.reasons.is_empty() && it.line.snapshot.leaf.is_ok())
+        .collect();
+    doomed.sort_by_key(|it| it.line.snapshot.priority);
+    let tags: Vec<_> = doomed.iter().map(|it| it.line.snapshot.tag).collect();
+    // Snapshots share space, so only a set has a price. Each costs a pass over the metadata.
+    let (mut least, mut most) = (0, if excess == 0 { 0 } else { tags.len() });
+    let lacking = excess.saturating_sub(volume.predict(&tags[..most])?);
+    while lacking == 0 && least < most {
+        let middle = least.midpoint(most);
+        match volume.predict(&tags[..middle])? >= excess {
+            true => most = middle,
+            false => least = middle + 1,
+        }
+    }
+    (doomed[most..].iter_mut()).for_each(|it| it.reasons.push("fits"));
+    Ok(lacking)
 }
 
 /// Deletes oldest first, and stops at the first failure.
-pub fn prune(volume: &Volume, rules: &Rules, prefix: &str) -> Result<Pruned> {
+pub fn prune(volume: &Volume, request: &Request<'_>) -> Result<Pruned> {
     let _locks = (lock_pruning(volume), lock_deletion(volume));
-    let mut verdicts = plan_prune(volume, rules, prefix)?;
+    let mut plan = plan_prune(volume, request)?;
     let mut outcome = Ok(());
-    for verdict in verdicts.iter_mut().filter(|it| it.reasons.is_empty()) {
+    for verdict in plan.verdicts.iter_mut().filter(|it| it.reasons.is_empty()) {
         if outcome.is_err() {
             verdict.reasons.push("not reached");
         } else {
@@ -55,7 +100,7 @@ pub fn prune(volume: &Volume, rules: &Rules, prefix: &str) -> Result<Pruned> {
             verdict.reasons.extend(outcome.is_err().then_some("failed"));
         }
     }
-    Ok(Pruned { verdicts, outcome })
+    Ok(Pruned { plan, outcome })
 }
 
 /// A long prune gives others time to hold, rename or activate a snapshot, so it looks again.

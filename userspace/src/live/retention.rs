@@ -6,7 +6,10 @@
 //! orders differ after a wrong clock, and when an old snapshot is received late. Nothing tells
 //! which is right, so a rule that looks at dates keeps what it would keep in either order.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 use jiff::{tz::TimeZone, Zoned};
 use vpsnap_engine::{
@@ -16,9 +19,13 @@ use vpsnap_engine::{
 
 use crate::text::{timestamp, SnapshotName};
 
-/// How many periods each of [`RULES`] keeps a snapshot for.
-#[derive(Clone, Copy)]
-pub struct Rules(pub [u32; RULES.len()]);
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Rules {
+    /// How many periods each of [`RULES`] keeps a snapshot for.
+    pub counts: [u32; RULES.len()],
+    /// How far back from the newest snapshot all are kept.
+    pub within: Option<Duration>,
+}
 
 const RULES: [(Rule, &str); 6] = [
     (Rule::Last, "last"),
@@ -115,13 +122,20 @@ impl Rules {
         // Of snapshots that were all taken here, the last are known without any clock.
         let any_received = by_making.iter().any(|it| it.made == Made::Received);
         let mut kept = HashMap::<_, Vec<_>>::new();
-        for ((rule, name), count) in RULES.into_iter().zip(self.0) {
+        for ((rule, name), count) in RULES.into_iter().zip(self.counts) {
             let mut serials = HashSet::<u64>::from_iter(rule.keeps(count, by_making, zone));
             if rule != Rule::Last || any_received {
                 serials.extend(rule.keeps(count, &by_date, zone));
             }
             for serial in serials {
                 kept.entry(serial).or_default().push(name);
+            }
+        }
+        if let (Some(span), Some(newest)) = (self.within, by_date.last()) {
+            // Whatever was made after a recent snapshot is recent too, whatever its date.
+            let start = newest.created.saturating_sub(span.as_secs());
+            for snapshot in by_making.iter().skip_while(|it| it.created < start) {
+                kept.entry(snapshot.serial).or_default().push("within");
             }
         }
         kept
@@ -197,7 +211,10 @@ mod tests {
 
     #[test]
     fn each_rule_keeps_the_newest_of_its_last_periods_that_have_any() {
-        let rules = Rules([1, 2, 2, 2, 3, 9]);
+        let rules = Rules {
+            counts: [1, 2, 2, 2, 3, 9],
+            within: None,
+        };
         let expected = [
             ("2023-06-01T12:00", "yearly"),
             ("2024-10-31T12:00", ""),
@@ -242,7 +259,45 @@ mod tests {
     }
 
     fn keep(last: u32, hourly: u32, daily: u32) -> Rules {
-        Rules([last, hourly, daily, 0, 0, 0])
+        Rules {
+            counts: [last, hourly, daily, 0, 0, 0],
+            within: None,
+        }
+    }
+
+    fn within_two_days(times: &[&str]) -> Vec<String> {
+        let within = Some(Duration::from_secs(2 * 86400));
+        reasons(
+            Rules {
+                within,
+                ..Rules::default()
+            },
+            snapshots(times),
+            &TimeZone::UTC,
+        )
+    }
+
+    #[test]
+    fn a_span_counts_back_from_the_newest_snapshot_however_old_that_is() {
+        let times = ["2025-03-01T11:59", "2025-03-01T12:00", "2025-03-03T12:00"];
+        assert_eq!(within_two_days(&times), ["", "within", "within"]);
+    }
+
+    #[test]
+    fn a_span_keeps_what_was_made_in_it_under_a_wrong_clock() {
+        let expected = [
+            ("2006-01-01T00:00", ""),
+            ("2025-02-01T12:00", ""),
+            ("2025-03-02T12:00", "within"),
+            ("2006-01-01T00:00", "within"),
+            ("2030-01-01T00:00", "future"),
+            ("2025-03-03T12:00", "within"),
+            ("2006-01-01T00:00", "within"),
+        ];
+        assert_eq!(
+            within_two_days(&expected.map(|row| row.0)),
+            expected.map(|row| row.1)
+        );
     }
 
     #[test]

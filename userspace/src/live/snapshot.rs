@@ -63,6 +63,25 @@ impl<'a> Group<'a> {
         first.send(Message::Group { name, members }).map(drop)
     }
 
+    /// The name of the newest snapshot with this prefix, if all sources have it and still hold what
+    /// it does.
+    pub fn unchanged_since(&self, prefix: &str) -> Result<Option<SnapshotName>> {
+        let members = self.volumes.iter().zip(self.sources.iter().copied());
+        let newest: Vec<_> = (members.clone())
+            .map(|(volume, source)| volume.newest_of(source, prefix))
+            .try_collect()?;
+        let names = newest.iter().map(|it| it.as_ref().map(SnapshotName::of));
+        let Ok(Some(name)) = names.into_iter().all_equal_value() else {
+            return Ok(None);
+        };
+        for ((volume, source), snapshot) in members.zip(newest.iter().flatten()) {
+            if !volume.reads_as(source, snapshot)? {
+                return Ok(None);
+            }
+        }
+        Ok(Some(name))
+    }
+
     /// The module does not say which member of a group refused.
     pub fn explain(&self, name: Name, error: Error) -> Error {
         let has_name =

@@ -3,7 +3,7 @@
 //! Locks between commands. They end with their process, however it ends.
 //!
 //! The module keeps each message whole by itself; these locks are for work of several steps.
-//! They are taken in this order: a volume's name, its store's file, its pruning, its deleting, its
+//! They are taken in this order: a volume's hooks, its name, its store's file, its pruning, its deleting, its
 //! views, its devices, and the auxiliary devices of all volumes.
 //!
 //! Each is a lock on one byte of device-mapper's control node. So it needs no writable filesystem,

@@ -3,6 +3,7 @@
 //! What users write and read: names, sizes, commands to paste, and errors.
 
 mod address;
+mod duration;
 mod error;
 mod shell;
 pub mod size;
@@ -12,6 +13,7 @@ use jiff::Timestamp;
 pub use address::{
     is_visible, parse_name, require_whole, Address, SnapshotAddress, SnapshotName, VolumeName,
 };
+pub use duration::parse_duration;
 pub use error::{engine_error, Error, ErrorKind, Refusal, Usage};
 pub use shell::{argument, unescape, CommandLine};
 
