@@ -23,8 +23,9 @@ use super::{
 use crate::{
     dm::{system, Duty, Patience, Running, Task, Worker},
     engine::{
-        self, versions::Name, Command, Create, Engine, Progress, Properties, Reply, RunningCommand,
-        Tag,
+        self,
+        versions::{Kind, Name},
+        Command, Create, Engine, Id, Progress, Properties, Reply, RunningCommand, Tag,
     },
     protocol::{Above, Member},
 };
@@ -138,11 +139,19 @@ impl Drop for Pause<'_> {
     }
 }
 
-/// Carries out the message `group`.
+/// What each member gets.
+#[derive(Clone, Copy)]
+pub(super) enum Taking<'name> {
+    Snapshots(&'name Name),
+    /// With this batch.
+    Views(Id),
+}
+
+/// Carries out the messages `group` and `views`.
 #[inline(never)] // Keeps its locals out of every other message's stack frame.
-pub(super) fn snapshot(name: Name, members: &[Member], above: Above<'_>) -> Outcome {
+pub(super) fn take(taking: Taking<'_>, members: &[Member], above: Above<'_>) -> Outcome {
     let stores = lease_all(members)?;
-    let mut parts = plan(name, members, &stores)?;
+    let mut parts = plan(taking, members, &stores)?;
     for part in parts.iter_mut() {
         part.store.prepare(&mut part.command)?;
         part.store.probe()?;
@@ -200,15 +209,20 @@ fn thaw_later(store: &Store, freezes: &Freezes) -> Result<Running, AllocError> {
 
 #[inline(never)] // A command passes through this stack frame only.
 fn plan<'group>(
-    name: Name,
+    taking: Taking<'_>,
     members: &[Member],
     stores: &'group [Lease],
 ) -> Outcome<KVVec<Part<'group>>> {
-    let (created, batch) = (system::seconds_since_1970(), system::random_id());
+    let created = system::seconds_since_1970();
+    let (kind, name, batch) = match taking {
+        Taking::Snapshots(name) => (Kind::Snapshot, Some(*name), system::random_id()),
+        Taking::Views(batch) => (Kind::View, None, batch),
+    };
     let mut parts = KVVec::with_capacity(members.len(), GFP_KERNEL)?;
     for (store, member) in stores.iter().zip(members) {
         let command = RunningCommand::new(Command::Create(Create {
-            name: Some(name),
+            kind,
+            name,
             created,
             batch,
             incomplete: true,

@@ -11,7 +11,8 @@ use kernel::prelude::*;
 
 use super::{
     fault::{Fault, Outcome},
-    group, quiesce,
+    group::{self, Taking},
+    quiesce,
     store::Store,
 };
 use crate::{
@@ -58,7 +59,8 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
     let (above, words) = Above::split(words)?;
     match Message::parse(words.iter().copied(), scratch).message? {
         Message::Command(command) => answer(store, command, above, reply)?,
-        Message::Group { name, members } => group::snapshot(name, members, above)?,
+        Message::Group { name, members } => group::take(Taking::Snapshots(&name), members, above)?,
+        Message::Views { batch, members } => group::take(Taking::Views(batch), members, above)?,
         Message::Grow => answer(store, Command::Grow(store.disks.describe()), above, reply)?,
         Message::Watch(at) => store.lock().engine.add_landmark(at),
         Message::Recorded(limit) => store.change(|engine| engine.loss_is_recorded(limit))?,

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::engine::{
     versions::{Kind, Name},
-    Command, Create, Duplicate, Error, Properties, Sector, SettingsChange, Source, Tag,
+    Command, Create, Duplicate, Error, Id, Properties, Sector, SettingsChange, Source, Tag,
 };
 
 /// The word before a message that asks for a failure to come as a reply.
@@ -70,6 +70,13 @@ pub enum Message<'s> {
         /// One or more volumes.
         members: &'s [Member],
     },
+    /// The same, but take views.
+    Views {
+        /// The batch of each view.
+        batch: Id,
+        /// One or more volumes.
+        members: &'s [Member],
+    },
     /// Take up the devices' present sizes.
     Grow,
     /// Give the status line.
@@ -114,6 +121,10 @@ fn parse_message<'s>(words: Words<'_, '_>, scratch: Scratch<'s>) -> Result<Messa
     Ok(match words.next().unwrap_or_default() {
         "group" => Message::Group {
             name: required(words.next(), BAD_NAME)?,
+            members: parse_members(words, scratch.members)?,
+        },
+        "views" => Message::Views {
+            batch: required(words.next(), ParseError::Id)?,
             members: parse_members(words, scratch.members)?,
         },
         "grow" => Message::Grow,
@@ -321,9 +332,10 @@ impl Display for Message<'_> {
         match *self {
             Self::Command(command) => write_command(f, command),
             Self::Group { name, members } => {
-                write!(f, "group {name}")?;
-                let write = |it: &Member| write!(f, " {} {}", it.device, Text(it.source));
-                members.iter().try_for_each(write)
+                write!(f, "group {name}").and(write_members(f, members))
+            }
+            Self::Views { batch, members } => {
+                write!(f, "views {}", Text(batch)).and(write_members(f, members))
             }
             Self::Grow => f.write_str("grow"),
             Self::Status => f.write_str("status"),
@@ -334,6 +346,10 @@ impl Display for Message<'_> {
             Self::Recorded(limit) => write!(f, "recorded {limit}"),
         }
     }
+}
+
+fn write_members(f: &mut fmt::Formatter<'_>, members: &[Member]) -> fmt::Result {
+    (members.iter()).try_for_each(|it| write!(f, " {} {}", it.device, Text(it.source)))
 }
 
 fn write_command(f: &mut Formatter<'_>, command: Command<'_>) -> fmt::Result {

@@ -207,6 +207,36 @@ delete_all() {
 	equal "$(field data_used)" 0
 }
 
+## Filesystems
+
+# new_filesystem [TYPE [VOLUME [STORE_SIZE]]]: opens `vol`, or another volume, on new disks, and mounts a new ext4, xfs,
+# btrfs or vfat from it on a folder of the same name. $TOP is that folder.
+new_filesystem() {
+	local name=${2:-vol}
+	local -A sizes=([ext4]=64M [xfs]=300M [btrfs]=128M [vfat]=16M)
+	ORIGIN=$(new_disk "${sizes[${1:-ext4}]}") STORE=$(new_disk "${3:-64M}") TOP=$PWD/$name
+	case ${1:-ext4} in
+	ext4) mkfs.ext4 -q -b 4096 -N 2048 -J size=4 -E lazy_itable_init=0 "$ORIGIN" ;;
+	vfat) mkfs.vfat "$ORIGIN" >/dev/null ;;
+	*) "mkfs.$1" -q "$ORIGIN" ;;
+	esac
+	vpsnap format --origin "$ORIGIN" "$STORE" >/dev/null
+	vpsnap open "$name" --origin "$ORIGIN" --store "$STORE" >/dev/null
+	mount_at "$TOP" "/dev/mapper/$name"
+}
+
+# only_devices NAME...: no other dm device exists, for `eventually` too.
+only_devices() { [ "$(dm_devices)" = "$*" ]; }
+
+# overwrite_unseen FILE OFFSET TEXT: changes a file on `vol` past its filesystem, so that its inode stays as it is.
+overwrite_unseen() {
+	local block
+	block=$(filefrag -vsb4096 "$1" | awk '$1 == "0:" { print $4 + 0 }')
+	umount "$TOP"
+	printf %s "$3" | dd of=/dev/mapper/vol bs=1 seek=$((block * 4096 + $2)) conv=notrunc,fsync status=none
+	mount /dev/mapper/vol "$TOP"
+}
+
 ## Work in the background
 
 # keep COMMAND...: repeats a command in the background until `finish`.

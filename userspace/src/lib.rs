@@ -24,6 +24,8 @@ mod block;
 mod command;
 #[cfg(feature = "cli")]
 mod compat;
+mod files;
+mod filesystem;
 mod host;
 mod live;
 mod mapper;

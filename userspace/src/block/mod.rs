@@ -31,8 +31,8 @@ use vpsnap_engine::engine::{
 pub use buffer::Buffer;
 pub use devices::*;
 pub use users::{
-    mount_point, mount_table, use_of, Filesystem, AUXILIARY_PREFIX, BENEATH_PREFIX, BYPASS_PREFIX,
-    GUARD_PREFIX, UUID_PREFIX,
+    mount_point, mount_points, mount_table, sync_btrfs_on, use_of, with_those_beneath_auxiliary,
+    Filesystem, AUXILIARY_PREFIX, BENEATH_PREFIX, BYPASS_PREFIX, GUARD_PREFIX, UUID_PREFIX,
 };
 
 /// How to open a disk. An exclusive open fails if a block device is mounted or under a dm

@@ -3,16 +3,18 @@
 //! Who is using a block device.
 
 use std::{
+    collections::HashMap,
     fs,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use procfs_core::process::MountInfo;
-use rustix::fs::{statx, AtFlags, StatxFlags, CWD};
+use rustix::fs::{open, statx, syncfs, AtFlags, Mode, OFlags, StatxFlags, CWD};
 use vpsnap_engine::protocol::{DeviceNumber, Value};
 
-use super::{attribute, devices_in, holders_of, kernel_name, number_of};
+use super::{attribute, devices_in, holders_of, kernel_name, number_of, slaves_of};
 use crate::text::unescape;
 
 /// How the UUID of every device that this command makes begins.
@@ -52,6 +54,41 @@ pub fn mount_point(number: DeviceNumber) -> Option<String> {
     let is_ours = |mount: &MountInfo| devices_of(mount).any(|device| device == number);
     let mount = mounts().into_iter().find(is_ours)?;
     Some(unescape(&mount.mount_point.to_string_lossy()))
+}
+
+/// Where each block device is mounted, itself or through an auxiliary device, the latest last.
+pub fn mount_points() -> HashMap<DeviceNumber, Vec<String>> {
+    let mut places = HashMap::<_, Vec<_>>::new();
+    for mount in mounts() {
+        let devices = devices_of(&mount).flat_map(with_those_beneath_auxiliary);
+        for device in devices.unique() {
+            let place = unescape(&mount.mount_point.to_string_lossy());
+            places.entry(device).or_default().push(place);
+        }
+    }
+    places
+}
+
+/// A device, and if it is auxiliary, those that it lies on.
+pub fn with_those_beneath_auxiliary(device: DeviceNumber) -> Vec<DeviceNumber> {
+    let is_auxiliary = device.major != 0 && has_uuid(device, AUXILIARY_PREFIX);
+    let beneath = is_auxiliary.then(|| slaves_of(device));
+    [vec![device], beneath.unwrap_or_default()].concat()
+}
+
+/// Commits what has been written to any btrfs on these devices. Older kernels, 6.12 among them, do not
+/// tell it when its device is frozen; but it is whole at each commit.
+pub fn sync_btrfs_on(devices: &[DeviceNumber]) -> Result<()> {
+    let mut all = mounts();
+    all.retain(|it| it.fs_type == "btrfs" && devices_of(it).any(|it| devices.contains(&it)));
+    for mount in all {
+        let place = unescape(&mount.mount_point.to_string_lossy());
+        // Another mount may hide it.
+        if let Ok(top) = open(&place, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()) {
+            syncfs(top).with_context(|| format!("cannot sync {place}"))?;
+        }
+    }
+    Ok(())
 }
 
 /// A mounted filesystem.

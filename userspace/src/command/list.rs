@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     live::{SnapshotInfo, Survey, Volume},
-    text::{count, size, VolumeName},
+    text::{count, printable_list, size, VolumeName},
 };
 
 #[derive(Clone, clap::Args)]
@@ -51,8 +51,13 @@ impl SnapshotInfo {
         let lost = self.lost_reason.iter().map(|it| format!("lost: {it}"));
         let flags = flags.into_iter().filter(|it| it.0).map(|it| it.1.into());
         let priority = (self.priority != 0).then(|| format!("priority {}", self.priority));
-        lost.chain(flags).chain(priority).collect()
+        let mounted = mounted_on(&self.mount_points);
+        lost.chain(flags).chain(priority).chain(mounted).collect()
     }
+}
+
+fn mounted_on(places: &[String]) -> Option<String> {
+    (!places.is_empty()).then(|| format!("mounted on {}", printable_list(places)))
 }
 
 #[derive(Serialize)]
@@ -62,6 +67,7 @@ struct VolumeItem {
     size_bytes: u64,
     data_bytes: u64,
     data_used_bytes: u64,
+    mount_points: Vec<String>,
     snapshots: Vec<SnapshotInfo>,
 }
 
@@ -108,6 +114,7 @@ impl List {
             size_bytes: size::bytes(status.origin_sectors),
             data_bytes: size::bytes(status.data_sectors),
             data_used_bytes: size::bytes(status.data_used_sectors),
+            mount_points: volume.mount_points(),
             snapshots,
         })
     }
@@ -121,7 +128,7 @@ fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
             lost => format!(" ({lost} lost)"),
         };
         output::line(format_args!(
-            "{}{}: {}, {}, {}{lost}, {} of {} of the store used",
+            "{}{}: {}, {}, {}{lost}, {} of {} of the store used{}",
             if index > 0 { "\n" } else { "" },
             volume.volume,
             volume.state,
@@ -129,6 +136,7 @@ fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
             count(snapshots.len() as u64, "snapshot"),
             size::human(volume.data_used_bytes),
             size::human(volume.data_bytes),
+            mounted_on(&volume.mount_points).map_or(String::new(), |it| format!(", {it}")),
         ))?;
         if !snapshots.is_empty() {
             print(snapshots)?;

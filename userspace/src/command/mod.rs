@@ -11,11 +11,13 @@ pub mod transfer;
 pub mod volumes;
 
 mod delete;
+mod files;
 mod list;
 mod manual;
 mod names;
 mod pipe;
 mod protect;
+mod run;
 mod set;
 mod snapshots;
 mod status;
@@ -49,6 +51,7 @@ const AFTER_HELP: &str = "\
 Example:
   vpsnap protect /srv
   vpsnap snapshot /srv monday
+  vpsnap restore /srv/report.txt
 
 The same by hand:
   vpsnap format --origin /dev/sdb1 --store /dev/sdc
@@ -77,6 +80,11 @@ enum Command {
     Upgrade(protect::Upgrade),
     #[command(flatten)]
     Everyday(everyday::Command),
+    #[command(flatten)]
+    Files(files::Command),
+    Run(run::Run),
+    #[command(hide = true)]
+    Keeper(run::Keeper),
     Send(transfer::Send),
     Receive(transfer::Receive),
     Export(transfer::Export),
@@ -127,6 +135,9 @@ pub fn main() -> ExitCode {
         Command::Unprotect(command) => command.run(),
         Command::Upgrade(command) => command.run(),
         Command::Everyday(command) => command.run(),
+        Command::Files(command) => command.run(),
+        Command::Run(command) => command.run(),
+        Command::Keeper(command) => command.run(),
         Command::Send(command) => command.run(),
         Command::Receive(command) => command.run(),
         Command::Export(command) => command.run(),

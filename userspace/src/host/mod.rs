@@ -27,6 +27,6 @@ pub use device_name::{DeviceName, Mark};
 pub use fstab::{boot_hazard, weak_guards};
 pub use listed::{find, refresh_udev, stop, wait_for_devices};
 pub use mounts::Mount;
-pub use place::{volume_at, volume_if_any};
+pub use place::{usual_place, volume_at, volume_if_any};
 pub use protection::{Protection, Space};
 pub use tab::{Entry, Tab};

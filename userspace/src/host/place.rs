@@ -52,6 +52,13 @@ pub fn volume_if_any(path: &Path) -> Result<Option<VolumeName>> {
     Ok(volume.or_else(|| protections.iter().find(has_origin).map(Protection::name)))
 }
 
+/// Where `protect` or `fstab` has a volume mounted.
+pub fn usual_place(volume: &VolumeName) -> Option<PathBuf> {
+    let protections = Protection::all().unwrap_or_default();
+    let found = usual_places(&protections).find(|it| it.1 == *volume);
+    found.map(|it| it.0)
+}
+
 /// Where volumes get mounted.
 fn usual_places(protections: &[Protection]) -> impl Iterator<Item = (PathBuf, VolumeName)> + '_ {
     let tab = Tab::installed().unwrap_or_default();

@@ -12,7 +12,7 @@ use vpsnap_engine::{
 
 use super::Volume;
 use crate::{
-    mapper::Lock,
+    mapper::{Lock, Mapping},
     text::{ErrorKind, SnapshotAddress, SnapshotName},
 };
 
@@ -68,7 +68,9 @@ fn require_inactive(volume: &Volume, line: &ListingLine) -> Result<()> {
     let address = volume.address(&line.snapshot);
     volume.tidy();
     if volume.find(address.snapshot)?.active {
-        let advice = format!("run `vpsnap deactivate {address}` first");
+        let is_mounted = volume.users_of(line)?.iter().any(Mapping::is_for_mount);
+        let command = if is_mounted { "umount" } else { "deactivate" };
+        let advice = format!("run `vpsnap {command} {address}` first");
         return Err(ErrorKind::Busy.saying(format!("{address} is active; {advice}")));
     }
     Ok(())

@@ -8,7 +8,7 @@
 use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
     engine::{versions::Snapshot, Tag},
-    protocol::{DeviceNumber, Table, Text},
+    protocol::{DeviceNumber, ListingLine, Table, Text},
 };
 
 use super::Volume;
@@ -42,7 +42,15 @@ pub(super) fn clear_killed_open(dm: &Dm, name: &VolumeName) {
 impl Volume {
     /// Waits for the lock on this store's devices, and checks that it is still open.
     pub fn lock_devices(&self) -> Result<Lock> {
-        let lock = Lock::wait(&devices_lock(self.table.metadata));
+        self.require_open(Lock::wait(&devices_lock(self.table.metadata)))
+    }
+
+    /// The same, for making private read-only devices, which several can do at once.
+    pub(super) fn share_devices(&self) -> Result<Lock> {
+        self.require_open(Lock::wait_shared(&devices_lock(self.table.metadata)))
+    }
+
+    fn require_open(&self, lock: Lock) -> Result<Lock> {
         match self.dm.by_name(&self.mapping.name)? {
             Some(now) if now.table() == Some(self.table) => Ok(lock),
             _ => bail!("{self} was closed meanwhile"),
@@ -83,6 +91,13 @@ impl Volume {
         Ok(devices.filter(|it| it.0 == tag).map(|it| it.1).collect())
     }
 
+    /// The same without leftovers, and without a look at every device if it has none.
+    pub(super) fn users_of(&self, line: &ListingLine) -> Result<Vec<Mapping>> {
+        let devices = line.active.then(|| self.devices_of(line.snapshot.tag));
+        let devices = devices.transpose()?.into_iter().flatten();
+        Ok(devices.filter(|it| !it.is_leftover()).collect())
+    }
+
     /// Removes the devices that killed commands left of this store.
     pub fn clear_leftovers(&self, _lock: &Lock) -> Result<()> {
         let mut leftovers = self.dm.all()?;
@@ -108,7 +123,8 @@ impl Volume {
     /// Gives a snapshot its device `VOL@SNAP`, unless it has it already.
     pub fn activate(&self, name: SnapshotName, writable: bool) -> Result<Mapping> {
         let lock = self.lock_devices()?;
-        let snapshot = self.find_whole(name)?.snapshot;
+        let line = self.find_whole(name)?;
+        let snapshot = line.snapshot;
         let address = self.address(&snapshot).to_string();
         if let Err(reason) = snapshot.leaf {
             bail!(
@@ -116,6 +132,9 @@ impl Volume {
                 Text(reason)
             );
         }
+        let mut rivals = self.users_of(&line)?;
+        rivals.retain(|it| it.is_for_mount() && (writable || !it.read_only));
+        (rivals.iter().try_for_each(|it| self.dm.require_unused(it))).context(address.clone())?;
         let uuid = mapper::uuid(self.store_id()?, Some(snapshot.tag));
         self.free_device_name(&address, &uuid, &lock)?;
         match self.dm.by_uuid(&uuid)? {
@@ -201,19 +220,31 @@ impl Volume {
     pub fn open_private(&self, snapshot: &Snapshot, writable: bool) -> Result<Disk> {
         let lock = self.lock_devices()?;
         self.clear_leftovers(&lock)?;
-        let [a, b, c, d, ..] = random_id()?.0;
-        let nonce = u32::from_le_bytes([a, b, c, d]);
-        let name = format!("{self}@.{}.{nonce:08x}", snapshot.tag.0);
-        let uuid = mapper::private_uuid(self.store_id()?, snapshot.tag, nonce);
-        let mapping = self.make_device(&name, &uuid, snapshot, writable)?;
         let access = if writable {
             Access::Write
         } else {
             Access::Read
         };
+        Ok(self.make_private(snapshot, writable, "", access, &lock)?.1)
+    }
+
+    /// Makes such a device, whose UUID ends in `mark`.
+    pub(super) fn make_private(
+        &self,
+        snapshot: &Snapshot,
+        writable: bool,
+        mark: &str,
+        access: Access,
+        _lock: &Lock,
+    ) -> Result<(Mapping, Disk)> {
+        let [a, b, c, d, ..] = random_id()?.0;
+        let nonce = u32::from_le_bytes([a, b, c, d]);
+        let name = format!("{self}@.{}.{nonce:08x}", snapshot.tag.0);
+        let uuid = mapper::private_uuid(self.store_id()?, snapshot.tag, nonce) + mark;
+        let mapping = self.make_device(&name, &uuid, snapshot, writable)?;
         let disk = Disk::open(&path_of(mapping.number), access);
         self.dm.remove_when_closed(&mapping)?;
-        disk
+        Ok((mapping, disk?))
     }
 
     fn make_device(

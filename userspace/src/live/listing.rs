@@ -44,6 +44,7 @@ pub struct SnapshotInfo {
     pub(crate) made: String,
     /// Names its content. A snapshot that was received has the id of the one that was sent.
     pub id: String,
+    pub(crate) mount_points: Vec<String>,
 }
 
 impl SnapshotInfo {
@@ -60,11 +61,14 @@ impl SnapshotInfo {
             });
         let has_space = counted.is_some();
         let mut lines = counted.map_or_else(|| volume.list(), Ok)?;
+        let mut places = volume.mount_points_by_serial(&lines)?;
         lines.retain(|line| is_visible(&line.snapshot));
         let name = |line: &ListingLine| (line.snapshot.serial, SnapshotName::of(&line.snapshot));
         let names: HashMap<_, _> = lines.iter().map(name).collect();
-        let item =
-            |line: &ListingLine| Self::new(line, names.get(&line.snapshot.source), has_space);
+        let item = |line: &ListingLine| Self {
+            mount_points: places.remove(&line.snapshot.serial).unwrap_or_default(),
+            ..Self::new(line, names.get(&line.snapshot.source), has_space)
+        };
         Ok(lines.iter().map(item).collect())
     }
 
@@ -92,6 +96,7 @@ impl SnapshotInfo {
             incomplete: snapshot.incomplete,
             made: Text(snapshot.made).to_string(),
             id: Text(snapshot.id).to_string(),
+            mount_points: Vec::new(),
         }
     }
 }

@@ -99,7 +99,7 @@ impl<'a> Group<'a> {
 }
 
 /// Holding back the lower volume's writes would keep the upper one from ever coming to rest.
-fn require_unstacked(volumes: &[Volume]) -> Result<()> {
+pub(super) fn require_unstacked(volumes: &[Volume]) -> Result<()> {
     for (lower, upper) in iproduct!(volumes, volumes).filter(|(a, b)| a.name != b.name) {
         let stack = Stack::of(Identity::Device(upper.mapping.number), 0);
         // Only a volume's own devices, its snapshots' among them, lie on its raw origin.

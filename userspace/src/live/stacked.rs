@@ -10,12 +10,13 @@ use vpsnap_engine::{
 
 use super::Volume;
 use crate::{
-    block::{attribute, holders_of, partitions_of, slaves_of, whole_disk},
+    block::{attribute, holders_of, partitions_of, slaves_of, sync_btrfs_on, whole_disk},
     mapper::Mapping,
 };
 
 impl Volume {
-    /// What must come to rest before the sources of `message` do, topmost first.
+    /// What must come to rest before the sources of `message` do, topmost first. What the
+    /// module may be unable to freeze is synced here.
     pub(super) fn stacked_on_sources(&self, message: &Message<'_>) -> Result<Vec<DeviceNumber>> {
         let device = self.mapping.number;
         let own = |source| vec![Member { device, source }];
@@ -23,7 +24,7 @@ impl Volume {
             Message::Command(Command::Create(create)) => own(create.source),
             Message::Command(Command::Reset(_, source)) => own(source),
             Message::Command(Command::Revert(tag)) => own(Source::Snapshot(tag)),
-            Message::Group { members, .. } => members.to_vec(),
+            Message::Group { members, .. } | Message::Views { members, .. } => members.to_vec(),
             _ => return Ok(Vec::new()),
         };
         let mut sources = Vec::new();
@@ -33,6 +34,11 @@ impl Volume {
         let mut stacked = Vec::new();
         (sources.iter()).for_each(|&source| add_those_above(source, &mut stacked));
         stacked.retain(|&device| !sources.contains(&device) && !is_blocked(device, &sources));
+        let all = sources.iter().chain(&stacked).copied();
+        sync_btrfs_on(
+            &all.filter(|&it| !is_blocked(it, &sources))
+                .collect::<Vec<_>>(),
+        )?;
         if stacked.len() > MAX_ABOVE {
             stacked.retain(|&device| may_have_user(device));
         }

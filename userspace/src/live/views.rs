@@ -7,12 +7,13 @@
 //! devices. Whoever holds it may therefore delete any view that has no device.
 
 use anyhow::{Context, Result};
+use itertools::Itertools;
 use vpsnap_engine::{
     engine::{
         versions::{Kind, Snapshot},
         Command, Create, Id, Source, Tag,
     },
-    protocol::ListingLine,
+    protocol::{ListingLine, Member, Message},
 };
 
 use super::Volume;
@@ -21,25 +22,67 @@ use crate::{block::Disk, mapper::Lock};
 /// Tells these views from any that a script makes with `dmsetup`.
 const MARK: Id = Id(*b"vpsnap-transfers");
 
+fn is_ours(snapshot: &Snapshot) -> bool {
+    snapshot.kind == Kind::View && snapshot.batch == MARK
+}
+
 impl Volume {
     /// Takes a view, which lasts as long as the disk is open.
     pub fn open_view(&self, source: Source) -> Result<(Snapshot, Disk)> {
+        self.take_view(source, |view| Ok((*view, self.open_private(view, false)?)))
+    }
+
+    /// Takes a view, to which `open` must give a device.
+    pub(super) fn take_view<T>(
+        &self,
+        source: Source,
+        open: impl FnOnce(&Snapshot) -> Result<T>,
+    ) -> Result<T> {
         let lock = Lock::wait(&self.views_lock());
-        let tag = self.create(Create {
+        self.create(Create {
             kind: Kind::View,
             batch: MARK,
             ..Create::of(source)
         })?;
-        let open = || {
-            let mut lines = self.list()?;
-            let position = lines.iter().position(|line| line.snapshot.tag == tag);
-            let view = lines
-                .swap_remove(position.context("it was deleted at once")?)
-                .snapshot;
-            self.delete_dead_views(&lines, &lock);
-            anyhow::Ok((view, self.open_private(&view, false)?))
+        self.open_new_view(&lock, open)
+    }
+
+    /// The same for the origins of several volumes, at one instant.
+    pub(super) fn take_views<'v, T>(
+        volumes: &'v [Self],
+        open: impl Fn(&'v Self, &Snapshot) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let first = volumes.first().context("no volume was named")?;
+        if volumes.len() == 1 {
+            return Ok(vec![
+                first.take_view(Source::Origin, |view| open(first, view))?
+            ]);
+        }
+        let keys = volumes.iter().map(Self::views_lock).sorted();
+        let locks = keys.map(|key| Lock::wait(&key)).collect_vec();
+        let member = |volume: &Self| Member {
+            device: volume.mapping.number,
+            source: Source::Origin,
         };
-        open().inspect_err(|_| self.delete_view(tag))
+        let members = &volumes.iter().map(member).collect_vec();
+        let batch = MARK;
+        first.send(Message::Views { batch, members })?;
+        // Each gets its turn, so that none is left with a view after another's failure.
+        let open = |volume: &'v Self| volume.open_new_view(&locks[0], |view| open(volume, view));
+        volumes.iter().map(open).collect_vec().into_iter().collect()
+    }
+
+    /// Under the lock, the latest view with our mark is the one that was just taken.
+    fn open_new_view<T>(
+        &self,
+        lock: &Lock,
+        open: impl FnOnce(&Snapshot) -> Result<T>,
+    ) -> Result<T> {
+        let mut lines = self.list()?;
+        let position = lines.iter().rposition(|line| is_ours(&line.snapshot));
+        let view = lines.remove(position.context("it was deleted at once")?);
+        self.delete_dead_views(&lines, lock);
+        open(&view.snapshot).inspect_err(|_| self.delete_view(view.snapshot.tag))
     }
 
     /// Deletes the views that killed commands left, if that can be done at once.
@@ -58,7 +101,7 @@ impl Volume {
             snapshot, active, ..
         } in lines
         {
-            if snapshot.kind == Kind::View && snapshot.batch == MARK && !active {
+            if is_ours(snapshot) && !active {
                 self.delete_view(snapshot.tag);
             }
         }

@@ -5,20 +5,18 @@
 //! Such a device gets its real table only once it is sure to be removed. So all that a killed
 //! command can leave is a device that claims nothing, and the next command clears that.
 
-use std::{fs::File, path::PathBuf, thread, time::Duration};
+use std::{fs::File, path::PathBuf};
 
 use anyhow::{Context, Result};
 
 use super::{
     ioctl::{Command, Device, Request},
+    lifecycle::await_removal,
     Dm, Lock, Mapping, Segment,
 };
-use crate::block::{attribute, path_of, sysfs, AUXILIARY_PREFIX};
+use crate::block::{path_of, AUXILIARY_PREFIX};
 
 const LOCK: &str = "auxiliary";
-/// How long to wait for the kernel to finish a removal that it has begun by itself.
-const POLLS: u32 = 1000;
-const POLL_PERIOD: Duration = Duration::from_millis(5);
 
 /// Such a device, which lasts at least as long as this value.
 pub struct Auxiliary {
@@ -84,21 +82,9 @@ impl Drop for Auxiliary {
     fn drop(&mut self) {
         self.open = None;
         if let Ok(Some(dm)) = Dm::if_loaded() {
-            let _ = dm.clear_unused(&Lock::wait(LOCK));
-            if matches!(dm.by_uuid(&self.mapping.uuid), Ok(None)) {
-                await_removal(&self.mapping);
-            }
+            let _lock = Lock::wait(LOCK);
+            dm.hasten_removal(&self.mapping);
         }
-    }
-}
-
-fn await_removal(Mapping { number, uuid, .. }: &Mapping) {
-    let is_reused = || attribute(*number, "dm/uuid").is_some_and(|now| now != *uuid);
-    for _ in 0..POLLS {
-        if !sysfs(*number).exists() || is_reused() {
-            return;
-        }
-        thread::sleep(POLL_PERIOD);
     }
 }
 

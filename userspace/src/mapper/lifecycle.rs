@@ -18,11 +18,17 @@ use super::{
     udev::Listener,
     Dm, Mapping, Segment,
 };
-use crate::block::{mount_point, use_of};
+use crate::{
+    block::{attribute, mount_point, mount_points, sysfs, use_of},
+    text::CommandLine,
+};
 
 /// udev opens a device for a moment after each change. Whoever outlasts these polls is a user.
 const UDEV_POLLS: u32 = 20;
 const UDEV_POLL_PERIOD: Duration = Duration::from_millis(50);
+/// How long to wait for the kernel to finish a removal that it has begun by itself.
+const REMOVAL_POLLS: u32 = 1000;
+const REMOVAL_POLL_PERIOD: Duration = Duration::from_millis(5);
 
 /// A device to make.
 pub struct NewDevice<'a> {
@@ -116,7 +122,8 @@ impl Dm {
 
     /// Makes a call that raises an event for a device, and gives udev time to act on it.
     fn call_with_udev(&self, mapping: &Mapping, request: Request<'_>) -> io::Result<()> {
-        let listener = Listener::new();
+        // udev does nothing for a private device that anybody would wait for.
+        let listener = (!mapping.is_private()).then(Listener::new).flatten();
         let reply = request.cookie(mapping.exposure().cookie()).send(&self.0)?;
         if let Some(listener) = listener.filter(|_| reply.has(flag::UEVENT_GENERATED)) {
             listener.wait_for(mapping.number);
@@ -141,6 +148,11 @@ impl Dm {
         }
         if open_count == 0 {
             return Ok(());
+        }
+        let mut places = mount_points().remove(&mapping.number).into_iter().flatten();
+        if let Some(place) = places.next().filter(|_| mapping.is_private()) {
+            let unmount = CommandLine::new("vpsnap umount").word(&place);
+            bail!("a snapshot is mounted on {place}; run {unmount} first");
         }
         if mapping.is_private() {
             bail!(
@@ -186,6 +198,16 @@ impl Dm {
         self.call_with_udev(mapping, request).map_err(explain)
     }
 
+    /// Sees such a device off, unless it is in use. The kernel would remove it a moment later, and
+    /// only one device at a time.
+    pub(crate) fn hasten_removal(&self, mapping: &Mapping) {
+        let now = self.by_uuid(&mapping.uuid);
+        if now.is_ok_and(|now| now.is_none_or(|it| it.open_count == 0 && self.remove(&it).is_ok()))
+        {
+            await_removal(mapping);
+        }
+    }
+
     /// Renames a vpsnap device, in use or not.
     pub fn rename(&self, mapping: &Mapping, name: &str) -> Result<()> {
         let old = &mapping.name;
@@ -199,6 +221,16 @@ impl Dm {
             name: name.to_owned(),
             ..mapping.clone()
         })
+    }
+}
+
+pub(super) fn await_removal(Mapping { number, uuid, .. }: &Mapping) {
+    let is_reused = || attribute(*number, "dm/uuid").is_some_and(|now| now != *uuid);
+    for _ in 0..REMOVAL_POLLS {
+        if !sysfs(*number).exists() || is_reused() {
+            return;
+        }
+        thread::sleep(REMOVAL_POLL_PERIOD);
     }
 }
 

@@ -27,21 +27,28 @@ impl Lock {
     /// Waits for the lock named `key`. Device-mapper must be loaded.
     pub fn wait(key: &str) -> Self {
         Self {
-            _file: take(key, |range| FcntlArg::F_OFD_SETLKW(range)),
+            _file: take(key, libc::F_WRLCK, |range| FcntlArg::F_OFD_SETLKW(range)),
+        }
+    }
+
+    /// The same, but others who ask in this way may hold it too.
+    pub fn wait_shared(key: &str) -> Self {
+        Self {
+            _file: take(key, libc::F_RDLCK, |range| FcntlArg::F_OFD_SETLKW(range)),
         }
     }
 
     /// Takes the lock named `key` if that can be done at once, for work that is optional.
     pub fn if_free(key: &str) -> Option<Self> {
-        let file = take(key, |range| FcntlArg::F_OFD_SETLK(range))?;
+        let file = take(key, libc::F_WRLCK, |range| FcntlArg::F_OFD_SETLK(range))?;
         Some(Self { _file: Some(file) })
     }
 }
 
-fn take(key: &str, request: fn(&libc::flock) -> FcntlArg<'_>) -> Option<File> {
+fn take(key: &str, kind: libc::c_int, request: fn(&libc::flock) -> FcntlArg<'_>) -> Option<File> {
     let file = super::open_control().ok()?;
     let range = libc::flock {
-        l_type: libc::F_WRLCK as _,
+        l_type: kind as _,
         l_whence: libc::SEEK_SET as _,
         l_start: xxh3_64(key.as_bytes()) as libc::off_t & libc::off_t::MAX,
         l_len: 1,

@@ -19,6 +19,8 @@ use crate::{
 };
 
 const PRIVATE_MARK: &str = "-private-";
+/// Ends the UUID of a private device that is made to be mounted.
+pub const MOUNT_MARK: &str = "-mount";
 /// The targets whose tables only say where data lies.
 pub(super) const PLAIN_TARGETS: [&str; 2] = ["linear", "striped"];
 
@@ -111,6 +113,11 @@ impl Mapping {
     /// A command made it for its own use.
     pub fn is_private(&self) -> bool {
         self.store_id().is_some() && self.uuid.contains(PRIVATE_MARK)
+    }
+
+    /// It is private, and a filesystem is or is about to be mounted from it.
+    pub(crate) fn is_for_mount(&self) -> bool {
+        self.is_private() && self.uuid.ends_with(MOUNT_MARK)
     }
 
     /// It is of no use to anyone: unless its maker is still at work, that command was killed.

@@ -30,7 +30,7 @@ use ioctl::{Command, Device, Reply, Request};
 pub use auxiliary::Auxiliary;
 pub use lifecycle::{NewDevice, TableRefused};
 pub use lock::Lock;
-pub use mapping::{private_uuid, uuid, Mapping, Segment};
+pub use mapping::{private_uuid, uuid, Mapping, Segment, MOUNT_MARK};
 pub use stack::Stack;
 pub use udev::is_in_charge as udev_is_in_charge;
 

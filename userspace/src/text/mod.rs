@@ -5,6 +5,7 @@
 mod address;
 mod duration;
 mod error;
+mod printable;
 mod shell;
 pub mod size;
 
@@ -15,6 +16,7 @@ pub use address::{
 };
 pub use duration::parse_duration;
 pub use error::{engine_error, Error, ErrorKind, Refusal, Usage};
+pub use printable::{printable, printable_list};
 pub use shell::{argument, unescape, CommandLine};
 
 /// Is told, during long work, what it is about, how many bytes are done and how many there are.

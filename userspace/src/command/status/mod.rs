@@ -15,7 +15,7 @@ use crate::{
     block::path_of,
     live::{Survey, Volume},
     text::{
-        count,
+        count, printable_list,
         size::{self, human},
         VolumeName,
     },
@@ -63,6 +63,7 @@ struct Report {
     metadata_device: String,
     data_device: String,
     awaits_loss_record: bool,
+    mount_points: Vec<String>,
     #[serde(skip)]
     remedy: Option<String>,
 }
@@ -131,6 +132,7 @@ impl Report {
             metadata_device: path(volume.table.metadata),
             data_device: path(volume.table.data),
             awaits_loss_record: volume.loss_to_record()?.is_some(),
+            mount_points: volume.mount_points(),
             remedy: volume.remedy(&status),
         })
     }
@@ -160,6 +162,10 @@ impl Report {
             ("Volume", Some(self.volume.clone())),
             ("State", Some(state)),
             ("Origin", on(human(self.size_bytes), &self.origin_device)),
+            (
+                "Mounted on",
+                Some(printable_list(&self.mount_points)).filter(|it| !it.is_empty()),
+            ),
             ("Snapshots", Some(self.snapshots.to_string())),
             ("Data", on(data, &self.data_device)),
             ("Metadata", on(metadata, &self.metadata_device)),

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device that reads as a disk, and keeps what is written to it in memory.
+
+use std::fs::File;
+
+use anyhow::{Context, Result};
+use rustix::{
+    fs::{memfd_create, MemfdFlags},
+    rand::{getrandom, GetRandomFlags},
+};
+use vpsnap_engine::engine::{BLOCK_SECTORS, SECTOR_SIZE};
+
+use crate::{
+    block::{loops::Loop, Disk},
+    mapper::{Auxiliary, Segment},
+};
+
+/// Twice the largest log of XFS. Only what a replay writes takes memory.
+const OVERLAY_BYTES: u64 = 4 << 30;
+
+pub fn over(disk: &Disk) -> Result<Auxiliary> {
+    let number = disk.identity().number().context("it is not a device")?;
+    let memory = File::from(memfd_create("vpsnap-overlay", MemfdFlags::CLOEXEC)?);
+    memory.set_len(OVERLAY_BYTES)?;
+    let changes = Loop::over(&memory, SECTOR_SIZE as u32)?;
+    let line = Segment {
+        start: 0,
+        sectors: disk.info().sectors,
+        target: "snapshot".to_owned(),
+        // The persistent kind starts with a header, so udev finds no filesystem on the loop device.
+        arguments: format!("{number} {} P {BLOCK_SECTORS}", changes.path.display()),
+    };
+    let mut nonce = [0; 16];
+    getrandom(&mut nonce, GetRandomFlags::empty())?;
+    let purpose = format!("overlay-{:032x}", u128::from_le_bytes(nonce));
+    Auxiliary::create(&format!("vpsnap-{purpose}"), &purpose, &[line], false)
+}
