@@ -90,7 +90,7 @@ impl Format {
 #[derive(Clone, clap::Args)]
 pub struct Open {
     /// The name for the volume
-    #[arg(value_name = "VOL")]
+    #[arg(value_name = "VOL", value_parser = str::parse::<VolumeName>)]
     pub volume: VolumeName,
     /// The device that the store was formatted for
     #[arg(long, value_name = "DEV")]
@@ -155,24 +155,29 @@ pub struct Revert {
     /// Return only when all data has moved, and the raw origin is whole
     #[arg(long)]
     wait: bool,
+    /// If the volume is mounted, unmount it for a moment, and mount it with the same options
+    #[arg(long)]
+    remount: bool,
 }
 
 impl Revert {
     pub fn run(self) -> Result<()> {
         let (volume, address) = (Volume::open(&self.address.volume)?, &self.address);
         volume.find_whole(address.snapshot)?;
-        if let Some(mount) = host::Mount::of(volume.mapping.number) {
-            let device = mapper::path(volume.name.as_str());
-            let revert = CommandLine::new("vpsnap revert").word(address.to_string());
-            anyhow::bail!(
+        let device = mapper::path(volume.name.as_str());
+        match host::Mount::of(volume.mapping.number) {
+            None => volume.revert(address)?,
+            Some(mount) if self.remount => mount.around(&device, || volume.revert(address))?,
+            Some(mount) => anyhow::bail!(
                 "cannot revert to {address}: {} is mounted on {}; unmount it first. This does it \
                  all, and gives up whatever is in no snapshot: {}",
                 device.display(),
                 mount.target.display(),
-                mount.around(revert.flag("--wait", self.wait), &device)
-            );
+                CommandLine::new("vpsnap revert --remount")
+                    .flag("--wait", self.wait)
+                    .word(address.to_string())
+            ),
         }
-        volume.revert(address)?;
         if self.wait {
             return wait::for_revert(&volume, &mut output::bar());
         }

@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::Result;
+use anyhow::{bail, Context, Result};
 use itertools::Itertools;
 use procfs_core::process::MountInfo;
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,7 @@ use vpsnap_engine::protocol::{DeviceNumber, Value};
 
 use crate::{
     block::{mount_table, number_of, tool},
-    text::{unescape, CommandLine},
+    text::unescape,
 };
 
 /// A line of the mount table.
@@ -129,13 +129,24 @@ impl Mount {
         tool::output("mount", &arguments).map(drop)
     }
 
-    /// What to type to have `command` run while `device` is not mounted.
-    pub fn around(&self, command: CommandLine, device: &Path) -> CommandLine {
-        let mount = CommandLine::new("mount -o").word(self.lasting_options());
-        let unmount = CommandLine::new("umount").path(&self.target);
-        unmount
-            .and(command)
-            .and(mount.path(device).path(&self.target))
+    /// Does `work` while `device` is not mounted here, and mounts it again whatever comes of that.
+    pub fn around(&self, device: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        let target = self.target.display();
+        if let Some(user) = self.user()? {
+            bail!("{target} must be unmounted for a moment, but is {user}; end that first");
+        }
+        self.unmount()?;
+        let outcome = work();
+        let mounted = self.mount(device);
+        mounted.with_context(|| match &outcome {
+            Ok(()) => format!("that is done, but {target} is left unmounted"),
+            Err(error) => format!("{error:#}; and {target} is left unmounted"),
+        })?;
+        outcome
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.options.split(',').any(|it| it == "ro")
     }
 
     /// The kernel shows `seclabel`, but does not take it.

@@ -42,11 +42,6 @@ impl CommandLine {
         }
     }
 
-    /// Runs `next` too, if this succeeds.
-    pub fn and(self, next: Self) -> Self {
-        Self(format!("{} && {}", self.0, next.0))
-    }
-
     pub fn flag(self, flag: &str, is_set: bool) -> Self {
         if is_set {
             self.word(flag)
