@@ -212,12 +212,36 @@ test_a_store_that_was_written_over_is_formatted_afresh() {
 	protected ext4 --when-full refuse
 	head=$(store_head vol)
 	umount live
-	dd if=/dev/urandom of=/dev/mapper/vol bs=1M seek=$((head / M + 2)) count=12 oflag=direct status=none
+	dd if=/dev/urandom of=/dev/mapper/vol bs=1M seek=$((head / M + 1)) count=12 oflag=direct status=none
 	equal "$(field error)" store-overwritten
 	vpsnap close vol
 	matches "$(open_volume 2>&1)" 'every snapshot is lost.*formatted afresh'
 	equal "$(status_of when_full)" refuse
 	works_again
+}
+
+test_a_store_whose_device_outlives_the_volume_is_not_believed() {
+	local head
+	protected ext4
+	head=$(store_head vol)
+	chattr -i live/store
+	rm live/store
+	umount live
+	dd if=/dev/urandom of=/dev/mapper/vol bs=4K seek=$((head / 4096 + 8000)) count=1 oflag=direct status=none
+	exec 7<"/dev/$(dmsetup info -c --noheadings -o blkdevname -S 'name=~^vpsnap-file')"
+	vpsnap close vol
+	unchanged "$ORIGIN" refused 'is missing' open_volume
+	unchanged "$ORIGIN" refused 'is missing' vpsnap new-id $FILE --origin "$ORIGIN"
+	exec 7<&-
+}
+
+test_a_reader_of_the_store_does_not_keep_the_volume_closed() {
+	protected ext4
+	exec 7<"/dev/$(dmsetup info -c --noheadings -o blkdevname -S 'name=~^vpsnap-file')"
+	umount live
+	reopen
+	exec 7<&-
+	snapshot_has a kept
 }
 
 test_a_file_that_was_given_data_is_left_alone() {
@@ -404,6 +428,42 @@ test_a_killed_open_leaves_nothing_behind() {
 	snapshot_has a kept
 }
 
+# killed_ever_later AFTERWARDS COMMAND...: until it ends by itself.
+killed_ever_later() {
+	local delay=20 status
+	while true; do
+		status=0 delay=$((delay * $(sized 150 110) / 100))
+		timeout --foreground --signal KILL "${delay}e-3" "${@:2}" || status=$?
+		[ $status = 137 ] || return $status
+		$1
+	done
+}
+
+test_a_killed_format_can_be_run_again() {
+	new_filesystem ext4
+	umount live
+	killed_ever_later 'eventually nothing_claims' vpsnap format --origin "$ORIGIN" --size 32M $FILE 2>said ||
+		matches "$(<said)" 'holds a vpsnap store'
+	open_volume
+	works_again
+}
+
+test_a_killed_grow_costs_nothing() {
+	protected ext4
+	go_on() {
+		spoil
+		[ $((RANDOM % 4)) != 0 ] || { umount live && vpsnap stop vol && open_volume && mount_volume; }
+	}
+	killed_ever_later go_on vpsnap grow vol --size 64M
+	between "$(du -m live/store | cut -f1)" 64 65
+	matches "$(lsattr live/store)" '^-*i'
+	cp kept live/
+	vpsnap check vol
+	snapshot_has a kept
+	shut
+	sound "$ORIGIN"
+}
+
 ## Growing
 
 grown() {
@@ -456,7 +516,31 @@ test_a_store_on_ext4_grows_around_the_files_of_snapshots() { grown ext4; }
 
 test_a_store_on_xfs_grows_around_the_files_of_snapshots() { grown xfs; }
 
+# A killed `grow` may have left pieces that the module has yet to hear of, and so does not watch.
+test_a_store_whose_file_has_gone_does_not_grow() {
+	protected ext4
+	chattr -i live/store
+	rm live/store
+	refused 'deleted, moved or replaced' vpsnap grow vol
+	refused 'deleted, moved or replaced' vpsnap grow vol --size 32M
+}
+
 ## Refusals
+
+test_a_store_has_at_most_4032_pieces() {
+	new_filesystem xfs -m rmapbt=0,reflink=0,finobt=0
+	# What XFS holds back, some 16 MiB, stays free in one piece.
+	fallocate -l $(($(df --output=avail -B1 live | tail -1) - M)) live/filler
+	seq -f 'fpunch %.0f 4096' 0 8192 $((12000 * 8192)) | xfs_io live/filler >/dev/null
+	umount live
+	refused 'too scattered.*can have 4032' vpsnap format --origin "$ORIGIN" --size 38M $FILE
+	vpsnap format --origin "$ORIGIN" --size 28M $FILE
+	open_volume
+	refused 'got only.*too scattered' vpsnap grow vol --size 38M
+	equal "$(vpsnap dump vol | jq '.reserved | length')" 4032
+	reopen
+	works_again
+}
 
 test_format_says_why_a_file_cannot_be_made() {
 	local other
@@ -520,6 +604,7 @@ test_a_file_elsewhere_is_a_store() {
 	vpsnap start vol
 	mkdir units
 	vpsnap generate-units units
+	grep -q '^After=.* systemd-remount-fs.service' units/vpsnap@vol.service
 	grep -qx "RequiresMountsFor=\"$STORE\"" units/vpsnap@vol.service
 	vpsnap stop vol
 	umount host

@@ -26,7 +26,8 @@ with_systemd() {
 		'[ "$1" != start ] || { unit=${2#vpsnap@}; vpsnap start "${unit%.service}"; }' >bin/systemctl
 	chmod +x bin/systemctl
 	PATH=$PWD/bin:$PATH
-	printf '%s\n' '# the data' "  $DISK"$'\t/srv auto nodev,noatime 0 2' 'none /srv/tmp tmpfs noauto' | tee fstab >/etc/fstab
+	printf '%s\n' '# the data' "  $DISK"$'\t/srv auto nodev,noatime 0 2' 'none /srv/tmp tmpfs noauto' "${MORE_FSTAB:-}" |
+		tee fstab >/etc/fstab
 	printf '# no volumes\n' | tee vpsnaptab >/etc/vpsnaptab
 }
 
@@ -182,6 +183,7 @@ test_a_store_in_a_file_elsewhere() {
 	mkfs.ext4 -q "$other"
 	mount_at 'other disk' "$other"
 	machine "$(new_disk 32M)"
+	MORE_FSTAB="LABEL=other $PWD/other\\040disk auto defaults"
 	story 'e2fsck -fn' --store 'other disk/store' --size 32M
 	equal "$(ls 'other disk')" lost+found
 	umount 'other disk'
@@ -435,7 +437,7 @@ test_a_boot_without_the_module_gives_up_the_snapshots() {
 
 	insmod "$VPSNAP_MODULE"
 	boot
-	equal "$(names srv)" ''
+	equal "$(listed srv@a state)" lost
 	vpsnap snapshot /srv b
 	snapshot_holds b data
 
@@ -444,6 +446,95 @@ test_a_boot_without_the_module_gives_up_the_snapshots() {
 	boot
 	vpsnap unprotect /srv
 	boot
+}
+
+# on_cuttable_disk: a machine whose power `cut_power` cuts.
+on_cuttable_disk() {
+	POWERED=$(new_disk 64M)
+	layer power "$POWERED"
+	machine /dev/mapper/power
+}
+
+crash() {
+	sync
+	cut_power
+	shut_down
+	layer power "$POWERED"
+	blockdev --flushbufs "$DISK"
+}
+
+test_a_raw_mount_after_a_crash_costs_the_snapshots() {
+	on_cuttable_disk
+	vpsnap protect /srv --size 16M
+	for end in crash shut_down; do
+		vpsnap snapshot /srv "$end"
+		$end
+		mount "$DISK" /srv
+		shred -n 1 /srv/data
+		vpsnap protect /srv
+		equal "$(listed "srv@$end" state)" lost
+	done
+}
+
+test_a_file_that_comes_back_after_a_boot_without_it_has_lost_its_snapshots() {
+	export VPSNAP_STATE_DIR=$PWD/state
+	on_cuttable_disk
+	mkdir /srv/here
+	vpsnap protect /srv --store /srv/here/store --size 16M
+	vpsnap snapshot /srv a
+	mv /srv/{here,there}
+	crash
+	matches "$(vpsnap start srv 2>&1)" 'raw disk stands in'
+	mount /dev/mapper/srv /srv
+	mv /srv/{there,here}
+	shut_down
+	vpsnap start srv
+	equal "$(listed srv@a state)" lost
+}
+
+test_a_revert_mounts_the_filesystem_again_even_if_it_is_refused() {
+	machine "$(new_disk 64M)"
+	vpsnap protect /srv --size 16M
+	vpsnap snapshot /srv a
+	exec 7</srv/data
+	changes_nothing refused 'in use by bash' vpsnap revert /srv@a --remount
+	exec 7<&-
+	vpsnap grow /srv --size 20M
+	changes_nothing refused 'smaller, elsewhere or missing' vpsnap revert /srv@a --remount
+}
+
+test_a_boot_takes_up_a_disk_that_was_enlarged() {
+	machine "$(new_disk 64M)"
+	with_systemd
+	vpsnap protect /srv --size 16M
+	vpsnap snapshot /srv a
+	resize_disk "$DISK" 80M
+	boot
+	equal "$(blockdev --getsize64 /dev/mapper/srv)" $((80 * M))
+	snapshot_holds a data
+}
+
+test_a_store_that_a_boot_could_not_reach_is_refused() {
+	local other
+	other=$(new_disk 64M)
+	mkfs.ext4 -q "$other"
+	machine "$(new_disk 32M)"
+	with_systemd
+	no() { changes_nothing refused "$1" vpsnap protect /srv --size 16M --store "$2"; }
+	no 'not on a local disk' "$PWD/store"
+	mount_at other "$other"
+	no 'does not mount.*fstab' other/store
+	mount_at /srv/inner "$other"
+	echo "$other /srv/inner auto defaults" >>/etc/fstab
+	no 'mounted only after /srv' /srv/inner/store
+	umount /srv/inner
+
+	echo "$other $PWD/other auto defaults" >>/etc/fstab
+	vpsnap protect /srv --size 16M --store other/store
+	changes_nothing refused 'holds the store of srv' vpsnap protect other --size 16M
+	shut_down
+	refused 'holds the store of srv' vpsnap protect other --size 16M
+	umount other
 }
 
 test_without_the_module_only_a_whole_disk_is_offered() {

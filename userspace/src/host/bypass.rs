@@ -11,7 +11,10 @@ use crate::{
     block::{Access, Disk, BYPASS_PREFIX},
     live::Open,
     mapper::{Dm, Mapping, Segment},
-    store::{file::FileLost, inspect},
+    store::{
+        file::{self, FileLost},
+        inspect,
+    },
     text::VolumeName,
 };
 
@@ -48,9 +51,19 @@ fn place(request: &Open) -> Result<()> {
         arguments: format!("{} 0", origin.context("the origin is not a block device")?),
     };
     // Durable before the origin can be written.
-    match request.paths.attached(&request.origin) {
-        Err(error) if error.is::<FileLost>() => {}
-        paths => inspect::give_up_snapshots(&paths?.open(Access::WriteExclusive)?)?,
+    match (
+        request.paths.attached(&request.origin),
+        request.paths.file_on_origin()?,
+    ) {
+        (Err(error), Some(path)) if error.is::<FileLost>() => {
+            if let Err(error) = file::record_loss(&request.origin, path) {
+                warn!("{error:#}; should the file come back, do not trust its snapshots");
+            }
+        }
+        (paths, _) => {
+            let disks = paths?.open(Access::WriteExclusive)?;
+            inspect::give_up_snapshots(&disks.metadata, disks.media().data)?;
+        }
     }
     dm.create_with(name, &format!("{BYPASS_PREFIX}{name}"), vec![line], false)
         .map(drop)

@@ -17,6 +17,7 @@ use super::{
     device_name::DeviceName,
     fitness, layer,
     tab::{Tab, PATH},
+    Protection,
 };
 use crate::{
     block::{attribute, number_of, tool, Identity},
@@ -107,6 +108,8 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
         options: TableOptions {
             cache_sectors: entry.cache_bytes.map(|bytes| bytes / SECTOR_SIZE),
             no_discard_passdown: entry.no_discard_passdown,
+            // Nobody is there to be asked at a boot, and the fingerprint still has to match.
+            origin_enlarged: Protection::path(name.as_str()).exists(),
             ..TableOptions::default()
         },
     }))

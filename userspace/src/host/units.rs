@@ -49,6 +49,10 @@ fn service(entry: &Entry, program: &Path) -> String {
         DeviceName::Path(path) => Some(format!("blockdev@{}.target", path_unit(&path))),
         DeviceName::Filesystem(..) => None,
     }));
+    // A store's file, or what the host notes of it, may lie on a root that starts read-only.
+    if !entry.store.starts_with("/dev") {
+        after.push("systemd-remount-fs.service".into());
+    }
     let (mut before, mut wants) = (vec![ours.as_str(), "umount.target"], vec![ours.as_str()]);
     if entry.netdev {
         after.extend(["network-online.target", "remote-fs-pre.target"].map(String::from));

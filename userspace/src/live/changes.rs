@@ -18,6 +18,11 @@ use crate::text::{size, Address, SnapshotAddress, SnapshotName};
 impl Volume {
     /// Takes up whatever the three devices have gained.
     pub(crate) fn grow(&self) -> Result<()> {
+        self.require_file()?;
+        self.take_up_sizes()
+    }
+
+    pub(super) fn take_up_sizes(&self) -> Result<()> {
         // No lock yet: its holder may be waiting for just this space.
         self.change(self, Message::Grow)?;
         if self.status()?.origin_sectors > self.mapping.sectors() {

@@ -57,6 +57,15 @@ impl Volume {
         Ok(Some(lock))
     }
 
+    /// Fails if the store lies on the origin, and its file has let go of it.
+    pub(super) fn require_file(&self) -> Result<()> {
+        let Some(store) = self.store_on_origin()? else {
+            return Ok(());
+        };
+        let volume = Disk::open(&path_of(self.mapping.number), Access::Read)?;
+        (store.require_file(&volume)).with_context(|| format!("cannot enlarge the store of {self}"))
+    }
+
     /// Enlarges the store's file to `bytes`, and has the module take that up.
     pub(crate) fn grow_file(&self, bytes: u64) -> Result<()> {
         let _lock = self.lock_file();
@@ -75,7 +84,7 @@ impl Volume {
             (None, Some(path)) => file::enlarge_elsewhere(device, &path, bytes),
         };
         let after = enlarged.with_context(|| format!("cannot enlarge the store of {self}"))?;
-        self.grow()?;
+        self.take_up_sizes()?;
         ensure!(
             bytes.saturating_sub(after) < 1 << 20,
             "the store of {self} got only {}, since the other free space is too scattered or still \

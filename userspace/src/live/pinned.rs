@@ -70,10 +70,8 @@ fn swap(dm: &Dm, request: &Open) -> Result<()> {
         .number;
 
     let file = request.paths.file_on_origin()?;
-    let _file = file
-        .map(|path| OnOrigin::beneath(origin, raw, path))
-        .transpose()?;
-    let paths = request.paths.attached(&path_of(raw))?;
+    let file = file.map(|path| OnOrigin::beneath(origin, raw, path));
+    let paths = (request.paths).attached_with(&path_of(raw), file.transpose()?)?;
     let store = number_of(paths.store_device()).context("the store is not there")?;
     let _devices_lock = Lock::wait(&devices_lock(store));
     let id = paths

@@ -153,11 +153,12 @@ fn apply(record: &mut Protection, origin: &Path, steps: &mut Steps) -> Result<Op
     let mounted = Mount::of(open.as_ref().map_or(raw, |it| it.mapping.number));
     let mut busy = None;
     if open.is_none() {
-        // A store that was open once would notice that the raw disk has been mounted since.
         let is_stale =
             mounted.is_some() && !record.finished && !Tab::installed()?.has(&record.volume);
         if is_stale || !record.is_formatted {
             space::make(record, origin, steps)?;
+        } else if let Some(mount) = &mounted {
+            space::give_up(record, origin, mount, steps)?;
         }
         busy = take_over(record, origin, mounted, steps)?;
         // systemd has yet to hear that it is open.

@@ -8,14 +8,16 @@
 
 use std::path::Path;
 
-use anyhow::{ensure, Result};
+use anyhow::{bail, ensure, Result};
 use log::warn;
 
 use super::steps::Steps;
 use crate::{
     block::tool,
-    host::{self, fstab, tab, Protection, Tab},
+    host::{self, fstab, tab, Mount, Protection, Space, Tab},
     mapper,
+    store::file,
+    text::unescape,
 };
 
 /// Decides what can be done on this machine, and notes the rest.
@@ -24,15 +26,6 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
     let lines = fstab::lines_for(origin)?;
     record.with_systemd = Path::new("/run/systemd/system").is_dir()
         && systemctl(&["cat", "vpsnaptab.service"]).is_ok();
-    let has_own_unit = || {
-        let file = systemctl(&[
-            "show",
-            "--value",
-            "--property=FragmentPath",
-            &target.to_string(),
-        ]);
-        file.is_ok_and(|it| !it.trim().is_empty())
-    };
     let risk = "a mount of the raw disk costs every snapshot";
     let mut options = Vec::new();
     if !record.with_systemd {
@@ -41,7 +34,7 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
              `vpsnap start {name}` and mount /dev/mapper/{name}, as {risk}"
         ));
         options.extend((!lines.is_empty()).then_some("unguarded"));
-    } else if lines.is_empty() && has_own_unit() {
+    } else if lines.is_empty() && has_unit(&record.mount.target) {
         record.left_out.push(format!(
             "mounting at boot, since a unit mounts {target} and fstab does not; put \
              /dev/mapper/{name} in that unit, as {risk}"
@@ -59,6 +52,9 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
             "the filesystem of {target} has no UUID of its own, which a safe edit of fstab needs; \
              detach any copy of it, or give that another UUID"
         );
+        if record.space == Space::File && file::within_origin(&record.store).is_none() {
+            require_mounted_first(&record.store, &record.mount.target)?;
+        }
         let all_have = |option: &&str| lines.iter().all(|it| it.has_option(option));
         options.extend(["noauto", "nofail", "_netdev"].into_iter().filter(all_have));
         record.fstab = lines;
@@ -73,6 +69,38 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
     }
     record.options.extend(options.into_iter().map(String::from));
     tab_line(record).map(drop)
+}
+
+fn has_unit(target: &Path) -> bool {
+    let target = &target.to_string_lossy();
+    let file = systemctl(&["show", "--value", "--property=FragmentPath", target]);
+    file.is_ok_and(|it| !it.trim().is_empty())
+}
+
+/// Fails unless each boot has the filesystem of the store's file before it needs `target`.
+fn require_mounted_first(store: &Path, target: &Path) -> Result<()> {
+    let (shown, other) = (store.display(), "name another place with --store");
+    let Some(host) = Mount::holding(store).filter(|it| it.device().is_some()) else {
+        bail!("{shown} is not on a local disk, so a boot would not find it; {other}");
+    };
+    ensure!(
+        !host.target.starts_with(target),
+        "{shown} is on a filesystem that is mounted only after {}; {other}",
+        target.display()
+    );
+    let is_host = |line: &fstab::Line| Path::new(&unescape(&line.target)) == host.target;
+    ensure!(
+        host.target == Path::new("/")
+            || fstab::lines()?.iter().any(is_host)
+            || has_unit(&host.target),
+        "a boot does not mount {}, and so would not find {shown}; add that to {}, or {other}",
+        host.target.display(),
+        fstab::PATH
+    );
+    if let Some(volume) = host::volume_if_any(&host.target)? {
+        bail!("{shown} is on the volume {volume}, whose snapshots would freeze it; {other}");
+    }
+    Ok(())
 }
 
 fn tab_line(record: &Protection) -> Result<String> {

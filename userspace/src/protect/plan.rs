@@ -13,9 +13,12 @@ use vpsnap_engine::protocol::DeviceNumber;
 
 use super::{boot, space};
 use crate::{
-    block::{attribute, number_of, path_of, require_writable, tool, Access, Disk, Filesystem},
+    block::{
+        attribute, loops, number_of, path_of, require_writable, tool, Access, Disk, Filesystem,
+        Identity,
+    },
     host::{self, fstab, DeviceName, Mark, Mount, Protection, Tab},
-    mapper::{self, Dm},
+    mapper::{self, Dm, Stack},
     text::{CommandLine, VolumeName},
 };
 
@@ -53,6 +56,7 @@ impl Protect {
         require_writable(&path)?;
         let name = (self.name.clone()).map_or_else(|| name_for(&mount.target), Ok)?;
         require_unlisted(&name, device)?;
+        require_no_store(&mount, device)?;
         let choice = space::choose(self, &Disk::open(&path, Access::Read)?, &mount)?;
 
         let uuid = fstab::mark_of(&path, Mark::Uuid);
@@ -178,6 +182,37 @@ fn require_unlisted(name: &VolumeName, device: DeviceNumber) -> Result<()> {
             && Protection::of(name)?.is_none(),
         "the name {name} is taken; choose another with --name"
     );
+    Ok(())
+}
+
+/// A store's file must not lie on a volume, so its own volume would no longer open.
+fn require_no_store(mount: &Mount, device: DeviceNumber) -> Result<()> {
+    let mut stores = Vec::new();
+    for entry in Tab::installed()?.entries {
+        let files = [Some(entry.store), entry.data].into_iter().flatten();
+        let files = files.filter(|it| it.is_file());
+        stores.extend(files.map(|file| (entry.name.clone(), file)));
+    }
+    for open in Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())? {
+        let devices = open
+            .table()
+            .into_iter()
+            .flat_map(|it| [it.metadata, it.data]);
+        stores.extend(
+            devices
+                .filter_map(loops::file_under)
+                .map(|file| (open.volume_name(), file)),
+        );
+    }
+    for (volume, file) in stores {
+        ensure!(
+            !Stack::of(Identity::of(&file)?, 0).rests_on(Identity::Device(device)),
+            "{} holds the store of {volume}, {}, which its snapshots would freeze; close {volume} \
+             and move that file to another filesystem first",
+            mount.target.display(),
+            file.display()
+        );
+    }
     Ok(())
 }
 

@@ -12,7 +12,7 @@ use log::warn;
 use rustix::fs::{statvfs, StatVfsMountFlags};
 use vpsnap_engine::{
     engine::{
-        format::{Policy, Superblock},
+        format::{Policy, Superblock, SUPERBLOCK_AT},
         ChunkSize,
     },
     protocol::{DeviceNumber, Text},
@@ -26,7 +26,11 @@ use super::{
 use crate::{
     block::{attribute, number_of, path_of, Access, Disk},
     host::{Mount, Protection, Space},
-    store::{self, file, signatures, Format, StorePaths},
+    store::{
+        self, file,
+        inspect::{self, Writable},
+        signatures, Format, StorePaths,
+    },
     text::{size, CommandLine, Usage},
 };
 
@@ -230,6 +234,26 @@ pub fn make(record: &mut Protection, origin: &Path, steps: &mut Steps) -> Result
         record.is_formatted = true;
         record.save()
     })
+}
+
+/// Marks the snapshots lost, now that the raw disk has this mount. After a crash the store would
+/// not notice, and otherwise it would refuse to open.
+pub fn give_up(record: &Protection, origin: &Path, mount: &Mount, steps: &mut Steps) -> Result<()> {
+    let mut mark = |store: &dyn Writable| {
+        let Some(found) = (0..SUPERBLOCK_AT.len()).find_map(|it| store.superblock_copy(it)) else {
+            return Ok(());
+        };
+        let may_match = found.open_on.is_none() && mount.is_read_only();
+        if found.checkpoint.generation == 0 || found.has_given_up_snapshots() || may_match {
+            return Ok(());
+        }
+        let what = "mark the snapshots lost, since the raw disk has been mounted";
+        steps.take(what, || inspect::give_up_snapshots(store, None))
+    };
+    match file::within_origin(&record.store) {
+        Some(inner) => file::beside_mount(origin, inner, mark),
+        None => mark(&Disk::open(&record.store, Access::WriteExclusive)?),
+    }
 }
 
 /// The named device holds the store that was made for this record, or one that was never used.

@@ -73,6 +73,13 @@ impl StorePaths {
 
     /// Likewise. If the origin `is_changed`, only its filesystem is believed about a file on it.
     pub(crate) fn attached_after(&self, origin: &Path, is_changed: bool) -> Result<Self> {
+        let path = self.file_on_origin()?;
+        let on_origin = path.map(|path| OnOrigin::attach(origin, path, is_changed));
+        self.attached_with(origin, on_origin.transpose()?)
+    }
+
+    /// Likewise, for a caller that has the device of the file on the origin, if there is such a file.
+    pub(crate) fn attached_with(&self, origin: &Path, on_origin: Option<OnOrigin>) -> Result<Self> {
         let mut loops = Vec::new();
         let mut reach = |path: &Path| {
             let device = file::attach_loop(origin, path)?;
@@ -80,9 +87,6 @@ impl StorePaths {
             loops.extend(device);
             anyhow::Ok(path)
         };
-        let on_origin = self.file_on_origin()?;
-        let on_origin = on_origin.map(|path| OnOrigin::attach(origin, path, is_changed));
-        let on_origin = on_origin.transpose()?;
         let store = (on_origin.as_ref()).map_or_else(|| reach(&self.store), |it| Ok(it.path()))?;
         let data = self.data.as_deref().map(reach).transpose()?;
         Ok(Self {
@@ -108,6 +112,13 @@ impl StorePaths {
     pub(crate) fn prepare(&self, take_over: bool) -> Result<()> {
         let on_origin = self.attached.as_ref().and_then(|it| it.on_origin.as_ref());
         on_origin.map_or(Ok(()), |store| store.prepare(take_over))
+    }
+
+    /// It is a file on the origin that was in use when it was attached, so nobody has asked the
+    /// filesystem about it.
+    pub(crate) fn is_unverified(&self) -> bool {
+        let on_origin = self.attached.as_ref().and_then(|it| it.on_origin.as_ref());
+        on_origin.is_some_and(|store| !store.is_verified())
     }
 
     /// A discard would punch holes in a file that is attached to a loop device.

@@ -6,7 +6,7 @@ mod refusal;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
@@ -91,6 +91,13 @@ impl Open {
         let _devices_lock = Lock::wait(&devices_lock(table.metadata));
         let uuid = mapper::uuid(superblock.store, None);
         let is_closed = self.make_way(&dm, &superblock, &table)?;
+        if is_closed && self.paths.is_unverified() {
+            ensure!(
+                !loss::informed(store.metadata.superblock()?)?.has_given_up_snapshots(),
+                "{} was closed only just now; try again",
+                self.paths.store.display()
+            );
+        }
         if is_closed && loss::recorded(superblock.store)?.is_some() {
             let disks = self.paths.open(Access::WriteExclusive)?;
             inspect::settle_loss(&disks, self.options.take_over)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the store in a file on a closed origin. Nothing here writes.
+//! Finding the store in a file on a closed origin. Nothing here writes to the origin.
 //!
 //! The filesystem decides whether a map still holds. The exception is a revert, during which the
 //! filesystem is half old and half new: then the store is believed, since the file owns its ranges
@@ -10,20 +10,26 @@ use std::{os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::{anyhow, bail, Result};
 use log::warn;
-use vpsnap_engine::engine::{
-    format::{Superblock, SUPERBLOCK_AT},
-    Error, BLOCK_SIZE,
+use vpsnap_engine::{
+    engine::{
+        format::{Superblock, SUPERBLOCK_AT},
+        Error, BLOCK_SIZE,
+    },
+    protocol::LossField,
 };
 
 use super::{
-    filesystem::{Found, Mounted, Unreadable},
+    filesystem::{number_of, Found, Mounted, Unreadable},
     make::has_data,
     map::{head_in, FileMap, Pieces, HEAD_ALIGNMENT, HEAD_BYTES},
-    on_origin, within_origin,
+    on_origin,
 };
 use crate::{
     block::{extents, Access, Disk},
-    store::inspect::{Media, Medium, Store},
+    store::{
+        inspect::{Media, Medium, Store, Writable},
+        loss,
+    },
     text::{argument, CommandLine},
 };
 
@@ -133,19 +139,34 @@ pub(super) fn locate(origin: &Disk, path: &Path, is_changed: bool) -> Result<Ver
     }
 }
 
-/// Whether the file `origin:/PATH` holds a store and owns its ranges. The volume must be closed.
-#[allow(dead_code)]
-pub fn owns_ranges(origin: &Path, store: &Path) -> Result<bool> {
-    let Some(path) = within_origin(store) else {
-        bail!("{} is no file on the origin", store.display());
-    };
+/// Gives `work` the store in the file at `path` of a mounted origin, if that still holds one.
+pub fn beside_mount(
+    origin: &Path,
+    path: &Path,
+    work: impl FnOnce(&dyn Writable) -> Result<()>,
+) -> Result<()> {
+    let origin = &Disk::open(origin, Access::Write)?;
+    let found = Mounted::untouched(origin)?.file(path)?;
+    owned_map(origin, found.as_ref())?.map_or(Ok(()), |map| work(&Pieces::of(origin, &map)))
+}
+
+/// Has the host record that the snapshots of a lost file are given up, in case the file comes back.
+/// Its blocks may be another's, so the store cannot be told. One that was closed notices by itself.
+pub fn record_loss(origin: &Path, path: &Path) -> Result<()> {
     let origin = &Disk::open(origin, Access::Read)?;
-    if let Some(map) = reverting(origin) {
-        return Ok(map.note.path == path);
+    for kept in FileMap::all_kept().filter(|it| it.note.path == path) {
+        let newest = newest_superblock(&Pieces::head(origin, kept.head()));
+        if let Some(superblock) = newest.filter(|it| it.open_on.is_some()) {
+            let (store, limit) = (superblock.store, superblock.checkpoint.generation);
+            loss::record(LossField { store, limit }, number_of(origin)?)?;
+        }
     }
-    let mounted = Mounted::untouched(origin)?;
-    let is_owned = owned_map(origin, mounted.file(path)?.as_ref())?.is_some();
-    Ok(is_owned)
+    Ok(())
+}
+
+fn newest_superblock(store: &Pieces) -> Option<Superblock> {
+    let copies = (0..SUPERBLOCK_AT.len()).filter_map(|copy| store.superblock_copy(copy));
+    copies.max_by_key(|it| it.checkpoint.generation)
 }
 
 /// The map of the store that a file holds and owns.
@@ -181,16 +202,14 @@ pub(super) fn reverting(origin: &Disk) -> Option<FileMap> {
 }
 
 fn reverting_at(origin: &Disk, start: u64) -> Option<FileMap> {
-    let head = Pieces::head(origin, start);
-    (0..SUPERBLOCK_AT.len()).find_map(|copy| head.superblock_copy(copy))?;
+    newest_superblock(&Pieces::head(origin, start))?;
     let map = map_at(origin, start).ok()??;
     is_reverting(origin, &map).then_some(map)
 }
 
 fn is_reverting(origin: &Disk, map: &FileMap) -> bool {
     let metadata = &Pieces::of(origin, map);
-    let superblock = (0..SUPERBLOCK_AT.len()).filter_map(|copy| metadata.superblock_copy(copy));
-    let Some(superblock) = superblock.max_by_key(|it| it.checkpoint.generation) else {
+    let Some(superblock) = newest_superblock(metadata) else {
         return false;
     };
     // After a crash, only a replay tells.

@@ -39,6 +39,9 @@ const MARGIN: u64 = 4 << 20;
 /// How often to allocate more, when what was allocated cannot be used.
 const MAX_ROUNDS: usize = 16;
 
+pub(super) const FILE_GONE: &str = "its file has been deleted, moved or replaced; close the \
+    volume and open it again, which costs every snapshot";
+
 /// The path within the origin's filesystem, if `store` names a file there, present or not.
 pub fn place_on(origin: &Disk, store: &Path) -> Option<PathBuf> {
     if let Some(inner) = within_origin(store) {
@@ -290,10 +293,7 @@ impl<'a> Extension<'a> {
         mut survey: impl FnMut(&mut Self) -> Result<()>,
     ) -> Result<FileMap> {
         let (mounted, path) = (self.mounted, self.map.note.path.clone());
-        let found = mounted.owner(&self.map)?.context(
-            "its file has been deleted, moved or replaced; close the volume and open it again, \
-             which costs every snapshot",
-        )?;
+        let found = mounted.owner(&self.map)?.context(FILE_GONE)?;
         // A killed command may have left extents in the file.
         let held: u64 = (unwritten(&found.extents).iter())
             .map(|it| it.end - it.start)

@@ -22,14 +22,12 @@ use std::{
 use anyhow::Result;
 use vpsnap_engine::protocol::DeviceNumber;
 
-pub use elsewhere::enlarge as enlarge_elsewhere;
 pub(super) use elsewhere::{attach as attach_loop, create as create_elsewhere};
-pub use find::FileLost;
+pub use elsewhere::{enlarge as enlarge_elsewhere, is_encrypted};
+pub use find::{beside_mount, record_loss, FileLost};
 pub use make::Extension;
 pub(super) use make::{create as create_on_origin, has_data, place_on};
 pub use on_origin::OnOrigin;
-#[allow(unused_imports)]
-pub use {elsewhere::is_encrypted, find::owns_ranges};
 
 use crate::block::loops;
 

@@ -20,16 +20,16 @@ use vpsnap_engine::{
 use super::{
     filesystem::Mounted,
     find::{locate, owned_map},
-    make::Extension,
+    make::{Extension, FILE_GONE},
     map::{FileMap, Note},
     on_origin,
 };
 use crate::{
-    block::{attribute, loops::Loop, path_of, require_writable, Access, Disk},
+    block::{attribute, holders_of, loops::Loop, path_of, require_writable, Access, Disk},
     mapper::{self, Auxiliary, Dm, Segment},
     store::{
         host_name,
-        inspect::{level_superblocks, reserved},
+        inspect::{level_superblocks, reserved, Media, Store},
         loss, random_id,
     },
     text::argument,
@@ -42,7 +42,7 @@ const NAME: &str = "vpsnap-file-";
 pub struct OnOrigin {
     device: Auxiliary,
     origin: DeviceNumber,
-    /// What the device was made from, unless somebody else made it.
+    /// What the filesystem has confirmed, unless the module had the device already.
     verified: Option<FileMap>,
 }
 
@@ -79,8 +79,12 @@ impl OnOrigin {
             let device = Loop::over(&image, SECTOR_SIZE as u32)?;
             return Self::attach(&device.path, path, is_changed);
         };
-        let in_use = || {
-            let Some(store) = Self::in_use(number)? else {
+        // The device outlasts its volume while anything has it open, and the filesystem may have
+        // taken the blocks by then. Only under the module does it need no second look.
+        let served = || {
+            let held = Self::in_use(number)?;
+            let Some(store) = held.filter(|it| !holders_of(it.device.mapping.number).is_empty())
+            else {
                 return Ok(None);
             };
             match path_behind(store.device.mapping.number) {
@@ -96,10 +100,10 @@ impl OnOrigin {
             let found = locate(&disk, path, is_changed)?;
             Self::over(number, found.map, require_writable(origin).is_err())
         };
-        match in_use()? {
+        match served()? {
             Some(store) => Ok(store),
             // Another command may have been quicker.
-            None => make().or_else(|error| in_use()?.ok_or(error)),
+            None => make().or_else(|error| served()?.ok_or(error)),
         }
     }
 
@@ -116,8 +120,18 @@ impl OnOrigin {
 
     fn over(origin: DeviceNumber, map: FileMap, read_only: bool) -> Result<Self> {
         let name = format!("{NAME}{origin}-{}", map.key());
-        let device = Auxiliary::create(&name, &purpose(origin), &lines(origin, &map), read_only)
-            .context("cannot make the device for the store's file")?;
+        let (purpose, lines) = (purpose(origin), lines(origin, &map));
+        let device = Auxiliary::create(&name, &purpose, &lines, read_only).or_else(|error| {
+            let held = Auxiliary::find(&purpose)?.ok_or(error)?;
+            let other = &held.mapping;
+            ensure!(
+                other.name == name && other.segments == lines,
+                "a program still has {} open; wait for it to end",
+                held.path().display()
+            );
+            Ok(held)
+        });
+        let device = device.context("cannot make the device for the store's file")?;
         Ok(Self {
             device,
             origin,
@@ -138,8 +152,12 @@ impl OnOrigin {
         self.device.path()
     }
 
+    pub(in crate::store) fn is_verified(&self) -> bool {
+        self.verified.is_some()
+    }
+
     /// Readies a store that is about to be opened, unless that is going to be refused: mends its
-    /// map, and formats it afresh if the filesystem may have written over it.
+    /// map, and formats it afresh if the filesystem has written over it.
     pub(in crate::store) fn prepare(&self, take_over: bool) -> Result<()> {
         let Some(map) = self.verified.as_ref() else {
             return Ok(());
@@ -154,7 +172,10 @@ impl OnOrigin {
         map.write(store, &old)?;
         // The root may be read-only as yet, and `revert` tries again.
         let _ = map.keep();
-        if !old.has_given_up_snapshots() {
+        // Lost snapshots need no data, so sound metadata is enough to go on with.
+        let (metadata, data) = (store, None);
+        let check = || Store::open(Media { metadata, data })?.check();
+        if !old.has_given_up_snapshots() || check().is_ok_and(|report| report.is_sound()) {
             return Ok(());
         }
         let devices = Devices {
@@ -172,8 +193,8 @@ impl OnOrigin {
         // A record names its store, so one that stays does no harm.
         let _ = loss::forget(old.store);
         warn!(
-            "every snapshot is lost, since the origin went on without its store; {} may have been \
-             written over, so it has been formatted afresh",
+            "every snapshot is lost, since the origin went on without its store; {} was damaged \
+             meanwhile, so it has been formatted afresh",
             argument(&on_origin(&map.note.path))
         );
         Ok(())
@@ -204,6 +225,14 @@ impl OnOrigin {
         Ok(())
     }
 
+    /// Fails unless the filesystem on `volume`, the open volume's own device, has the file. The
+    /// module does not yet watch the pieces that a killed command has added.
+    pub fn require_file(&self, volume: &Disk) -> Result<()> {
+        let store = &Disk::open(&self.path(), Access::Read)?;
+        let map = self.map(store, &store.superblock()?)?;
+        (Mounted::untouched(volume)?.owner(&map)?.map(drop)).context(FILE_GONE)
+    }
+
     /// Makes the store's file and its device hold `bytes`, or as much of that as can be had, and
     /// tells how many they hold. `volume` is the open volume's own device. For `survey`, see
     /// [`Extension::allocate`]. The module has yet to be told.
@@ -220,6 +249,8 @@ impl OnOrigin {
         if lacking > 0 {
             let mounted = Mounted::live(volume)?;
             map = Extension::new(&mounted, map, chunk.bytes()).allocate(lacking, survey)?;
+        } else {
+            self.require_file(volume)?;
         }
         // The module reads the table before it looks at the device's size.
         map.write(store, &superblock)?;

@@ -8,7 +8,7 @@ use vpsnap_engine::engine::{
     Error, Id, BLOCK_SIZE,
 };
 
-use super::{awaits_new_id, table::Table, Medium, Store, Writable};
+use super::{awaits_new_id, table::Table, Media, Medium, Store, Writable};
 use crate::{
     store::{host_name, loss, Disks},
     text::is_visible,
@@ -45,20 +45,21 @@ pub fn snapshots_at_rest(disks: &Disks) -> Result<Option<usize>> {
 }
 
 /// Durably marks the snapshots of a closed store as lost, so that its origin may go on without it.
-pub fn give_up_snapshots(disks: &Disks) -> Result<()> {
-    let mut superblock = disks.metadata.superblock()?;
+pub fn give_up_snapshots(metadata: &dyn Writable, data: Option<&dyn Medium>) -> Result<()> {
+    let store = Store::open(Media { metadata, data })?;
+    let mut superblock = *store.superblock();
     ensure!(
         superblock.open_on.is_none_or(|host| host == host_name()),
         Error::OpenElsewhere
     );
     ensure!(superblock.features.read_only == 0, Error::NewerFormat);
     ensure!(
-        !Store::open(disks.media())?.is_reverting(),
+        !store.is_reverting(),
         "a revert is under way, so it is not whole; only the module can finish that"
     );
     superblock.open_on = Some(host_name());
     superblock.take_in_loss(u64::MAX);
-    level_superblocks(&disks.metadata, &superblock)
+    level_superblocks(metadata, &superblock)
 }
 
 /// Makes both copies hold the superblock that counts. A power cut between their writes leaves one
