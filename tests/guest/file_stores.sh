@@ -448,13 +448,18 @@ test_a_killed_format_can_be_run_again() {
 	works_again
 }
 
+write_and_maybe_reboot() {
+	spoil
+	[ $((RANDOM % 4)) = 0 ] || return 0
+	umount live
+	vpsnap stop vol
+	open_volume
+	mount_volume
+}
+
 test_a_killed_grow_costs_nothing() {
 	protected ext4
-	go_on() {
-		spoil
-		[ $((RANDOM % 4)) != 0 ] || { umount live && vpsnap stop vol && open_volume && mount_volume; }
-	}
-	killed_ever_later go_on vpsnap grow vol --size 64M
+	killed_ever_later write_and_maybe_reboot vpsnap grow vol --size 64M
 	between "$(du -m live/store | cut -f1)" 64 65
 	matches "$(lsattr live/store)" '^-*i'
 	cp kept live/
