@@ -97,8 +97,12 @@ try_restoring() {
 
 test_every_recipe_does_what_it_says() {
 	adopt_by_the_cookbook
-	recipe 'Get a file back'
+	recipe 'Get a file back' 1
 	equal "$(</srv/notes)" 'the only copy'
+	recipe 'Get a file back' '[23]'
+	equal "$(cat /srv/notes{,.monday} | uniq)" 'the only copy'
+	matches "$(<output)" 'modified /srv/notes'
+	rm /srv/notes.monday
 	recipe 'Upgrade, and roll back'
 	equal "$(cd /srv && echo *)" 'lost+found notes'
 	recipe 'Hourly snapshots with retention'
