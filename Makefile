@@ -8,7 +8,7 @@ SHELL := /bin/bash
 # With the cargo of `qemu/install-cargo`, on hosts that need it.
 export PATH := $(shell . qemu/lib.sh && echo "$$PATH")
 
-.PHONY: all module vpsnap cargo demo shell test test-crate test-long test-debug lint lint-rust lint-module lint-shell clean help
+.PHONY: all module vpsnap cargo demo shell test test-crate test-kernels test-long test-debug lint lint-rust lint-module lint-shell clean help
 
 all: module vpsnap ## Build the module and vpsnap into build/
 
@@ -40,6 +40,9 @@ test: ## Run the cargo tests and the guest tests (ONLY=pattern picks guest tests
 
 test-crate: ## Build against the kernel's own Rust crate, and run a few guest tests on that
 	@CRATE=kernel tests/run 'snapshots/(plain_dmsetup|fio|suspend|the_module)|groups/a_group'
+
+test-kernels: ## Try the cloud, rt and backports kernels, and configurations that must be refused
+	@tests/kernels/run
 
 test-long: ## Run the guest tests at full size
 	@tests/run --long '$(or $(ONLY),.)'
