@@ -107,6 +107,8 @@ test_every_recipe_does_what_it_says() {
 	equal "$(cd /srv && echo *)" 'lost+found notes'
 	recipe 'Hourly snapshots with retention'
 	matches "$(names data)" '^auto-[^ ]* before-upgrade failed-upgrade monday$'
+	# programs.sh runs these.
+	printf '%s\n' 'Back up with '{restic,borg} 'Previous Versions in Samba' 'Snapshot PostgreSQL' >>tried
 	recipe 'A fleet of test clones, reset each night' 1
 	equal "$(listed data@test1 written)" true
 	recipe 'A fleet of test clones, reset each night' 2

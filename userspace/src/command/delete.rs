@@ -13,6 +13,7 @@ use vpsnap_engine::engine::versions::HoldRule;
 
 use super::output::{self, Table};
 use crate::{
+    files::automount,
     live::{self, wait, Plan, PruneRequest, Rules, Verdict, Volume},
     text::{
         count, parse_duration, size, timestamp, SnapshotAddress, SnapshotName, Usage, VolumeName,
@@ -46,6 +47,7 @@ impl Delete {
         if self.dry_run {
             return self.predict(&volumes);
         }
+        (volumes.iter()).for_each(|(volume, _)| automount::release(&volume.name));
         let mut deleted = Vec::new();
         let outcome = live::delete(&volumes, |address, snapshot| {
             if snapshot.hold == HoldRule::Yes {
@@ -179,6 +181,7 @@ impl Prune {
             until_free: self.keep.until_free,
         };
         let volume = Volume::open(&self.volume)?;
+        automount::release(&volume.name);
         if self.dry_run {
             let plan = live::plan_prune(&volume, &request)?;
             self.print(&plan.verdicts)?;

@@ -8,6 +8,7 @@ use vpsnap_engine::engine::versions::Name;
 
 use super::{delete, list, names, output, set, snapshots, status, tree, volumes};
 use crate::{
+    files::automount,
     live::{self, wait, Volume},
     mapper,
     text::{parse_name, SnapshotAddress, VolumeName},
@@ -143,10 +144,13 @@ impl Command {
         match self {
             Self::Format(command) => command.run(),
             Self::Open(command) => command.run(),
-            Self::Close { volume, wait } => match wait {
-                true => live::close_when_whole(&volume, &mut output::bar()),
-                false => live::close(&volume),
-            },
+            Self::Close { volume, wait } => {
+                automount::release(&volume);
+                match wait {
+                    true => live::close_when_whole(&volume, &mut output::bar()),
+                    false => live::close(&volume),
+                }
+            }
             Self::Snapshot(command) => command.run(),
             Self::Activate { address, writable } => {
                 let device = Volume::open(&address.volume)?.activate(address.snapshot, writable)?;

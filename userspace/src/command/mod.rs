@@ -10,6 +10,7 @@ pub mod system;
 pub mod transfer;
 pub mod volumes;
 
+mod automount;
 mod delete;
 mod files;
 mod list;
@@ -85,6 +86,7 @@ enum Command {
     Run(run::Run),
     #[command(hide = true)]
     Keeper(run::Keeper),
+    Automount(automount::Automount),
     Send(transfer::Send),
     Receive(transfer::Receive),
     Export(transfer::Export),
@@ -138,6 +140,7 @@ pub fn main() -> ExitCode {
         Command::Files(command) => command.run(),
         Command::Run(command) => command.run(),
         Command::Keeper(command) => command.run(),
+        Command::Automount(command) => command.run(),
         Command::Send(command) => command.run(),
         Command::Receive(command) => command.run(),
         Command::Export(command) => command.run(),

@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::{manual, output, volumes};
 use crate::{
+    files::automount,
     host::{self, fitness, hooks, monitor, udev, units, Entry, Tab},
     text::{count, VolumeName},
 };
@@ -85,7 +86,10 @@ impl Command {
                     .or_else(|error| host::bypass::fall_back(&request, error)),
                 None => Ok(()),
             },
-            Self::Stop { volume } => host::stop(&volume),
+            Self::Stop { volume } => {
+                automount::release(&volume);
+                host::stop(&volume)
+            }
             Self::Monitor { exec } => monitor::run(exec.as_deref()),
             Self::Completions { shell } => manual::print_completions(shell),
             Self::ManPages { folder } => manual::write_pages(&folder),

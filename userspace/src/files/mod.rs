@@ -6,6 +6,7 @@
 //! Users own these files, and root acts on them. So every step goes from an open folder to one name
 //! in it, and follows no link; see [`node`] and [`place`].
 
+pub mod automount;
 mod changes;
 mod compare;
 mod history;

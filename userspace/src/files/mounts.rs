@@ -97,7 +97,7 @@ fn devices_under(mounted: Option<DeviceNumber>) -> Vec<Mapping> {
     numbers.filter_map(Mapping::of).collect()
 }
 
-fn take_down(mount: &Mount) -> Result<()> {
+pub(super) fn take_down(mount: &Mount) -> Result<()> {
     let (devices, shown) = (devices_under(mount.device()), printable(&mount.target));
     match unmount(&mount.target, UnmountFlags::NOFOLLOW) {
         Err(Errno::BUSY) => bail!("{shown} is {}", mount.user()?.unwrap_or("in use".into())),

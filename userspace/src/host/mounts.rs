@@ -26,7 +26,7 @@ pub struct Mount {
     pub options: String,
     /// The folder of the filesystem that shows there.
     fsroot: PathBuf,
-    source: Option<String>,
+    pub source: Option<String>,
     #[serde(rename = "maj:min")]
     number: String,
 }

@@ -61,7 +61,7 @@ pub use look::{look, Look};
 pub use mountable::Mountable;
 pub use open::Open;
 pub use prune::{lock_pruning, plan_prune, prune, Plan, Request as PruneRequest};
-pub use retention::{Rules, Verdict};
+pub use retention::{is_clone, Rules, Verdict};
 pub use snapshot::{is_taken, Group};
 pub use survey::Survey;
 

@@ -159,7 +159,7 @@ fn transfer_from(line: &ListingLine) -> Option<(u64, &'static str)> {
         .then_some((line.snapshot.source, reason))
 }
 
-fn is_clone(line: &ListingLine) -> bool {
+pub fn is_clone(line: &ListingLine) -> bool {
     line.snapshot.written || line.snapshot.source != 0 || line.snapshot.made == Made::Reset
 }
 
