@@ -144,8 +144,13 @@ test_the_first_recipe_and_the_readme_protect_a_filesystem() {
 	equal "$(findmnt -no SOURCE /srv)" /dev/mapper/data
 	recipe 'Protect a filesystem' 2
 	equal "$(dm_devices)" ''
-	grep -E '^vpsnap (protect|snapshot|activate)' /project/README.md | tail -n 3 | bash -eu
-	equal "$(listed srv@monday active)" true
+	echo report >/srv/report.txt
+	grep -E '^vpsnap (protect|snapshot|history|changes|mount) ' /project/README.md | tail -n 5 | bash -eu
+	equal "$(</mnt/report.txt)" report
+	vpsnap umount /mnt
+	rm /srv/report.txt
+	grep '^vpsnap restore ' /project/README.md | bash -eu
+	equal "$(</srv/report.txt)" report
 }
 
 test_an_adopted_filesystem_outlasts_a_reboot() {

@@ -98,6 +98,14 @@ lists_each_kind_of_change() {
 test_each_kind_of_change_is_listed_on_ext4() { lists_each_kind_of_change ext4; }
 test_each_kind_of_change_is_listed_on_xfs() { lists_each_kind_of_change xfs; }
 
+test_a_file_that_stays_while_its_folder_moves_is_listed() {
+	new_filesystem
+	mkdir vol/A && touch vol/A/file
+	vpsnap snapshot vol a
+	mv vol/A vol/B && mkdir vol/A && mv vol/B/file vol/A/
+	equal "$(changes vol@a)" 'added A, removed A/file, added A/file, renamed B A'
+}
+
 # finds_what_no_inode_shows TYPE: each file's inode is far from any that changes.
 finds_what_no_inode_shows() {
 	local block
@@ -151,6 +159,20 @@ test_a_snapshot_that_cannot_be_read_is_named_and_the_rest_are_listed() {
 	dd if=/dev/zero of=/dev/mapper/vol@broken bs=4k count=1 conv=fsync status=none
 	refused 'vol@broken: it holds no filesystem.*leaves out 1 snapshot' vpsnap history vol/file
 	matches "$(vpsnap history vol/file 2>/dev/null || true)" ' a$'
+}
+
+test_a_prune_meanwhile_costs_no_other_snapshot_its_place() {
+	local round name
+	new_filesystem
+	head -c 512K /dev/zero | tr '\0' x >vol/file
+	vpsnap snapshot vol first
+	snap_many 12
+	vpsnap snapshot vol last
+	for name in s{1..12}; do
+		vpsnap delete "vol@$name" 2>/dev/null || true
+	done &
+	for round in 1 2; do matches "$round $(versions vol/file)" '^. first,[^ ]*last$'; done
+	wait $!
 }
 
 test_folders_without_end_are_refused() {

@@ -139,6 +139,7 @@ test_a_user_who_swaps_folders_meanwhile_gains_nothing() {
 	touch vol/ann/docs/file{1..20}
 	chown -R 1000 vol/ann
 	vpsnap snapshot vol a
+	# shellcheck disable=SC2317 # `keep` calls it
 	swap() {
 		mv -T vol/ann/docs "vol/ann/away$SRANDOM" 2>/dev/null || true
 		ln -sT "$PWD/secret" vol/ann/docs 2>/dev/null || true
@@ -147,6 +148,48 @@ test_a_user_who_swaps_folders_meanwhile_gains_nothing() {
 	for round in {1..6}; do vpsnap restore vol/ann/docs --from a --force &>"log$round" || true; done
 	finish
 	equal "$(ls -A secret)$(stat -c %u secret)" 0
+}
+
+test_a_folder_that_a_user_has_given_anothers_name_is_left_alone() {
+	new_filesystem
+	mkdir -p vol/ann/{docs,private/inner,own}
+	touch vol/ann/{docs/file,private/inner/key,own/file}
+	chown 1000 vol/ann{,/docs,/own}
+	chmod 700 vol/ann/private
+	vpsnap snapshot vol a
+	mv vol/ann/docs vol/ann/open
+	mv vol/ann/private vol/ann/docs
+	mv vol/ann/open vol/ann/private
+	mkdir vol/ann/private/inner
+	refused 'docs: it is another folder' vpsnap restore vol/ann/docs --force
+	refused 'docs: it is another folder' vpsnap restore vol/ann --force
+	refused 'private: it is another folder' vpsnap restore vol/ann/private/inner/key
+	equal "$(stat -c '%u %a' vol/ann/docs) $(ls vol/ann/private/inner)" '0 700 '
+
+	# As it advises. The user's own folder, made again, is no such case.
+	mv vol/ann/private vol/ann/away
+	vpsnap restore vol/ann/private/inner/key
+	rm -r vol/ann/own && install -d -o 1000 -m 700 vol/ann/own
+	vpsnap restore vol/ann/own/file
+	equal "$(stat -c '%u %a' vol/ann/private)" '0 700'
+}
+
+test_no_older_version_passes_for_that_of_a_snapshot_that_cannot_be_read() {
+	local block
+	new_filesystem
+	echo one >vol/file && vpsnap snapshot vol a
+	echo two >vol/file
+	umount vol
+	dd if=/dev/mapper/vol of=start bs=4k count=1 status=none
+	for block in /dev/zero start; do
+		dd if=$block of=/dev/mapper/vol bs=4k count=1 conv=fsync status=none
+		[ $block = start ] || vpsnap snapshot vol broken
+	done
+	mount /dev/mapper/vol vol
+	rm vol/file
+	refused 'vol@broken.*--from' vpsnap restore vol/file
+	vpsnap restore vol/file --from a
+	equal "$(<vol/file)" one
 }
 
 test_a_restore_that_fails_or_is_killed_leaves_no_half_file() {
@@ -161,7 +204,7 @@ test_a_restore_that_fails_or_is_killed_leaves_no_half_file() {
 
 	vpsnap restore vol/file --from a --force &
 	pid=$!
-	is_writing() { [ "$(awk '$1 == "wchar:" { print $2 }' "/proc/$pid/io")" -gt $M ]; }
+	is_writing() { [ "$(awk '$1 == "wchar:" { print $2 }' "/proc/$pid/io")" -gt "$M" ]; }
 	until is_writing; do :; done
 	kill -KILL $pid
 	wait $pid || true

@@ -70,6 +70,7 @@ test_status_and_signals_pass_through() {
 	equal "$(status_from vpsnap run vol -- no-such-program)" 127
 	refused 'no such file' vpsnap run vol/missing -- true
 	refused 'not on a vpsnap volume' vpsnap run /tmp -- true
+	refused 'would hide a snapshot' vpsnap run vol/lost+found --live vol -- true
 	vpsnap run vol -- sh -c 'trap "exit 7" TERM; touch ready; sleep 100 & wait' &
 	pid=$!
 	eventually test -e ready

@@ -111,6 +111,14 @@ test_the_second_hook_runs_when_the_command_is_killed() {
 	kill -KILL "$command" "$attendant" "$before"
 	unit snapshot ExecStopPost
 	called 'before vol,after vol failed'
+	# A first hook that outlives both has its turn before the second.
+	start_and_hold
+	kill -KILL "$command" "$attendant"
+	unit snapshot ExecStopPost &
+	sleep 1
+	touch go
+	wait $!
+	called 'before vol,quiet,after vol failed'
 	# Without systemd, the next snapshot sees to it.
 	start_and_hold
 	kill -KILL "$command" "$attendant" "$before"

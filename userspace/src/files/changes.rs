@@ -15,15 +15,12 @@ use anyhow::{ensure, Context, Result};
 use itertools::{EitherOrBoth, Itertools};
 use log::info;
 use rangemap::RangeSet;
-use rustix::{
-    fs::{FileType, StatxFlags},
-    io::Errno,
-};
+use rustix::{fs::FileType, io::Errno};
 
 use super::{
     compare::are_same,
     image::{changed_between, Image, Mounter},
-    node::{allow_many_files, joined, require_shallow, Entry, Node},
+    node::{allow_many_files, joined, require_shallow, Entry, Identity, Node},
     place::Place,
 };
 use crate::{
@@ -136,9 +133,6 @@ fn compare(
     Ok(walk.found.into_iter().chain(unmatched).collect())
 }
 
-/// An inode's number may be used again, but not with the same time of birth.
-type Identity = (u64, i64, u32);
-
 /// A file that is not at the same path on the other side.
 struct Stray {
     kind: FileType,
@@ -156,9 +150,7 @@ struct Walk<'d> {
 
 impl Walk<'_> {
     fn identity(&self, node: &Node) -> Option<Identity> {
-        let (status, born) = (&node.status, node.status.stx_btime);
-        let is_known = status.stx_mask & StatxFlags::BTIME.bits() != 0 && self.has_lasting_inodes;
-        is_known.then_some((status.stx_ino, born.tv_sec, born.tv_nsec))
+        node.identity().filter(|_| self.has_lasting_inodes)
     }
 
     fn visit(&mut self, path: &Path, sides: &[Option<Node>; 2]) -> Result<()> {
@@ -249,13 +241,19 @@ impl Walk<'_> {
             let is_unmoved = |it: &Stray| it.identity.is_some() && it.identity == stray.identity;
             let there = self.strays[0].get(&unmoved);
             let source = match { own }.next() {
-                _ if there.is_some_and(is_unmoved) => unmoved.clone(),
-                Some(own) => own.clone(),
-                None if there.is_some_and(is_replaced) => unmoved.clone(),
-                None => {
-                    self.strays[1].insert(path, stray);
-                    continue;
-                }
+                _ if there.is_some_and(is_unmoved) => Some(&unmoved),
+                None if there.is_some_and(is_replaced) => Some(&unmoved),
+                own => own,
+            };
+            // At its old path in a new folder, it would seem to have left with the old folder.
+            let is_in_new_folder =
+                (path.parent()).is_some_and(|it| self.strays[1].contains_key(it));
+            let Some(source) = source
+                .filter(|it| !is_in_new_folder || **it != path)
+                .cloned()
+            else {
+                self.strays[1].insert(path, stray);
+                continue;
             };
             self.strays[0].remove(&source);
             self.note_if_modified(&path, &old.again(&source)?, &new.again(&path)?)?;

@@ -68,8 +68,8 @@ pub struct History<'m> {
     mounter: &'m Mounter<'m>,
     inner: &'m Path,
     pub versions: Vec<Version>,
-    /// Why snapshots could not be read.
-    pub failures: Vec<Error>,
+    /// The serial of each snapshot that could not be read, and why.
+    pub failures: Vec<(u64, Error)>,
 }
 
 /// The versions at a path, oldest first, and why snapshots could not be read.
@@ -78,7 +78,8 @@ pub fn history(path: &Path) -> Result<(Vec<Version>, Vec<Error>)> {
     let mounter = Mounter::new(&volume);
     let mut history = History::new(&mounter, &inner);
     history.look_into(&whole_snapshots(&volume)?);
-    Ok((history.versions, history.failures))
+    let failures = history.failures.into_iter().map(|it| it.1);
+    Ok((history.versions, failures.collect()))
 }
 
 /// The snapshots that can be read, oldest first.
@@ -114,7 +115,8 @@ impl<'m> History<'m> {
             // One that a prune has deleted meanwhile is not missed.
             let is_there = || self.mounter.volume.still_has(snapshot);
             let failure = added.err().filter(|_| is_there());
-            self.failures.extend(failure);
+            self.failures
+                .extend(failure.map(|it| (snapshot.serial, it)));
         }
     }
 
@@ -185,24 +187,38 @@ impl<'m> History<'m> {
         })
     }
 
-    fn is_same(&self, a: &Version, b: &Version) -> Result<bool> {
-        let (Some(old), Some(new)) = (a.snapshots.last(), b.snapshots.last()) else {
+    fn is_same(&self, known: &Version, other: &Version) -> Result<bool> {
+        let (summary, Some(new)) = (&known.summary, other.snapshots.last()) else {
             return Ok(false);
         };
-        if a.summary.looks != b.summary.looks {
+        if summary.looks != other.summary.looks {
             return Ok(false);
         }
-        let (volume, blocks) = (self.mounter.volume, &a.summary.blocks);
-        if a.summary.layout == b.summary.layout {
-            let (Some(first), Some(last)) = (blocks.first(), blocks.last()) else {
-                return Ok(true);
-            };
-            let changed = changed_between(volume, [old, new], first.start..last.end)?;
+        let mut shared = (summary.layout == other.summary.layout).then_some(&summary.blocks);
+        if shared.is_some_and(RangeSet::is_empty) {
+            return Ok(true);
+        }
+        for old in known.snapshots.iter().rev() {
+            let verdict = self.has_same_data([old, new], shared.take());
+            // Once a prune has deleted it, its tag may be another snapshot's.
+            if self.mounter.volume.still_has(old) {
+                return verdict;
+            }
+        }
+        Ok(false)
+    }
+
+    /// `shared` is where the data lies, if that is alike in both.
+    fn has_same_data(&self, both: [&Snapshot; 2], shared: Option<&RangeSet<u64>>) -> Result<bool> {
+        let span = shared.and_then(|it| Some((it, it.first()?.start..it.last()?.end)));
+        if let Some((blocks, span)) = span {
+            let changed = changed_between(self.mounter.volume, both, span)?;
             if !changed.iter().any(|range| blocks.overlaps(range)) {
                 return Ok(true);
             }
         }
-        self.has_same_content([self.mounter.snapshot(old)?, self.mounter.snapshot(new)?])
+        let [old, new] = both.map(|it| self.mounter.snapshot(it));
+        self.has_same_content([old?, new?])
     }
 
     fn has_same_content(&self, images: [Image<'_>; 2]) -> Result<bool> {

@@ -18,8 +18,8 @@ use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
 use rustix::{
     fs::{
-        getxattr, listxattr, listxattr_query, openat2, readlinkat, statx, AtFlags, Dir, FileType,
-        Mode, OFlags, ResolveFlags, Statx, StatxFlags,
+        getxattr, listxattr, listxattr_query, openat, openat2, readlinkat, statx, AtFlags, Dir,
+        FileType, Mode, OFlags, ResolveFlags, Statx, StatxAttributes, StatxFlags,
     },
     io::Errno,
     mount::{move_mount, MoveMountFlags},
@@ -39,6 +39,11 @@ pub struct Node {
     fd: OwnedFd,
     pub status: Statx,
 }
+
+/// An inode's number may be used again, but not with the same time of birth.
+pub type Identity = (u64, i64, u32);
+
+pub type Rights = (u32, u32, u16);
 
 /// A name in a folder.
 pub struct Entry {
@@ -109,6 +114,35 @@ impl Node {
         let time = self.status.stx_mtime;
         let furthest = [Timestamp::MAX, Timestamp::MIN][usize::from(time.tv_sec < 0)];
         Timestamp::new(time.tv_sec, time.tv_nsec as i32).unwrap_or(furthest)
+    }
+
+    /// Its owner, its group and its mode.
+    pub fn rights(&self) -> Rights {
+        (
+            self.status.stx_uid,
+            self.status.stx_gid,
+            self.status.stx_mode,
+        )
+    }
+
+    /// Nothing if its filesystem keeps no time of birth.
+    pub fn identity(&self) -> Option<Identity> {
+        let (status, born) = (&self.status, self.status.stx_btime);
+        let is_known = status.stx_mask & StatxFlags::BTIME.bits() != 0;
+        is_known.then_some((status.stx_ino, born.tv_sec, born.tv_nsec))
+    }
+
+    /// The folder that this folder is in, unless it is the top of a mount.
+    pub fn parent(&self) -> io::Result<Option<Self>> {
+        if self
+            .status
+            .stx_attributes
+            .contains(StatxAttributes::MOUNT_ROOT)
+        {
+            return Ok(None);
+        }
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        Self::new(openat(&self.fd, "..", flags, Mode::empty())?).map(Some)
     }
 
     /// What has this name in this folder. A mount point gives the error `CrossesDevices`.

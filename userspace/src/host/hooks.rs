@@ -20,7 +20,9 @@ use std::{
 use anyhow::{bail, ensure, Context, Result};
 use itertools::Itertools;
 use log::warn;
+use procfs_core::{process::Stat, FromRead};
 use rustix::process::{kill_process_group, Pid, Signal};
+use serde::{Deserialize, Serialize};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use vpsnap_engine::engine::versions::Name;
 
@@ -117,9 +119,7 @@ pub fn attend(volume: &VolumeName, seconds: u64) -> Result<()> {
     }
     let hooks = Hooks::lock(volume);
     hooks.catch_up().unwrap_or_else(|error| warn!("{error:#}"));
-    let due = hooks.due();
-    (fs::create_dir_all(DUE_FOLDER).and_then(|()| fs::write(&due, seconds.to_string())))
-        .with_context(|| format!("cannot write {}", due.display()))?;
+    hooks.note(seconds, None)?;
 
     let mut result = String::new();
     let before = hooks
@@ -158,17 +158,32 @@ impl<'a> Hooks<'a> {
         Self { volume, _lock }
     }
 
-    /// It holds the time that `after` may take.
+    /// It holds the time that `after` may take, and the hook that was started last.
     fn due(&self) -> PathBuf {
         Path::new(DUE_FOLDER).join(self.volume.as_str())
     }
 
+    fn note(&self, seconds: u64, hook: Option<Running>) -> Result<()> {
+        let (due, draft) = (
+            self.due(),
+            Path::new(DUE_FOLDER).join(format!(".{}", self.volume)),
+        );
+        let note = serde_json::to_vec(&(seconds, hook))?;
+        (fs::create_dir_all(DUE_FOLDER).and_then(|()| fs::write(&draft, note)))
+            .and_then(|()| fs::rename(&draft, &due))
+            .with_context(|| format!("cannot write {}", due.display()))
+    }
+
     fn catch_up(&self) -> Result<()> {
-        // It is empty if the attendant was killed before it had run anything.
-        let seconds = fs::read_to_string(self.due())
-            .ok()
-            .and_then(|it| it.parse().ok());
-        seconds.map_or(Ok(()), |seconds| self.after(seconds, FAILED))
+        let Ok(note) = fs::read(self.due()) else {
+            return Ok(());
+        };
+        let (seconds, hook): (u64, Option<Running>) = serde_json::from_slice(&note)?;
+        // A hook that has outlived its attendant must not go on behind `after`.
+        if let Some(hook) = hook {
+            hook.wait_or_kill(seconds);
+        }
+        self.after(seconds, FAILED)
     }
 
     fn after(&self, seconds: u64, result: &str) -> Result<()> {
@@ -203,13 +218,11 @@ impl<'a> Hooks<'a> {
                 path.display()
             )
         })?;
-        if let Some(status) = wait(&mut process, Duration::from_secs(seconds))? {
-            return Ok(Ending(path, status));
-        }
-        for signal in [Signal::TERM, Signal::KILL] {
-            // The group may be empty by now.
-            let _ = kill_process_group(Pid::from_child(&process), signal);
-            wait(&mut process, GRACE)?;
+        let hook = Running::of(process.id());
+        self.note(seconds, hook)
+            .unwrap_or_else(|error| warn!("{error:#}"));
+        if hook.is_none_or(|it| it.wait_or_kill(seconds)) {
+            return Ok(Ending(path, process.wait()?));
         }
         bail!(
             "{} was killed after {seconds} s; --hook-timeout gives it longer",
@@ -228,12 +241,41 @@ impl Ending {
     }
 }
 
-fn wait(process: &mut Child, limit: Duration) -> io::Result<Option<ExitStatus>> {
-    let began = Instant::now();
-    loop {
-        match process.try_wait()? {
-            None if began.elapsed() < limit => thread::sleep(POLL_PERIOD),
-            status => return Ok(status),
+/// The leader of a hook's process group. Its id may be used again, but not with its time of birth.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Running {
+    id: u32,
+    born: u64,
+}
+
+impl Running {
+    fn of(id: u32) -> Option<Self> {
+        let status = Stat::from_file(format!("/proc/{id}/stat")).ok()?;
+        let born = status.starttime;
+        (status.state != 'Z').then_some(Self { id, born })
+    }
+
+    /// Whether it ended by itself.
+    fn wait_or_kill(self, seconds: u64) -> bool {
+        if self.ends_within(Duration::from_secs(seconds)) {
+            return true;
         }
+        for signal in [Signal::TERM, Signal::KILL] {
+            // The group may be empty by now.
+            let _ = Pid::from_raw(self.id as i32).map(|it| kill_process_group(it, signal));
+            self.ends_within(GRACE);
+        }
+        false
+    }
+
+    fn ends_within(self, limit: Duration) -> bool {
+        let began = Instant::now();
+        while Self::of(self.id) == Some(self) {
+            if began.elapsed() >= limit {
+                return false;
+            }
+            thread::sleep(POLL_PERIOD);
+        }
+        true
     }
 }

@@ -20,8 +20,11 @@ impl StorePaths {
     /// itself lie on a volume, and an image may have a volume's name.
     /// Only a file on its origin needs `origin`, and is then given its device.
     pub fn find(given: &Path, data: Option<&Path>, origin: Option<&Path>) -> Result<Self> {
-        let named = given
-            .is_dir()
+        // A folder that happens to have a volume's name does not hide the volume.
+        let is_name = given
+            .to_str()
+            .is_some_and(|it| it.parse::<Address>().is_ok());
+        let named = (given.is_dir() && !is_name)
             .then(|| super::volume_at(given))
             .transpose()?;
         let named = named.map(|name| mapper::path(name.as_str()));

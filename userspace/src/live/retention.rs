@@ -97,7 +97,7 @@ impl Rules {
         // Only a readable picture of the origin may stand for its period. One from the future
         // would use up the rules until its day has come.
         let (future, counted): (Vec<_>, Vec<_>) = (judged.clone())
-            .filter(|line| line.snapshot.leaf.is_ok() && !is_clone(line))
+            .filter(|line| line.snapshot.leaf.is_ok() && !is_clone(&line.snapshot))
             .map(|line| &line.snapshot)
             .partition(|snapshot| timestamp(snapshot.created) > now.timestamp());
 
@@ -159,8 +159,8 @@ fn transfer_from(line: &ListingLine) -> Option<(u64, &'static str)> {
         .then_some((line.snapshot.source, reason))
 }
 
-pub fn is_clone(line: &ListingLine) -> bool {
-    line.snapshot.written || line.snapshot.source != 0 || line.snapshot.made == Made::Reset
+pub fn is_clone(snapshot: &Snapshot) -> bool {
+    snapshot.written || snapshot.source != 0 || snapshot.made == Made::Reset
 }
 
 /// What keeps a snapshot whatever the rules say.
@@ -168,7 +168,7 @@ pub fn protections(line: &ListingLine) -> impl Iterator<Item = &'static str> {
     let reasons = [
         (line.snapshot.is_held(), "held"),
         (line.active, "active"),
-        (is_clone(line), "clone"),
+        (is_clone(&line.snapshot), "clone"),
     ];
     reasons
         .into_iter()

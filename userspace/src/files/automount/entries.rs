@@ -55,9 +55,8 @@ impl Entries {
 
     /// Clones are left out: whoever wrote to one chose its permissions, and may be writing still.
     pub fn follow(&mut self, oldest_first: &[ListingLine]) -> Result<()> {
-        let shown = (oldest_first.iter().filter(|it| !is_clone(it)))
-            .map(|it| it.snapshot)
-            .filter(|it| it.kind == Kind::Snapshot && it.leaf.is_ok());
+        let shown = (oldest_first.iter().map(|it| it.snapshot))
+            .filter(|it| it.kind == Kind::Snapshot && it.leaf.is_ok() && !is_clone(it));
         let names = |it: Snapshot| {
             let time = timestamp(it.created).strftime(BY_TIME).to_string();
             [(SnapshotName::of(&it).to_string(), it), (time, it)]

@@ -173,7 +173,7 @@ fn link(node: &Node, folder: &Node, name: &OsStr) -> io::Result<()> {
 }
 
 /// Makes an empty folder like `old`, which has its name only once it has its owner and mode.
-pub fn make_folder(old: &Node, parent: Node, name: &OsStr) -> Result<()> {
+pub fn make_folder(old: &Node, parent: Node, name: &OsStr) -> Result<Node> {
     let passing = passing_name()?;
     mkdirat(&parent, &passing, Mode::RWXU)?;
     let finish = || {
@@ -183,7 +183,8 @@ pub fn make_folder(old: &Node, parent: Node, name: &OsStr) -> Result<()> {
             SWAPPED
         );
         dress(&draft.node, old)?;
-        draft.publish(name, false)
+        let made = Node::of(&draft.node)?;
+        draft.publish(name, false).map(|()| made)
     };
     finish().inspect_err(|_| unlinkat(&parent, &passing, AtFlags::REMOVEDIR).unwrap_or_default())
 }

@@ -7,22 +7,25 @@
 
 mod draft;
 mod plan;
+mod trust;
 mod write;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{bail, Context, Result};
 use itertools::Itertools;
-use log::warn;
-use vpsnap_engine::engine::versions::{Made, Snapshot};
+use vpsnap_engine::engine::versions::Snapshot;
 
 use super::{
-    history::{whole_snapshots, History, AT_ONCE},
+    history::{whole_snapshots, History, Version, AT_ONCE},
     image::{Image, Mounter},
     node::{allow_many_files, joined, Node},
     place::{OnVolume, Place},
 };
-use crate::text::{count, printable, SnapshotAddress, SnapshotName};
+use crate::{
+    live::is_clone,
+    text::{count, printable, SnapshotAddress, SnapshotName},
+};
 use plan::Plan;
 
 /// How many of the files that are in the way a refusal names.
@@ -77,6 +80,10 @@ impl Restore<'_> {
             .map(|(path, replaces)| (joined(&place.folder_path, path), replaces));
         let written = written.collect_vec();
         self.require_consent(&plan, &place, &written, &from)?;
+        if self.to.is_none() {
+            trust::require_unswapped_way(&place, &top, &inner)?;
+        }
+        trust::require_unswapped_folders(&plan, &place, &top)?;
         if !self.dry_run {
             write::carry_out(&plan, &top, &place)?;
         }
@@ -137,7 +144,6 @@ impl Restore<'_> {
         source: &Source<'_>,
         place: &Place,
     ) -> Result<(Snapshot, Option<Plan>)> {
-        let is_clone = |it: &Snapshot| it.written || it.source != 0 || it.made == Made::Reset;
         let mut left = whole_snapshots(source.mounter.volume)?;
         left.retain(|it| !is_clone(it));
         left.reverse();
@@ -148,11 +154,16 @@ impl Restore<'_> {
             (next, left) = left.split_at(left.len().min(count));
             known = history.versions.len();
             history.look_into(next);
-            history
-                .failures
-                .drain(..)
-                .for_each(|error| warn!("{error:#}"));
-            for snapshot in history.versions[known..].iter().map(|it| it.snapshots[0]) {
+            for &snapshot in next {
+                // An older version must not pass for the newest.
+                if let Some((_, error)) = history.failures.iter().find(|it| it.0 == snapshot.serial)
+                {
+                    bail!("{error:#}; to pass over that snapshot, name another with --from");
+                }
+                let is_first = |it: &Version| it.snapshots[0].serial == snapshot.serial;
+                if !history.versions[known..].iter().any(is_first) {
+                    continue;
+                }
                 // With --to, what cannot be looked at need not be.
                 if self.to.is_some() && place.require_clear_way().is_err() {
                     return Ok((snapshot, None));

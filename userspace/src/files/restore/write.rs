@@ -3,7 +3,12 @@
 //! Carrying out the plan of a restore. A file is durable before it has its name, so not even a power
 //! cut leaves one half-written.
 
-use std::{collections::hash_map::Entry, ffi::OsStr, io, path::Path};
+use std::{
+    collections::{hash_map::Entry, HashMap},
+    ffi::OsStr,
+    io,
+    path::Path,
+};
 
 use anyhow::{ensure, Context, Result};
 use rustix::fs::{syncfs, unlinkat, AtFlags};
@@ -11,10 +16,11 @@ use rustix::fs::{syncfs, unlinkat, AtFlags};
 use super::{
     draft::{dress, make_folder, set_times, Draft},
     plan::{Item, Plan, There},
+    trust::require_unswapped,
 };
 use crate::{
     files::{
-        node::{joined, Node},
+        node::{joined, Node, Rights},
         place::Place,
     },
     text::printable,
@@ -29,9 +35,11 @@ pub fn carry_out(plan: &Plan, top: &Node, place: &Place) -> Result<()> {
     if plan.written().next().is_none() {
         return Ok(());
     }
-    let writer = Writer { top, place };
-    for item in plan.folders.iter().filter(|it| it.there != There::Same) {
-        writer.about(item, |old| writer.make_folder(item, old))?;
+    let rights = HashMap::new();
+    let mut writer = Writer { top, place, rights };
+    for item in &plan.folders {
+        let rights = writer.about(item, |old| writer.make_folder(item, old))?;
+        writer.rights.insert(&item.to, rights);
     }
     let (mut places, mut copies, mut links) = (plan.present.clone(), Vec::new(), Vec::new());
     for item in &plan.files {
@@ -63,6 +71,8 @@ pub fn carry_out(plan: &Plan, top: &Node, place: &Place) -> Result<()> {
 struct Writer<'a> {
     top: &'a Node,
     place: &'a Place,
+    /// Those of each folder of the plan, by which another that takes its name is known.
+    rights: HashMap<&'a Path, Rights>,
 }
 
 fn name_of(item: &Item) -> &OsStr {
@@ -82,7 +92,9 @@ impl Writer<'_> {
     }
 
     fn folder_at(&self, path: &Path) -> Result<Node> {
-        let folder = self.place.folder.beneath(path)?.filter(Node::is_folder);
+        let is_expected = |it: &Node| self.rights.get(path).is_none_or(|&own| own == it.rights());
+        let folder = self.place.folder.beneath(path)?;
+        let folder = folder.filter(|it| it.is_folder() && is_expected(it));
         folder.context("a folder on its way has just been moved")
     }
 
@@ -90,15 +102,20 @@ impl Writer<'_> {
         self.folder_at(item.to.parent().unwrap_or(&item.to))
     }
 
-    fn make_folder(&self, item: &Item, old: &Node) -> Result<()> {
-        if item.there == There::Other {
-            match self.place.folder.beneath(&item.to)? {
-                Some(live) if live.is_folder() => return dress(&live, old),
-                Some(_) => unlinkat(self.parent_of(item)?, name_of(item), AtFlags::empty())?,
-                None => {}
+    fn make_folder(&self, item: &Item, old: &Node) -> Result<Rights> {
+        match (item.there, self.place.folder.beneath(&item.to)?) {
+            (There::Same, _) => return Ok(old.rights()),
+            (There::Other, Some(live)) if live.is_folder() => {
+                require_unswapped(&live, old)?;
+                dress(&live, old)?;
+                return Ok(Node::of(live)?.rights());
             }
+            (There::Other, Some(_)) => {
+                unlinkat(self.parent_of(item)?, name_of(item), AtFlags::empty())?;
+            }
+            _ => {}
         }
-        make_folder(old, self.parent_of(item)?, name_of(item))
+        Ok(make_folder(old, self.parent_of(item)?, name_of(item))?.rights())
     }
 
     fn copy(&self, batch: &[&Item]) -> Result<()> {
@@ -132,9 +149,8 @@ impl Writer<'_> {
 
     fn link(&self, item: &Item, old: &Node, first: &Path) -> Result<()> {
         let first = self.place.folder.again(first)?;
-        let facts = |it: &Node| (it.status.stx_mode, it.status.stx_uid, it.status.stx_gid);
         ensure!(
-            facts(&first) == facts(old),
+            first.rights() == old.rights(),
             "its other name has just been changed"
         );
         Draft::link_to(&first, self.parent_of(item)?)?

@@ -12,9 +12,8 @@ use anyhow::{ensure, Context, Result};
 use itertools::Itertools;
 use log::warn;
 use nix::sched::{unshare, CloneFlags};
-use rustix::{
-    fs::CWD,
-    mount::{mount_change, open_tree, unmount, MountPropagationFlags, OpenTreeFlags, UnmountFlags},
+use rustix::mount::{
+    mount_change, open_tree, unmount, MountPropagationFlags, OpenTreeFlags, UnmountFlags,
 };
 
 use crate::{
@@ -46,6 +45,11 @@ impl Namespace {
         isolate().context("cannot make a mount namespace")?;
         let live = live.iter().map(|path| {
             let (place, node) = Place::of_existing(path)?;
+            ensure!(
+                !covers.iter().any(|it| it.path.starts_with(place.path())),
+                "--live {} would hide a snapshot; give it only what lies beneath the paths",
+                printable(path)
+            );
             anyhow::Ok((place.path(), copy_of(&node)?))
         });
         let live: Vec<_> = live.try_collect()?;
@@ -129,13 +133,19 @@ fn mounts_beneath(path: &Path) -> Vec<(PathBuf, Result<OwnedFd>)> {
     places.retain(|it| it.starts_with(path) && it != path);
     places.dedup_by(|next, first| next.starts_with(first));
     let flags = COPY | OpenTreeFlags::AT_NO_AUTOMOUNT | OpenTreeFlags::AT_SYMLINK_NOFOLLOW;
-    let with_copy = |path: PathBuf| {
-        (
-            path.clone(),
-            open_tree(CWD, path, flags).map_err(Into::into),
-        )
+    // A user may have put a link in the place of a folder on the way.
+    let copy = |path: &Path| {
+        let (_, folder) = Place::of_existing(path.parent().unwrap_or(path))?;
+        Ok(open_tree(
+            folder,
+            path.file_name().unwrap_or_default(),
+            flags,
+        )?)
     };
-    places.into_iter().map(with_copy).collect()
+    places
+        .into_iter()
+        .map(|it| (it.clone(), copy(&it)))
+        .collect()
 }
 
 const COPY: OpenTreeFlags = OpenTreeFlags::OPEN_TREE_CLONE
