@@ -200,7 +200,8 @@ test_unreadable_metadata_does_not_fail_the_origins_first_writes() {
 test_a_snapshot_on_a_stalled_store_freezes_nothing_and_can_be_killed() {
 	local command status=0
 	troubled_volume
-	mkfs.ext4 -q /dev/mapper/vol
+	# While ext4 waits to clear an inode table in the background, it makes no file.
+	mkfs.ext4 -q -E lazy_itable_init=0 /dev/mapper/vol
 	mount_at live /dev/mapper/vol
 	sync
 	dmsetup suspend --nolockfs metadata
