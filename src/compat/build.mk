@@ -28,11 +28,16 @@ compat_lints = $(filter-out -Z%,$(rust_common_flags)) -Aunknown_lints
 targets += $(addprefix $(compat)/,libcore.rlib libcompiler_builtins.rlib libmacros.so libkernel.rlib \
 	kernel/bindings.generated)
 
+# Debian names the folder after the only compiler that can build it.
+compat_core_version = $(patsubst rustc-%,%,$(filter rustc-1.%,$(subst /, ,$(realpath $(compat_core)))))
+
 # Why no module can be built for this kernel here, if that is so.
 compat_refusal = $(strip $(or \
 	$(if $(compat_rustc_version),,$(RUSTC) does not run; install rustc), \
 	$(if $(call compat_rustc_from,85),,it needs rustc 1.85 or later), \
 	$(if $(wildcard $(compat_core)/src/lib.rs),,$(compat_core) is missing; install rust-src), \
+	$(if $(filter-out $(compat_rustc_version),$(compat_core_version)),$(compat_core) is that of \
+		rustc $(compat_core_version); install rust-src $(compat_rustc_version)), \
 	$(if $(shell $(BINDGEN) --version 2>/dev/null),,$(BINDGEN) does not run; install bindgen), \
 	$(if $(shell grep -w disable_work_sync $(srctree)/include/linux/workqueue.h),,the kernel is too old), \
 	$(if $(CONFIG_BLK_DEV_DM),,the kernel lacks CONFIG_BLK_DEV_DM), \
