@@ -68,6 +68,17 @@ replays_its_journal() {
 test_ext4_replays_its_journal_without_a_change_to_the_snapshot() { replays_its_journal ext4; }
 test_xfs_replays_its_log_without_a_change_to_the_snapshot() { replays_its_journal xfs; }
 
+test_xfs_that_was_frozen_after_a_change_to_one_inode_needs_no_replay() {
+	local name
+	new_filesystem xfs
+	for name in a b; do
+		echo $name >>vol/file
+		vpsnap snapshot vol $name
+	done
+	vpsnap mount vol@b look
+	equal "$(xargs <look/file) $(dm_devices | wc -w)" 'a b 2'
+}
+
 test_xfs_that_was_written_after_a_freeze_is_not_taken_for_frozen() {
 	new_filesystem xfs
 	vpsnap snapshot vol frozen

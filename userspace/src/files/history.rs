@@ -36,7 +36,7 @@ use crate::{
 };
 
 /// Making and removing a device is mostly waiting, so many snapshots are looked into at once.
-pub const AT_ONCE: usize = 32;
+pub const AT_ONCE: usize = 100;
 /// A single file of this size is read sooner than the block diff is.
 const SMALL: u64 = 256 << 10;
 

@@ -11,6 +11,7 @@ use crate::block::Disk;
 
 const SECTOR: u64 = 512;
 const LOG_RECORD_MAGIC: u64 = 0xfeed_babe;
+const LOGGED_INODE: u64 = 0x123b;
 const LOGGED_BUFFER: u64 = 0x123c;
 /// A log record has a sector of header for this much of the size that it may have.
 const BYTES_PER_HEADER: u64 = 32 << 10;
@@ -22,7 +23,7 @@ const INODE_HAS_WIDE_COUNTS: u64 = 0x10;
 pub struct Superblock([u8; SECTOR as usize]);
 
 /// A place in the log.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 struct Position {
     cycle: u64,
     sector: u64,
@@ -35,8 +36,15 @@ impl Position {
     }
 }
 
-/// A log record that changes the superblock and nothing else.
-struct Cover {
+#[derive(PartialEq)]
+enum Item {
+    Superblock,
+    Inode(u64),
+}
+
+/// A log record that changes one item and nothing else.
+struct Record {
+    item: Item,
     /// Where a replay begins if this is the last record.
     tail: Position,
     next: Position,
@@ -101,19 +109,33 @@ impl Superblock {
         blocks.collect()
     }
 
-    /// Whether the log is as a freeze leaves it: not clean, but with nothing to replay save two
-    /// copies of the superblock, of which the later is in place.
+    /// Whether the log is as a freeze leaves it: not clean, but with nothing to replay that is not
+    /// in place. That is two copies of the superblock, or one after a change to a single inode.
     pub fn log_is_covered(&self, disk: &Disk) -> bool {
         let check = || {
             let last = Position::at(&self.0, 240);
-            let Cover { tail, next } = self.cover_at(disk, last)?;
-            let follows_tail = tail == last || self.cover_at(disk, tail)?.next == last;
+            let Record { item, tail, next } = self.record_at(disk, last)?;
+            let is_in_place = |before: Record| {
+                let is_written = match before.item {
+                    Item::Superblock => true,
+                    Item::Inode(inode) => self.last_logged(disk, inode) >= Some(tail),
+                };
+                is_written && before.next == last
+            };
+            let follows_tail = tail == last || is_in_place(self.record_at(disk, tail)?);
             // Each sector of the log starts with its cycle, or a record's with the magic and that.
             let after = self.log_sector(disk, next.sector)?;
             let at = 4 * usize::from(big(&after, 0, 4) == LOG_RECORD_MAGIC);
-            Some(follows_tail && big(&after, at, 4) < next.cycle)
+            Some(item == Item::Superblock && follows_tail && big(&after, at, 4) < next.cycle)
         };
         self.is_version_5() && check() == Some(true)
+    }
+
+    /// The latest record whose change an inode on the disk has.
+    fn last_logged(&self, disk: &Disk, inode: u64) -> Option<Position> {
+        let mut core = [0; INODE_CORE];
+        disk.read_at(&mut core, self.place_of(inode)?.start).ok()?;
+        core.starts_with(b"IN").then(|| Position::at(&core, 112))
     }
 
     fn log_sectors(&self) -> u64 {
@@ -127,22 +149,26 @@ impl Superblock {
         disk.read_at(&mut bytes, offset).ok().map(|()| bytes)
     }
 
-    fn cover_at(&self, disk: &Disk, at: Position) -> Option<Cover> {
+    fn record_at(&self, disk: &Disk, at: Position) -> Option<Record> {
         let header = self.log_sector(disk, at.sector)?;
         let header_sectors = big(&header, 320, 4).div_ceil(BYTES_PER_HEADER).max(1);
         let body = self.log_sector(disk, at.sector + header_sectors)?;
         // Its operations: a start, the transaction's header, an item, the item's data, a commit.
-        let is_cover = big(&header, 0, 4) == LOG_RECORD_MAGIC
+        let has_one_item = big(&header, 0, 4) == LOG_RECORD_MAGIC
             && Position::at(&header, 16) == at
             && big(&header, 40, 4) == 5
-            && (big(&body, 4, 4), big(&body, 16, 4)) == (0, 16)
-            && (little(&body, 52, 2), little(&body, 60, 8)) == (LOGGED_BUFFER, 0);
+            && (big(&body, 4, 4), big(&body, 16, 4)) == (0, 16);
+        let item = match little(&body, 52, 2) {
+            LOGGED_BUFFER if little(&body, 60, 8) == 0 => Item::Superblock,
+            LOGGED_INODE => Item::Inode(little(&body, 68, 8)),
+            _ => return None,
+        };
         let end = at.sector + header_sectors + big(&header, 12, 4).div_ceil(SECTOR);
         let next = Position {
             cycle: at.cycle + end.checked_div(self.log_sectors())?,
             sector: end.checked_rem(self.log_sectors())?,
         };
         let tail = Position::at(&header, 24);
-        is_cover.then_some(Cover { tail, next })
+        has_one_item.then_some(Record { item, tail, next })
     }
 }
