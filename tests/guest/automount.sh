@@ -166,6 +166,10 @@ test_unprotect_and_a_new_server_clear_what_is_mounted() {
 	serve
 	eventually has_no_snapshot_device
 	eventually user_can_read snaps/a/file
+	visit snaps/a
+	refused 'snaps/a' vpsnap unprotect vol --delete-snapshots
+	equal "$(<live/file)" one
+	leave
 	vpsnap unprotect vol --delete-snapshots
 	equal "$(dm_devices)" ''
 	kill "$SERVER"

@@ -5,6 +5,7 @@
 forget_machine() {
 	umount --quiet --recursive --lazy /srv || true
 	[ -e /sys/module/dm_vpsnap ] || insmod "$VPSNAP_MODULE"
+	echo "$HOSTNAME" >/proc/sys/kernel/hostname
 	rm -rf /etc/{fstab,vpsnaptab,vpsnap} /run/systemd /dev/vg
 }
 
@@ -162,6 +163,7 @@ test_over_luks_on_a_logical_volume_the_store_stays_encrypted() {
 	machine /dev/mapper/clear
 	changes_nothing refused 'encrypted.*--allow-unencrypted' vpsnap protect /srv --store "$(new_disk 32M)"
 	changes_nothing refused 'encrypted.*--allow-unencrypted' vpsnap protect /srv --store "$PWD/store"
+	matches "$(vpsnap format --origin "$DISK" "$(new_disk 32M)" 2>&1)" 'hold its data in the clear'
 	story 'e2fsck -fn'
 	equal "$(jq -r .store outcome)" origin:/.vpsnap-store
 }
@@ -307,6 +309,10 @@ test_a_logical_volume_is_taken_over_under_load() {
 	vpsnap grow /srv
 	resize2fs /dev/mapper/srv
 	equal "$(blockdev --getsize64 /dev/mapper/srv)" $((40 * M))
+	lvchange --refresh vg/data
+	[ "$(sized 0 1)" = 0 ] || pvmove -qq --interval 1 -n data "${PVS[0]}" "${PVS[2]}"
+	shred -n 1 /srv/data
+	cp data /srv/data
 	snapshot_holds a old
 	snapshot_holds b data
 	vpsnap unprotect /srv --delete-snapshots
@@ -421,14 +427,13 @@ test_a_boot_without_the_module_gives_up_the_snapshots() {
 	rmmod dm_vpsnap
 	changes_nothing refused 'nothing was changed.*module' vpsnap protect /srv
 	insmod "$VPSNAP_MODULE"
-	vpsnap protect /srv
+	vpsnap protect /srv --require-module
 	vpsnap snapshot /srv a
 	shut_down
 	rmmod dm_vpsnap
 
-	sed -i 's/fallback/defaults/' /etc/vpsnaptab
 	refused 'module is not installed' vpsnap start srv
-	sed -i 's/defaults/fallback/' /etc/vpsnaptab
+	sed -i -E '/^srv/s/(\sdefaults)?$/ fallback/' /etc/vpsnaptab
 	boot 2>said
 	matches "$(<said)" 'module is not installed.*snapshots are now lost'
 	vpsnap start srv
@@ -481,14 +486,40 @@ test_a_file_that_comes_back_after_a_boot_without_it_has_lost_its_snapshots() {
 	on_cuttable_disk
 	mkdir /srv/here
 	vpsnap protect /srv --store /srv/here/store --size 16M
-	vpsnap snapshot /srv a
-	mv /srv/{here,there}
-	crash
-	matches "$(vpsnap start srv 2>&1)" 'raw disk stands in'
-	mount /dev/mapper/srv /srv
-	mv /srv/{there,here}
+	for end in crash shut_down; do
+		vpsnap snapshot /srv "$end"
+		mv /srv/{here,there}
+		$end
+		matches "$(vpsnap start srv 2>&1)" 'raw disk stands in'
+		mount /dev/mapper/srv /srv
+		mv /srv/{there,here}
+		shut_down
+		vpsnap start srv
+		equal "$(listed "srv@$end" state)" lost
+		mount /dev/mapper/srv /srv
+	done
+	vpsnap snapshot /srv later
 	shut_down
 	vpsnap start srv
+	equal "$(listed srv@later state)" ok
+}
+
+test_a_machine_that_was_renamed_boots_after_a_crash_and_without_the_module() {
+	on_cuttable_disk
+	vpsnap protect /srv --size 16M
+	echo '/dev/mapper/srv /srv auto nodev,noatime' >/etc/fstab
+	vpsnap snapshot /srv a
+	crash
+	echo second >/proc/sys/kernel/hostname
+	boot
+	equal "$(listed srv@a state)" ok
+	crash
+	echo third >/proc/sys/kernel/hostname
+	rmmod dm_vpsnap
+	boot
+	echo fourth >/proc/sys/kernel/hostname
+	insmod "$VPSNAP_MODULE"
+	boot
 	equal "$(listed srv@a state)" lost
 }
 
@@ -528,8 +559,10 @@ test_a_store_that_a_boot_could_not_reach_is_refused() {
 	echo "$other /srv/inner auto defaults" >>/etc/fstab
 	no 'mounted only after /srv' /srv/inner/store
 	umount /srv/inner
+	echo "$other $PWD/other auto _netdev" >>/etc/fstab
+	no 'waits for the network' other/store
 
-	echo "$other $PWD/other auto defaults" >>/etc/fstab
+	sed -i s/_netdev/defaults/ /etc/fstab
 	vpsnap protect /srv --size 16M --store other/store
 	changes_nothing refused 'holds the store of srv' vpsnap protect other --size 16M
 	shut_down
@@ -568,6 +601,27 @@ test_without_the_module_only_a_whole_disk_is_offered() {
 	equal "$(listed srv@a state)" lost
 }
 
+test_without_the_module_a_half_reverted_disk_that_holds_its_store_is_not_offered() {
+	local disk
+	disk=$(new_disk 64M)
+	layer slow "$disk"
+	machine /dev/mapper/slow
+	vpsnap protect /srv --size 24M
+	echo '/dev/mapper/srv /srv auto nodev,noatime' >/etc/fstab
+	vpsnap snapshot /srv a
+	head -c 8M /dev/zero >/srv/data
+	umount /srv
+	layer slow "$disk" delay 500 "$disk" 0 0
+	vpsnap revert /srv@a
+	vpsnap stop srv
+	layer slow "$disk"
+	rmmod dm_vpsnap
+	refused 'revert is under way' vpsnap start srv
+	insmod "$VPSNAP_MODULE"
+	boot
+	vpsnap wait srv
+}
+
 test_refusals_name_the_cause_and_change_nothing() {
 	local used spare
 	machine "$(new_disk 32M)"
@@ -588,6 +642,17 @@ test_refusals_name_the_cause_and_change_nothing() {
 	no 'exists already' /srv --store /srv/data
 	no 'no such device' /srv --store /dev/absent
 	no 'leave out --size' /srv --store "$spare" --size 16M
+	cp "$(command -v vpsnap)" /srv/
+	refused 'a boot needs to open it' /srv/vpsnap protect /srv --store "$spare"
+	rm /srv/vpsnap
+	mkfs.vfat "$used" >/dev/null
+	mount_at stick "$used"
+	no 'users could read the store' /srv --store stick/store --size 16M
+	refused 'users could read the store' vpsnap format --origin "$DISK" --size 16M stick/store
+	umount stick
+	mount -o umask=077 "$used" stick
+	vpsnap protect /srv --store stick/store --size 16M --dry-run
+	umount stick
 	layer taken "$used"
 	no 'taken.*--name' /srv --store "$spare" --name taken
 	refused 'not set up by' vpsnap unprotect taken

@@ -174,6 +174,18 @@ test_a_folder_that_a_user_has_given_anothers_name_is_left_alone() {
 	equal "$(stat -c '%u %a' vol/ann/private)" '0 700'
 }
 
+test_a_swapped_folder_vouches_for_none_in_it() {
+	new_filesystem
+	mkdir -p vol/ann/{A,B}/data
+	touch vol/ann/A/data/key
+	chown 1000 vol/ann{,/B/data}
+	chmod 700 vol/ann/A/data
+	vpsnap snapshot vol a
+	mv vol/ann/{A,C} && mv vol/ann/{B,A} && mv vol/ann/{C,B}
+	refused 'A/data: it is another folder' vpsnap restore vol/ann/A/data/key
+	refused 'B/data: it is another folder' vpsnap restore vol/ann/B --force
+}
+
 test_no_older_version_passes_for_that_of_a_snapshot_that_cannot_be_read() {
 	local block
 	new_filesystem

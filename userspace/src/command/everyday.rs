@@ -145,11 +145,15 @@ impl Command {
             Self::Format(command) => command.run(),
             Self::Open(command) => command.run(),
             Self::Close { volume, wait } => {
-                automount::release(&volume);
-                match wait {
-                    true => live::close_when_whole(&volume, &mut output::bar()),
-                    false => live::close(&volume),
+                if let Some(open) = wait
+                    .then(|| Volume::if_open(&volume))
+                    .transpose()?
+                    .flatten()
+                {
+                    wait::for_revert(&open, &mut output::bar())?;
                 }
+                automount::release(&volume);
+                live::close(&volume)
             }
             Self::Snapshot(command) => command.run(),
             Self::Activate { address, writable } => {

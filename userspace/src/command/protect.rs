@@ -8,7 +8,6 @@ use anyhow::Result;
 
 use super::output;
 use crate::{
-    files::automount,
     protect::{self, Effective, Outcome},
     text::{size, CommandLine, VolumeName},
 };
@@ -114,7 +113,6 @@ pub struct Unprotect {
 
 impl Unprotect {
     pub fn run(self) -> Result<()> {
-        automount::release(&self.volume);
         protect::unprotect(&self.volume, self.delete_snapshots, &mut show_step)?;
         output::line(format_args!("{} is a plain filesystem again.", self.volume))
     }

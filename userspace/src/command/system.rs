@@ -5,6 +5,7 @@
 use std::path::PathBuf;
 
 use anyhow::{ensure, Result};
+use log::warn;
 use serde_json::json;
 
 use super::{manual, output, volumes};
@@ -82,8 +83,13 @@ impl Command {
         match self {
             Self::Tab(show) => show.run(),
             Self::Start { volume } => match host::wait_for_devices(&volume)? {
-                Some(request) => volumes::open(&request)
-                    .or_else(|error| host::bypass::fall_back(&request, error)),
+                Some(request) => {
+                    volumes::open(&request)
+                        .or_else(|error| host::bypass::fall_back(&request, error))?;
+                    // The root may be read-only, and the volume is open all the same.
+                    host::Protection::note_host(&volume).unwrap_or_else(|error| warn!("{error:#}"));
+                    Ok(())
+                }
                 None => Ok(()),
             },
             Self::Stop { volume } => {

@@ -62,7 +62,8 @@ fn place(request: &Open) -> Result<()> {
         }
         (paths, _) => {
             let disks = paths?.open(Access::WriteExclusive)?;
-            inspect::give_up_snapshots(&disks.metadata, disks.media().data)?;
+            let take_over = request.options.take_over;
+            inspect::give_up_snapshots(&disks.metadata, disks.media().data, take_over)?;
         }
     }
     dm.create_with(name, &format!("{BYPASS_PREFIX}{name}"), vec![line], false)

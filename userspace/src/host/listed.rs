@@ -108,6 +108,8 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
         options: TableOptions {
             cache_sectors: entry.cache_bytes.map(|bytes| bytes / SECTOR_SIZE),
             no_discard_passdown: entry.no_discard_passdown,
+            take_over: Protection::of(name)
+                .is_ok_and(|it| it.is_some_and(|it| it.host_is_renamed())),
             // Nobody is there to be asked at a boot, and the fingerprint still has to match.
             origin_enlarged: Protection::path(name.as_str()).exists(),
             ..TableOptions::default()

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{durable, fstab::Line, listed, DeviceName, Mount};
-use crate::text::VolumeName;
+use crate::{store::host_name, text::VolumeName};
 
 const FOLDER: &str = "/etc/vpsnap/protected";
 
@@ -38,6 +38,8 @@ pub struct Protection {
     /// The id of a store on a named device, so that no other is ever erased.
     pub store_id: Option<String>,
     pub mount: Mount,
+    /// This machine's name when it last opened the volume, which a crash leaves in the store.
+    pub host: String,
     /// `UUID=...`, if that names the filesystem and no other.
     pub uuid: Option<String>,
     /// The lines of fstab that are edited, as they were before.
@@ -78,6 +80,21 @@ impl Protection {
 
     pub fn forget(&self) -> Result<()> {
         durable::remove(&Self::path(&self.volume))
+    }
+
+    pub fn this_host() -> String {
+        host_name().as_bytes().escape_ascii().to_string()
+    }
+
+    pub fn host_is_renamed(&self) -> bool {
+        self.host != Self::this_host()
+    }
+
+    /// Follows a new host name, once the store has it.
+    pub fn note_host(volume: &VolumeName) -> Result<()> {
+        let renamed = Self::of(volume)?.filter(Self::host_is_renamed);
+        let host = Self::this_host();
+        renamed.map_or(Ok(()), |old| Self { host, ..old }.save())
     }
 
     pub fn name(&self) -> VolumeName {

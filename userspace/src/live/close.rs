@@ -6,11 +6,11 @@ use anyhow::{ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::engine::{State, Status};
 
-use super::{file::HeldFile, guard, name_lock, pinned, wait, Volume};
+use super::{file::HeldFile, guard, name_lock, pinned, Volume};
 use crate::{
     block::{path_of, Access, Disk},
     mapper::{Dm, Lock, Mapping},
-    text::{Progress, VolumeName},
+    text::VolumeName,
 };
 
 /// What to do with a raw origin that is left in mid-revert.
@@ -25,14 +25,6 @@ pub enum HalfReverted {
 /// Removes a volume's devices, or none of them if one is in use.
 pub fn close(name: &VolumeName) -> Result<()> {
     close_with(name, HalfReverted::Guard)
-}
-
-/// The same, once the raw origin is whole.
-pub fn close_when_whole(name: &VolumeName, progress: Progress) -> Result<()> {
-    if let Some(volume) = Volume::if_open(name)? {
-        wait::for_revert(&volume, progress)?;
-    }
-    close(name)
 }
 
 /// Like [`close`], with a choice for a raw origin in mid-revert.

@@ -53,7 +53,7 @@ use crate::{
     },
 };
 
-pub use close::{close, close_when_whole, close_with, HalfReverted};
+pub use close::{close, close_with, HalfReverted};
 pub use delete::{delete, resolve};
 pub use devices::{devices_lock, name_lock};
 pub use listing::SnapshotInfo;

@@ -52,10 +52,10 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
             "the filesystem of {target} has no UUID of its own, which a safe edit of fstab needs; \
              detach any copy of it, or give that another UUID"
         );
-        if record.space == Space::File && file::within_origin(&record.store).is_none() {
-            require_mounted_first(&record.store, &record.mount.target)?;
-        }
         let all_have = |option: &&str| lines.iter().all(|it| it.has_option(option));
+        if record.space == Space::File && file::within_origin(&record.store).is_none() {
+            require_mounted_first(&record.store, &record.mount.target, all_have(&"_netdev"))?;
+        }
         options.extend(["noauto", "nofail", "_netdev"].into_iter().filter(all_have));
         record.fstab = lines;
     }
@@ -78,7 +78,7 @@ fn has_unit(target: &Path) -> bool {
 }
 
 /// Fails unless each boot has the filesystem of the store's file before it needs `target`.
-fn require_mounted_first(store: &Path, target: &Path) -> Result<()> {
+fn require_mounted_first(store: &Path, target: &Path, waits_for_network: bool) -> Result<()> {
     let (shown, other) = (store.display(), "name another place with --store");
     let Some(host) = Mount::holding(store).filter(|it| it.device().is_some()) else {
         bail!("{shown} is not on a local disk, so a boot would not find it; {other}");
@@ -96,6 +96,12 @@ fn require_mounted_first(store: &Path, target: &Path) -> Result<()> {
         "a boot does not mount {}, and so would not find {shown}; add that to {}, or {other}",
         host.target.display(),
         fstab::PATH
+    );
+    let is_late = |line: &fstab::Line| is_host(line) && line.has_option("_netdev");
+    ensure!(
+        waits_for_network || !fstab::lines()?.iter().any(is_late),
+        "{shown} is on a filesystem that waits for the network, which {} does not; {other}",
+        target.display()
     );
     if let Some(volume) = host::volume_if_any(&host.target)? {
         bail!("{shown} is on the volume {volume}, whose snapshots would freeze it; {other}");

@@ -76,6 +76,7 @@ impl Protect {
             store_id: None,
             is_formatted: false,
             mount,
+            host: Protection::this_host(),
             uuid,
             fstab: Vec::new(),
             with_systemd: false,
@@ -118,6 +119,12 @@ fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
             early.target.display()
         );
     }
+    let program = std::env::current_exe()?;
+    ensure!(
+        Mount::holding(&program).and_then(|it| it.device()) != Some(device),
+        "{target} holds {}, which a boot needs to open it; install vpsnap under /usr",
+        program.display()
+    );
     ensure!(
         !has_several_devices(&mount, device)?,
         "the filesystem of {target} is on several devices, and a snapshot of one would be \

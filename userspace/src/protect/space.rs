@@ -125,7 +125,7 @@ fn in_file(path: &Path, asked: Option<u64>, usual: u64, origin: DeviceNumber) ->
             own.fstype
         ),
         Some(own) => file::on_origin(&own.within(&path)?),
-        None => path,
+        None => file::require_private_place(&folder).map(|()| path)?,
     };
     let space = statvfs(&folder)?;
     ensure!(
@@ -248,7 +248,9 @@ pub fn give_up(record: &Protection, origin: &Path, mount: &Mount, steps: &mut St
             return Ok(());
         }
         let what = "mark the snapshots lost, since the raw disk has been mounted";
-        steps.take(what, || inspect::give_up_snapshots(store, None))
+        steps.take(what, || {
+            inspect::give_up_snapshots(store, None, record.host_is_renamed())
+        })
     };
     match file::within_origin(&record.store) {
         Some(inner) => file::beside_mount(origin, inner, mark),

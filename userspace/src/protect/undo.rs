@@ -9,6 +9,7 @@ use anyhow::{bail, ensure, Context, Result};
 use super::{apply::free_device, boot, space, steps::Steps, LOCK};
 use crate::{
     block::{number_of, Access},
+    files::automount,
     host::{bypass, Mount, Protection},
     live::{self, pinned, Volume},
     mapper::{self, Lock},
@@ -30,6 +31,7 @@ pub fn unprotect(
              hand, close it and take it out of vpsnaptab and fstab"
         )
     })?;
+    automount::release(name);
     let origin = record.find_origin()?;
     let raw = number_of(&origin).context("the origin has gone")?;
     let (open, device) = match bypass::find(name)? {
@@ -79,14 +81,25 @@ pub fn unprotect(
         })?;
     }
     if device.is_some() {
-        steps.take(format!("close {name}"), || match &open {
-            Some(volume) if stays_mounted => {
-                let active = volume.snapshot_devices()?.into_iter().map(|it| it.1);
-                volume.remove_together(&active.collect::<Vec<_>>())?;
-                pinned::close_in_use(name)
+        let close = || {
+            // A visitor may have come since.
+            automount::release(name);
+            match &open {
+                Some(volume) if stays_mounted => {
+                    let active = volume.snapshot_devices()?.into_iter().map(|it| it.1);
+                    volume.remove_together(&active.collect::<Vec<_>>())?;
+                    pinned::close_in_use(name)
+                }
+                _ => live::close(name),
             }
-            _ => live::close(name),
-        })?;
+        };
+        if let Err(error) = steps.take(format!("close {name}"), close) {
+            let mounted_again = to_unmount.map(|it| it.mount(&mapper::path(name.as_str())));
+            mounted_again
+                .transpose()
+                .with_context(|| format!("{error:#}"))?;
+            bail!("{error:#}; then run `vpsnap unprotect` again");
+        }
     }
     // From here on the raw disk is written, and the store is of no use.
     record.is_formatted = false;

@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{anyhow, bail, ensure, Result};
+use log::warn;
 use vpsnap_engine::{
     engine::{
         format::{Layout, Limits, Policy, Settings, Superblock},
@@ -107,6 +108,12 @@ impl Format {
         let data = store.data.as_ref().map(Disk::info);
         let superblock = self.plan(origin, store.metadata.info(), data)?;
         let targets = std::iter::once(&store.metadata).chain(&store.data);
+        for disk in targets.clone().filter(|_| !self.allow_unencrypted) {
+            let (Identity::Device(device) | Identity::File { device, .. }) = disk.identity();
+            if file::would_expose(origin, &[device]) {
+                warn!("{origin} is encrypted, but {disk} will hold its data in the clear");
+            }
+        }
         let inspected: Result<Vec<_>> = targets
             .map(|disk| Ok((disk, self.inspect(disk)?)))
             .collect();

@@ -19,22 +19,38 @@ use crate::{
 };
 
 const OTHERS_WRITE: u16 = 0o022;
+const ACL: &[u8] = b"system.posix_acl_access";
 
 pub fn require_unswapped(live: &Node, old: &Node) -> Result<()> {
-    let is_itself = live.identity().is_some() && live.identity() == old.identity();
-    if is_itself || live.rights() == old.rights() {
-        return Ok(());
-    }
-    let Some((keeper, _, mode)) = live.parent()?.as_ref().map(Node::rights) else {
-        return Ok(());
+    let acl = |it: &Node| it.attributes().map(|mut all| all.remove(ACL));
+    let is_alike = live.rights() == old.rights() && acl(live)? == acl(old)?;
+    let is_keeper = |parent: Node| {
+        let owners = [live, old].map(|it| it.status.stx_uid);
+        sole_writer(&parent).is_some_and(|user| user != 0 && owners == [user; 2])
     };
-    let are_keepers = [live, old].iter().all(|it| it.status.stx_uid == keeper);
     ensure!(
-        mode & OTHERS_WRITE == 0 && (keeper == 0 || are_keepers),
+        is_alike || live.parent()?.is_some_and(is_keeper) || is_in_its_place(live, old)?,
         "it is another folder than the snapshot's, with another owner or mode, and a user may have \
          put it there; move it away, or give --to"
     );
     Ok(())
+}
+
+fn sole_writer(folder: &Node) -> Option<u32> {
+    (folder.status.stx_mode & OTHERS_WRITE == 0).then_some(folder.status.stx_uid)
+}
+
+/// It is the snapshot's own folder, or only root can have put it beneath one, or beneath a mount's top.
+fn is_in_its_place(live: &Node, old: &Node) -> Result<bool> {
+    let (mut live, mut old) = (Node::of(live)?, Some(Node::of(old)?));
+    while live.identity().is_none() || live.identity() != old.as_ref().and_then(Node::identity) {
+        let Some(parent) = live.parent()? else { break };
+        if sole_writer(&parent) != Some(0) {
+            return Ok(false);
+        }
+        (live, old) = (parent, old.map_or(Ok(None), |it| it.parent())?);
+    }
+    Ok(true)
 }
 
 /// The same for each folder that exists on the way to `place`, which is `inner` in a snapshot.

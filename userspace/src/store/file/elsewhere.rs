@@ -28,6 +28,8 @@ use crate::{
 
 /// A file is written out, and so is sized, in units of this.
 const UNIT: u64 = 1 << 20;
+/// Their files all have the mode that the mount gives them.
+const WITHOUT_MODES: [&str; 6] = ["vfat", "msdos", "exfat", "ntfs", "ntfs3", "fuseblk"];
 
 /// Makes a file of zeros that is its owner's alone, in place of any that is there.
 pub fn create(origin: &Disk, path: &Path, bytes: u64, allow_unencrypted: bool) -> Result<()> {
@@ -35,10 +37,9 @@ pub fn create(origin: &Disk, path: &Path, bytes: u64, allow_unencrypted: bool) -
     let (shown, folder) = (path.display(), path.parent().unwrap_or(path));
     let beside = File::open(folder).with_context(|| folder.display().to_string())?;
     let devices = require_fit(origin, folder).with_context(|| shown.to_string())?;
-    let is_exposed = origin.identity().number().is_some_and(is_encrypted)
-        && (devices.is_empty() || !devices.into_iter().all(is_encrypted));
+    require_private_place(folder)?;
     ensure!(
-        !is_exposed || allow_unencrypted,
+        !would_expose(origin, &devices) || allow_unencrypted,
         "{origin} is encrypted, but {shown} would hold its data in the clear; put the store on \
          encrypted space, or add --allow-unencrypted"
     );
@@ -55,6 +56,24 @@ pub fn create(origin: &Disk, path: &Path, bytes: u64, allow_unencrypted: bool) -
         anyhow::Ok(beside.sync_all()?)
     };
     make().with_context(|| format!("cannot create {shown}"))
+}
+
+/// Whether a store on these devices would hold an encrypted origin's data in the clear.
+pub fn would_expose(origin: &Disk, devices: &[DeviceNumber]) -> bool {
+    origin.identity().number().is_some_and(is_encrypted)
+        && (devices.is_empty() || !devices.iter().copied().all(is_encrypted))
+}
+
+/// Fails if a new file in this folder could not be kept from users.
+pub fn require_private_place(folder: &Path) -> Result<()> {
+    let (kind, status) = (Filesystem::under(folder)?.kind, fs::metadata(folder)?);
+    ensure!(
+        !WITHOUT_MODES.contains(&kind.as_str()) || (status.uid(), status.mode() & 0o077) == (0, 0),
+        "{} is on {kind}, where users could read the store; choose another filesystem, or mount \
+         this one with umask=077",
+        folder.display()
+    );
+    Ok(())
 }
 
 /// Extends a file with zeros, so that no later write needs an allocation.

@@ -10,12 +10,9 @@ use std::{os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::{anyhow, bail, Result};
 use log::warn;
-use vpsnap_engine::{
-    engine::{
-        format::{Superblock, SUPERBLOCK_AT},
-        Error, BLOCK_SIZE,
-    },
-    protocol::LossField,
+use vpsnap_engine::engine::{
+    format::{Superblock, SUPERBLOCK_AT},
+    Error, BLOCK_SIZE,
 };
 
 use super::{
@@ -151,14 +148,13 @@ pub fn beside_mount(
 }
 
 /// Has the host record that the snapshots of a lost file are given up, in case the file comes back.
-/// Its blocks may be another's, so the store cannot be told. One that was closed notices by itself.
+/// Its blocks may be another's, so the store cannot be told.
 pub fn record_loss(origin: &Path, path: &Path) -> Result<()> {
     let origin = &Disk::open(origin, Access::Read)?;
     for kept in FileMap::all_kept().filter(|it| it.note.path == path) {
         let newest = newest_superblock(&Pieces::head(origin, kept.head()));
-        if let Some(superblock) = newest.filter(|it| it.open_on.is_some()) {
-            let (store, limit) = (superblock.store, superblock.checkpoint.generation);
-            loss::record(LossField { store, limit }, number_of(origin)?)?;
+        if let Some(superblock) = newest {
+            loss::record_as_of(&superblock, number_of(origin)?)?;
         }
     }
     Ok(())

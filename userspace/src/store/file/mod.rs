@@ -23,7 +23,9 @@ use anyhow::Result;
 use vpsnap_engine::protocol::DeviceNumber;
 
 pub(super) use elsewhere::{attach as attach_loop, create as create_elsewhere};
-pub use elsewhere::{enlarge as enlarge_elsewhere, is_encrypted};
+pub use elsewhere::{
+    enlarge as enlarge_elsewhere, is_encrypted, require_private_place, would_expose,
+};
 pub use find::{beside_mount, record_loss, FileLost};
 pub use make::Extension;
 pub(super) use make::{create as create_on_origin, has_data, place_on};

@@ -45,11 +45,15 @@ pub fn snapshots_at_rest(disks: &Disks) -> Result<Option<usize>> {
 }
 
 /// Durably marks the snapshots of a closed store as lost, so that its origin may go on without it.
-pub fn give_up_snapshots(metadata: &dyn Writable, data: Option<&dyn Medium>) -> Result<()> {
+pub fn give_up_snapshots(
+    metadata: &dyn Writable,
+    data: Option<&dyn Medium>,
+    take_over: bool,
+) -> Result<()> {
     let store = Store::open(Media { metadata, data })?;
     let mut superblock = *store.superblock();
     ensure!(
-        superblock.open_on.is_none_or(|host| host == host_name()),
+        take_over || superblock.open_on.is_none_or(|host| host == host_name()),
         Error::OpenElsewhere
     );
     ensure!(superblock.features.read_only == 0, Error::NewerFormat);
