@@ -611,7 +611,7 @@ test_without_the_module_a_half_reverted_disk_that_holds_its_store_is_not_offered
 	vpsnap snapshot /srv a
 	head -c 8M /dev/zero >/srv/data
 	umount /srv
-	layer slow "$disk" delay 500 "$disk" 0 0
+	layer slow "$disk" delay 0 "$disk" 0 400
 	vpsnap revert /srv@a
 	vpsnap stop srv
 	layer slow "$disk"
