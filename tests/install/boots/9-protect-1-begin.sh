@@ -36,3 +36,4 @@ for name in data live; do
 	echo new >"/srv/$name/file"
 done
 check "vault is still mounted" mounted_from /srv/vault /dev/disk/by-partlabel/vault
+check "the folder of snapshots is turned on" systemctl -q enable --now vpsnap-automount@srv-data

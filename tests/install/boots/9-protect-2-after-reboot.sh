@@ -4,6 +4,9 @@
 for name in data live vault; do
 	check "the boot has mounted $name as a volume" mounted_from "/srv/$name" "/dev/mapper/srv-$name"
 done
+# It stays mounted, for the shutdown to deal with.
+check "a user fetches an old file from the folder of snapshots" \
+	eventually setpriv --reuid 65534 grep -qx old /snapshots/srv-data/before/file
 for name in data live; do
 	umount "/srv/$name"
 	vpsnap revert "/srv/$name@before" --wait
