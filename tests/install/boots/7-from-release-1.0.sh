@@ -58,7 +58,8 @@ mv /root/vpsnap--*.conf /etc/dkms/ 2>/dev/null || true
 check "apt upgrades it" apt_get install --fix-broken
 rm -r /lib/modules/6.1.0-old
 check "the retention is as it was" grep -q 'keep-last 1000' /etc/default/vpsnap
-check "vpsnap-dkms has replaced the module's package" refused dpkg --listfiles "vpsnap-modules-$(uname -r)"
+check "vpsnap-dkms has replaced the module's package" \
+	refused grep -q '^i' <(dpkg-query --show --showformat '${db:Status-Status}' "vpsnap-modules-$(uname -r)")
 check "vpsnaptab is as it was" cmp /etc/vpsnaptab /root/vpsnaptab
 check_volumes
 check "the new command works with the old module" vpsnap snapshot data upgraded
