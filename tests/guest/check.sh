@@ -43,7 +43,8 @@ test_a_pin_holds_no_space_back_and_is_revoked_by_the_log() {
 
 test_a_dump_that_the_log_overtakes_reports_no_damage() {
 	local status=0
-	new_volume 24M
+	# The dump must be larger than a pipe, which holds 16 pages.
+	new_volume $((6 * K * $(getconf PAGESIZE)))
 	snap vol a
 	guest-io fill --seed 1 /dev/mapper/vol --stride $((8 * K))
 	# The dump stands still while nobody reads it.
