@@ -32,7 +32,8 @@ history() {
 		echo "$index" >>/srv/home/ann/documents/report
 		echo "snapshot origin name=s$index" | messages
 	done
-	row "$1: history, 200 versions" "$(cold vpsnap history /srv/home/ann/documents/report) ms"
+	# The table has local times, and the clock leaps while the zones come from the host.
+	row "$1: history, 200 versions" "$(cold vpsnap history /srv/home/ann/documents/report --json) ms"
 	[ "$(vpsnap history /srv/home/ann/documents/report --json | jq length)" = 200 ]
 }
 
