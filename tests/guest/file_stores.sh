@@ -418,7 +418,7 @@ test_a_killed_open_leaves_nothing_behind() {
 	shut
 	while [ $status != 0 ]; do
 		status=0 delay=$((delay * 5 / 4 + 1))
-		timeout --foreground --signal KILL "${delay}e-3" vpsnap open vol --origin "$ORIGIN" --store $FILE || status=$?
+		timeout --foreground --preserve-status --signal KILL "${delay}e-3" vpsnap open vol --origin "$ORIGIN" --store $FILE || status=$?
 		if dmsetup info vol &>/dev/null; then vpsnap close vol; fi
 		eventually nothing_claims
 	done
@@ -433,7 +433,7 @@ killed_ever_later() {
 	local delay=20 status
 	while true; do
 		status=0 delay=$((delay * $(sized 150 110) / 100))
-		timeout --foreground --signal KILL "${delay}e-3" "${@:2}" || status=$?
+		timeout --foreground --preserve-status --signal KILL "${delay}e-3" "${@:2}" || status=$?
 		[ $status = 137 ] || return $status
 		$1
 	done
