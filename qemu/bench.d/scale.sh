@@ -135,8 +135,6 @@ commands() {
 		"${open[@]}"
 		free=$((free - $(awk '/^MemFree/ { print $2 }' /proc/meminfo)))
 		vpsnap snapshot vol a
-		# The clock leaps while the guest waits for the host's files, such as time zones.
-		vpsnap list vol >/dev/null
 		io $VOL --rw=randwrite "${RANDOM_4K[@]}" --io_size=$((changes * 4))k >/dev/null
 		store_is flakey 0 3600 1 drop_writes
 		vpsnap close vol
@@ -145,7 +143,8 @@ commands() {
 		vpsnap close vol
 		times+=", open $(in_ms "${open[@]}"), snapshot $(in_ms vpsnap snapshot vol b)"
 		row "16 TiB origin, $changes changes: ms" "$times,"
-		times="list $(in_ms vpsnap list vol), diff $(in_ms vpsnap diff vol@a vol)"
+		# The table has local times, and the clock leaps while the zones come from the host.
+		times="list $(in_ms vpsnap list vol --json), diff $(in_ms vpsnap diff vol@a vol)"
 		row '' "$times, delete $(in_ms vpsnap delete vol@b), revert $(in_ms vpsnap revert vol@a)"
 		row '  kernel memory' "$(($(status_of memory_bytes) >> 20)) MiB by status, $((free >> 10)) MiB by MemFree"
 		clear_away
