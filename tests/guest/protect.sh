@@ -570,6 +570,17 @@ test_a_store_that_a_boot_could_not_reach_is_refused() {
 	umount other
 }
 
+# stop_in_mid_revert SIZE DISK READ_MS WRITE_MS: of that much new data, while `slow` delays that disk.
+stop_in_mid_revert() {
+	vpsnap snapshot /srv a
+	head -c "$1" /dev/zero >/srv/data
+	umount /srv
+	layer slow "$2" delay "$3" "$2" 0 "$4"
+	vpsnap revert /srv@a
+	vpsnap stop srv
+	layer slow "$2"
+}
+
 test_without_the_module_only_a_whole_disk_is_offered() {
 	local store
 	store=$(new_disk 64M)
@@ -577,13 +588,7 @@ test_without_the_module_only_a_whole_disk_is_offered() {
 	machine "$(new_disk 32M)"
 	with_systemd
 	vpsnap protect /srv --store /dev/mapper/slow
-	vpsnap snapshot /srv a
-	head -c 20M /dev/zero >/srv/data
-	umount /srv
-	layer slow "$store" delay 1000 "$store" 0 0
-	vpsnap revert /srv@a
-	vpsnap stop srv
-	layer slow "$store"
+	stop_in_mid_revert 20M "$store" 1000 0
 	refused 'mid-revert' vpsnap unprotect srv --delete-snapshots
 	rmmod dm_vpsnap
 	refused 'revert is under way' vpsnap start srv
@@ -608,13 +613,7 @@ test_without_the_module_a_half_reverted_disk_that_holds_its_store_is_not_offered
 	machine /dev/mapper/slow
 	vpsnap protect /srv --size 24M
 	echo '/dev/mapper/srv /srv auto nodev,noatime' >/etc/fstab
-	vpsnap snapshot /srv a
-	head -c 8M /dev/zero >/srv/data
-	umount /srv
-	layer slow "$disk" delay 0 "$disk" 0 400
-	vpsnap revert /srv@a
-	vpsnap stop srv
-	layer slow "$disk"
+	stop_in_mid_revert 8M "$disk" 0 400
 	rmmod dm_vpsnap
 	refused 'revert is under way' vpsnap start srv
 	insmod "$VPSNAP_MODULE"
