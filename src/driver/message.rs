@@ -20,8 +20,8 @@ use crate::{
     engine::{format::Superblock, Command, Create, Device, Reply, RunningCommand, Source},
     host::{self, Array},
     protocol::{
-        Above, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
-        EXPLAIN, MAX_DUPLICATES, MAX_MEMBERS,
+        Above, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
+        EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
     },
 };
 
@@ -56,8 +56,9 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
         duplicates: &mut room(words.len().min(MAX_DUPLICATES))?,
         members: &mut room(words.len().min(MAX_MEMBERS))?,
     };
+    let extents = &mut room(words.len().min(MAX_EXTENTS))?;
     let (above, words) = Above::split(words)?;
-    match Message::parse(words.iter().copied(), scratch).message? {
+    match Message::parse_with(words.iter().copied(), scratch, extents).message? {
         Message::Command(command) => answer(store, command, above, reply)?,
         Message::Group { name, members } => group::take(Taking::Snapshots(&name), members, above)?,
         Message::Views { batch, members } => group::take(Taking::Views(batch), members, above)?,
@@ -65,6 +66,7 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
         Message::Watch(at) => store.lock().engine.add_landmark(at),
         Message::Recorded(limit) => store.change(|engine| engine.loss_is_recorded(limit))?,
         Message::Status => put_status(store, reply),
+        Message::Features => reply.put(FeaturesLine(store.lock().engine.superblock().features)),
         Message::List(from) => list(store, from, reply),
         Message::Find(name) => {
             let listing = store.lock().engine.find(&name)?;
@@ -130,7 +132,7 @@ fn carry_out(
         }
         Command::Revert(tag) => (Some(Source::Origin), Some(Source::Snapshot(*tag))),
         Command::Reset(tag, source) => (Some(Source::Snapshot(*tag)), Some(*source)),
-        Command::Reflink { tag, .. } => (Some(Source::Snapshot(*tag)), None),
+        Command::Reflink { tag, .. } | Command::Skip(tag, _) => (Some(Source::Snapshot(*tag)), None),
         _ => (None, None),
     };
     let mut running = host::boxed(RunningCommand::new(command)?)?;
@@ -146,7 +148,7 @@ fn carry_out(
         _ => {}
     }
     let may_be_repeated =
-        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_));
+        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_) | Command::Skip(..));
     store.serve(&mut running, may_be_repeated, &mut |row| {
         put_line(RowLine(row), reply)
     })

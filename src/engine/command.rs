@@ -3,7 +3,7 @@
 //! What passes between the engine and its host off the I/O path: commands, replies and status.
 
 use super::{
-    format::{HostName, Policy, Settings},
+    format::{Feature, HostName, Policy, Settings},
     versions::{HoldRule, Kind, Name},
     Chunk, ChunkSize, Device, Error, Id, Label, Sector, StoreChunk, Tag,
 };
@@ -162,6 +162,14 @@ pub struct Duplicate {
     pub chunks: u64,
 }
 
+/// Neighbouring sectors of a volume.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Extent {
+    pub start: Sector,
+    pub sectors: u64,
+}
+
 /// Work for a [`super::RunningCommand`]. Any number may be polled side by side; each is polled to
 /// its end or given to [`super::Engine::cancel`], unless [`Command::only_asks`].
 #[derive(Clone, Copy, Debug)]
@@ -187,6 +195,8 @@ pub enum Command<'a> {
     },
     Configure(SettingsChange),
     Grow(Devices),
+    /// Gives the store a feature, unless it has it.
+    Upgrade(Feature),
     Reset(Tag, Source),
     Revert(Tag),
     Reflink {
@@ -198,9 +208,14 @@ pub enum Command<'a> {
     },
     /// Replies with the count of chunks freed.
     Dedup(&'a [Duplicate]),
+    /// Frees a snapshot of its need for these whole chunks. It then reads zeros there.
+    Skip(Tag, &'a [Extent]),
+    /// Says whether a view or an incoming snapshot lacks some of its filesystem's files.
+    Partial(Tag, bool),
     /// Replies with the pin, for [`super::Engine::pinned`].
     Pin,
-    /// Gives [`Row::Changed`] for `new` from the sector `from` on. No `old` is a volume of zeros.
+    /// Gives [`Row::Changed`] and [`Row::Unneeded`] for `new` from the sector `from` on.
+    /// No `old` is a volume of zeros.
     Diff {
         old: Option<Source>,
         new: Source,
@@ -258,6 +273,8 @@ pub struct EntryInfo {
 #[allow(missing_docs)]
 pub enum Row {
     Changed(ChangedRange),
+    /// The same, where the newer volume reads zeros that it does not need.
+    Unneeded(ChangedRange),
     Entry(EntryInfo),
 }
 

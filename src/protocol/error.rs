@@ -64,6 +64,9 @@ parse_errors! {
     Chunks, "bad-chunks", "the count of chunks must be a number";
     TooManyDuplicates, "too-many-duplicates", "dedup takes at most 64 triples";
     TooManyTags, "too-many-tags", "the message has too many tags";
+    TooManyExtents, "too-many-extents", "skip takes at most 1024 ranges";
+    Feature, "bad-feature", "this module does not know that feature";
+    Mark, "bad-mark", "the mark must be 0 or 1";
     Scope, "bad-scope", "entries must be followed by all or shared";
     Generation, "bad-generation", "the generation must be a number";
     Above, "bad-above", "above takes up to 64 devices as major:minor, with commas between them";

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::engine::{
     versions::{Kind, Name},
-    Command, Create, Duplicate, Error, Id, Properties, Sector, SettingsChange, Source, Tag,
+    Command, Create, Duplicate, Error, Extent, Id, Properties, Sector, SettingsChange, Source, Tag,
 };
 
 /// The word before a message that asks for a failure to come as a reply.
@@ -19,6 +19,8 @@ pub const EXPLAIN: &str = "explain";
 pub const MAX_MEMBERS: usize = 16;
 /// The most triples in a `dedup` message.
 pub const MAX_DUPLICATES: usize = 64;
+/// The most ranges in a `skip` message.
+pub const MAX_EXTENTS: usize = 1024;
 
 const BAD_NAME: ParseError = ParseError::Engine(Error::BadName);
 const BAD_SETTING: ParseError = ParseError::Engine(Error::BadSetting);
@@ -81,6 +83,8 @@ pub enum Message<'s> {
     Grow,
     /// Give the status line.
     Status,
+    /// Tell which features the store has.
+    Features,
     /// List the snapshots from this position on.
     List(u64),
     /// Give the line of one snapshot.
@@ -103,21 +107,35 @@ pub struct Parsed<'s> {
 }
 
 impl<'s> Message<'s> {
-    /// Reads a message.
+    /// Reads any message but `skip`.
     pub fn parse<'w>(words: impl IntoIterator<Item = &'w str>, scratch: Scratch<'s>) -> Parsed<'s> {
+        Self::parse_with(words, scratch, &mut [])
+    }
+
+    /// Reads any message. At most [`MAX_EXTENTS`] of `extents` are used.
+    pub fn parse_with<'w>(
+        words: impl IntoIterator<Item = &'w str>,
+        scratch: Scratch<'s>,
+        extents: &'s mut [Extent],
+    ) -> Parsed<'s> {
         let mut words = words.into_iter().fuse().peekable();
         let explain = words.next_if_eq(&EXPLAIN).is_some();
-        let message = parse_message(&mut words, scratch).and_then(|message| match words.next() {
-            Some(_) => Err(ParseError::ExtraWords),
-            None => Ok(message),
-        });
+        let message =
+            parse_message(&mut words, scratch, extents).and_then(|message| match words.next() {
+                Some(_) => Err(ParseError::ExtraWords),
+                None => Ok(message),
+            });
         Parsed { explain, message }
     }
 }
 
 type Words<'a, 'w> = &'a mut dyn Iterator<Item = &'w str>;
 
-fn parse_message<'s>(words: Words<'_, '_>, scratch: Scratch<'s>) -> Result<Message<'s>> {
+fn parse_message<'s>(
+    words: Words<'_, '_>,
+    scratch: Scratch<'s>,
+    extents: &'s mut [Extent],
+) -> Result<Message<'s>> {
     Ok(match words.next().unwrap_or_default() {
         "group" => Message::Group {
             name: required(words.next(), BAD_NAME)?,
@@ -129,6 +147,8 @@ fn parse_message<'s>(words: Words<'_, '_>, scratch: Scratch<'s>) -> Result<Messa
         },
         "grow" => Message::Grow,
         "status" => Message::Status,
+        "features" => Message::Features,
+        "skip" => Command::Skip(tag(words)?, parse_extents(words, extents)?).into(),
         "list" => Message::List(optional(words.next(), ParseError::Position)?.unwrap_or(0)),
         "find" => Message::Find(required(words.next(), BAD_NAME)?),
         "renew" => Message::Renew(required(words.next(), ParseError::Pin)?),
@@ -161,6 +181,8 @@ fn parse_command<'s>(
             sectors: required(words.next(), ParseError::Sector)?,
         },
         "dedup" => Command::Dedup(parse_duplicates(words, scratch.duplicates)?),
+        "partial" => Command::Partial(tag(words)?, required(words.next(), ParseError::Mark)?),
+        "upgrade" => Command::Upgrade(required(words.next(), ParseError::Feature)?),
         "pin" => Command::Pin,
         "diff" => Command::Diff {
             old: unless(words.next(), "none", ParseError::Volume)?,
@@ -321,6 +343,17 @@ fn parse_duplicates<'s>(
     triples.first().and(Some(triples)).ok_or(ParseError::Entry)
 }
 
+fn parse_extents<'s>(words: Words<'_, '_>, room: &'s mut [Extent]) -> Result<&'s [Extent]> {
+    let limit = (MAX_EXTENTS, ParseError::TooManyExtents);
+    let extents = parse_list(words, room, limit, |start, rest| {
+        Ok(Extent {
+            start: required(start, ParseError::Sector)?,
+            sectors: required(rest.next(), ParseError::Sector)?,
+        })
+    })?;
+    extents.first().and(Some(extents)).ok_or(ParseError::Sector)
+}
+
 impl<'s> From<Command<'s>> for Message<'s> {
     fn from(command: Command<'s>) -> Self {
         Self::Command(command)
@@ -339,6 +372,7 @@ impl Display for Message<'_> {
             }
             Self::Grow => f.write_str("grow"),
             Self::Status => f.write_str("status"),
+            Self::Features => f.write_str("features"),
             Self::List(from) => write!(f, "list {from}"),
             Self::Find(name) => write!(f, "find {name}"),
             Self::Renew(pin) => write!(f, "renew {pin}"),
@@ -396,6 +430,12 @@ fn write_command(f: &mut Formatter<'_>, command: Command<'_>) -> fmt::Result {
                 write!(f, " {}", duplicate.chunks)
             })
         }
+        Command::Skip(tag, extents) => {
+            write!(f, "skip {}", tag.0)?;
+            (extents.iter()).try_for_each(|it| write!(f, " {} {}", it.start.0, it.sectors))
+        }
+        Command::Partial(tag, partial) => write!(f, "partial {} {}", tag.0, Text(partial)),
+        Command::Upgrade(feature) => write!(f, "upgrade {}", Text(feature)),
         Command::Pin => f.write_str("pin"),
         Command::Diff { old, new, from } => {
             f.write_str("diff")?;

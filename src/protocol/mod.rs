@@ -13,9 +13,12 @@ mod value;
 
 pub use above::{Above, MAX_ABOVE};
 pub use error::ParseError;
-pub use message::{Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX_MEMBERS};
+pub use message::{
+    Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
+};
 pub use reply::{
-    ErrorLine, ListingLine, LossField, MoreLine, PinLine, RowLine, SnapshotStatus, StatusLine,
+    ErrorLine, FeaturesLine, ListingLine, LossField, MoreLine, PinLine, RowLine, SnapshotStatus,
+    StatusLine,
 };
 pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS, PINNED_ORIGIN};
 pub use value::{DeviceNumber, Text, Value};

@@ -10,7 +10,7 @@ use super::{
     Text, Value,
 };
 use crate::engine::{
-    format::Settings,
+    format::{Feature, Features, Settings, FORMAT_VERSION},
     versions::{Listing, LostReason, Snapshot},
     ChangedRange, ChunkSize, EntryAt, EntryInfo, Id, Label, Row, State, Status, Tag, SECTOR_SIZE,
 };
@@ -144,6 +144,24 @@ impl Display for LossField {
     }
 }
 
+/// The reply to `features`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FeaturesLine(pub Features);
+
+impl FeaturesLine {
+    /// Whether the line's store has a feature; none if its module does not know of that.
+    pub fn tells(line: &str, feature: Feature) -> Option<bool> {
+        Fields(line).get(feature.name())
+    }
+}
+
+impl Display for FeaturesLine {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "format={FORMAT_VERSION}")?;
+        (Feature::ALL.iter()).try_for_each(|&it| field(f, it.name(), self.0.has(it)))
+    }
+}
+
 /// The status of `vpsnap`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SnapshotStatus {
@@ -223,6 +241,8 @@ impl ListingLine {
                 made: fields.get("made")?,
                 written: fields.get("written")?,
                 incomplete: fields.get("incomplete")?,
+                skips: fields.get("skips").unwrap_or_default(),
+                partial: fields.get("partial").unwrap_or_default(),
                 priority: fields.get("priority")?,
                 serial: fields.get("serial")?,
                 source: fields.get::<Option<u64>>("source")?.unwrap_or(0),
@@ -260,7 +280,9 @@ impl Display for ListingLine {
         field(f, "held", snapshot.is_held())?;
         field(f, "active", self.active)?;
         field(f, "lost", snapshot.leaf.err())?;
-        field(f, "exclusive", self.exclusive_sectors)
+        field(f, "exclusive", self.exclusive_sectors)?;
+        let marks = [("skips", snapshot.skips), ("partial", snapshot.partial)];
+        (marks.into_iter().filter(|it| it.1)).try_for_each(|(key, mark)| field(f, key, mark))
     }
 }
 
@@ -274,11 +296,15 @@ impl RowLine {
         let words = &mut line.split_ascii_whitespace();
         let content = words.clone().nth(2)?;
         if matches!(content, "data" | "zero") {
-            return Some(Self(Row::Changed(ChangedRange {
+            let range = ChangedRange {
                 start: next(words)?,
                 sectors: next(words)?,
                 zero: content == "zero",
-            })));
+            };
+            return Some(Self(match words.nth(1) {
+                Some("unneeded") if range.zero => Row::Unneeded(range),
+                _ => Row::Changed(range),
+            }));
         }
         let (chunk, chunks, label) = (next(words)?, next(words)?, next(words)?);
         Some(Self(Row::Entry(EntryInfo {
@@ -299,6 +325,7 @@ impl Display for RowLine {
                 let content = if range.zero { "zero" } else { "data" };
                 write!(f, "{} {} {content}", range.start.0, range.sectors)
             }
+            Row::Unneeded(range) => write!(f, "{} {} zero unneeded", range.start.0, range.sectors),
             Row::Entry(entry) => {
                 let EntryAt { chunk, label } = entry.at;
                 write!(f, "{} {} {} ", chunk.0, entry.chunks, label.0)?;

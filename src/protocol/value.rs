@@ -6,7 +6,7 @@ use core::fmt::{self, Display, Formatter};
 
 use super::ParseError;
 use crate::engine::{
-    format::Policy,
+    format::{Feature, Policy},
     versions::{HoldRule, Kind, LostReason, Made, Name},
     Chunk, EntryAt, Error, Id, Label, Sector, Source, State, StoreChunk, Tag,
 };
@@ -145,6 +145,16 @@ impl Value for Error {
 
     fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str(self.code())
+    }
+}
+
+impl Value for Feature {
+    fn parse(word: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|it| it.name() == word)
+    }
+
+    fn write(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
     }
 }
 

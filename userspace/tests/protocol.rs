@@ -4,7 +4,7 @@
 
 use fastrand::Rng;
 use vpsnap_engine::{
-    engine::{Duplicate, Tag},
+    engine::{Duplicate, Extent, Tag},
     protocol::*,
 };
 
@@ -31,6 +31,10 @@ const MESSAGES: &[&str] = &[
     "revert %t",
     "reflink %v %w %t %w %w",
     "dedup %w:%h %w:%h %w %w:%h zero %w",
+    "skip %t %w %w %w %w",
+    "partial %t 1",
+    "upgrade skipping",
+    "features",
     "status",
     "list %w",
     "find %n",
@@ -66,12 +70,14 @@ const REPLIES: &[&str] = &[
     "tag=%t name=%n kind=snapshot size=%w priority=-3 hold=auto progress=%w serial=%w source=7 \
      created=%w id=%i batch=%i incomplete=1 made=reset written=1 held=1 active=0 lost=- exclusive=%w",
     "tag=%t name=- kind=view size=%w priority=0 hold=no progress=0 serial=%w source=- created=%w \
-     id=- batch=- incomplete=0 made=taken written=0 held=0 active=1 lost=store-full exclusive=0",
+     id=- batch=- incomplete=0 made=taken written=0 held=0 active=1 lost=store-full exclusive=0 \
+     skips=1 partial=1",
     "ok tag=%t lost=-",
     "lost tag=%t lost=origin-changed",
     "failed tag=%t lost=damaged",
     "%w %w data",
     "%w %w zero",
+    "%w %w zero unneeded",
     "%w %w %h %w %t %t 1",
     "%w %w %h %w 0 - 0",
     "more %w",
@@ -113,7 +119,8 @@ fn reprint_message(text: &str) -> (bool, Result<String, ParseError>) {
         duplicates: &mut [Duplicate::default(); MAX_DUPLICATES + 1],
         members: &mut [Member::default(); MAX_MEMBERS + 1],
     };
-    let parsed = Message::parse(text.split_whitespace(), scratch);
+    let extents = &mut [Extent::default(); MAX_EXTENTS + 1];
+    let parsed = Message::parse_with(text.split_whitespace(), scratch, extents);
     (
         parsed.explain,
         parsed.message.map(|message| message.to_string()),
@@ -190,6 +197,14 @@ fn a_bad_message_names_its_bad_argument() {
         (&format!("group g{members}"), "too-many-members"),
         ("dedup 1:1 zero", "bad-chunks"),
         (&format!("dedup{triples}"), "too-many-duplicates"),
+        ("skip 1", "bad-sector"),
+        ("skip 1 0 8 16", "bad-sector"),
+        (
+            &format!("skip 1{}", " 0 8".repeat(1025)),
+            "too-many-extents",
+        ),
+        ("partial 1 yes", "bad-mark"),
+        ("upgrade everything", "bad-feature"),
         ("predict", "bad-tag"),
         ("predict 1 2 3 4 5 6 7 8 9", "too-many-tags"),
         ("diff origin none", "bad-volume"),

@@ -10,6 +10,7 @@
 use super::{Errand, Errands, MAX_ERRANDS};
 use crate::engine::{
     admission::{Admission, Fence},
+    exceptions::Place,
     journal::Need,
     metadata::{Metadata, Room},
     stall::{is_over, until, Stall, Step},
@@ -221,7 +222,7 @@ impl Revert {
         })
     }
 
-    /// Starts an errand for each of the next ranges where the clone reads an entry.
+    /// Starts an errand for each of the next ranges where the clone has an entry that it needs.
     fn start_moves(&mut self, meta: &mut Metadata, errands: &mut Errands) -> Step {
         let (leaf, chunk_size) = (meta.versions.leaf(self.clone)?, meta.chunk_size());
         while self.reached < self.end
@@ -230,8 +231,8 @@ impl Revert {
             && errands.running() < MAX_ERRANDS
         {
             let mut end = meta.load_list(self.reached)?.min(self.end);
-            let has_entry = meta.entry_for(leaf).is_some();
-            if has_entry && meta.cover_of(self.reached).is_none() {
+            let is_needed = (meta.entry_for(leaf)).is_some_and(|it| it.place != Place::Unneeded);
+            if is_needed && meta.cover_of(self.reached).is_none() {
                 end = end.min(self.reached + meta.longest_copy());
                 let start = chunk_size.start_of(self.reached);
                 let origin_end = Sector(meta.journal.disk.origin_sectors);

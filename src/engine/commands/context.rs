@@ -157,10 +157,15 @@ impl Context<'_> {
 
     /// Marks the store as one that releases without reference counts must not open.
     pub(super) fn allow_sharing(&mut self) -> Step {
+        self.turn_on(Features::SHARING)
+    }
+
+    /// Succeeds once both superblocks have this incompatible bit.
+    pub(super) fn turn_on(&mut self, bit: u32) -> Step {
         let journal = &mut self.meta.journal;
         journal.check_writable()?;
-        if journal.disk.features.incompatible & Features::SHARING == 0 {
-            journal.wanted.features.incompatible |= Features::SHARING;
+        if journal.disk.features.incompatible & bit == 0 {
+            journal.wanted.features.incompatible |= bit;
             self.checkpoint()?;
         }
         Ok(())

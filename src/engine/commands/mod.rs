@@ -10,6 +10,7 @@ mod lifecycle;
 mod query;
 mod reflink;
 mod reserving;
+mod skip;
 mod snapshots;
 
 pub(crate) use context::{Context, Resources};
@@ -19,7 +20,7 @@ use super::{
     stall::{until, Stall, Step},
     Command, Error, Progress, Reply, Result, Row,
 };
-use {dedup::Dedup, lifecycle::Lifecycle, query::Scan, reflink::Reflink};
+use {dedup::Dedup, lifecycle::Lifecycle, query::Scan, reflink::Reflink, skip::Skip};
 
 /// However long a disk has been in trouble, a command waits this long for it.
 const LEAST_WAIT_MS: u64 = 2000;
@@ -39,6 +40,7 @@ pub(crate) struct Execution<'a> {
     scan: Scan,
     reflink: Reflink,
     dedup: Dedup,
+    skip: Skip,
 }
 
 impl<'a> RunningCommand<'a> {
@@ -53,6 +55,7 @@ impl<'a> RunningCommand<'a> {
                 scan: Scan::new(&command)?,
                 reflink: Reflink::default(),
                 dedup: Dedup::default(),
+                skip: Skip::default(),
             },
             resources: Resources::default(),
         })
@@ -138,6 +141,7 @@ impl Execution<'_> {
             Command::Grow(devices) => self.lifecycle.grow(cx, &devices),
             Command::Pin => lifecycle::pin(cx),
             Command::Configure(change) => lifecycle::configure(cx, change),
+            Command::Upgrade(feature) => lifecycle::upgrade(cx, feature),
             Command::Create(create) => snapshots::create(cx, &create),
             Command::Delete(tag) => snapshots::delete(cx, tag),
             Command::Set(tag, properties) => snapshots::set(cx, tag, &properties),
@@ -152,6 +156,8 @@ impl Execution<'_> {
                 sectors,
             } => self.reflink.step(cx, (source, from), (tag, to), sectors),
             Command::Dedup(duplicates) => self.dedup.step(cx, duplicates),
+            Command::Skip(tag, extents) => self.skip.step(cx, tag, extents),
+            Command::Partial(tag, partial) => snapshots::mark(cx, tag, partial),
             Command::Diff { old, new, .. } => scan.diff(cx, old, new, rows),
             Command::Account => scan.account(cx.meta),
             Command::Predict(tags) => scan.predict(cx.meta, tags),

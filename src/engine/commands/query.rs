@@ -29,8 +29,8 @@ pub(super) struct Scan {
     /// A chunk, or for a diff a sector, or for entries a key.
     cursor: u64,
     count: u64,
-    /// A changed range that the next may yet continue.
-    open_row: Option<ChangedRange>,
+    /// A changed range that the next may yet continue, and whether it is unneeded.
+    open_row: Option<(ChangedRange, bool)>,
     /// The weight below each node, and the generation of the snapshots that it is for.
     sums: Array<u64>,
     weighed_at: Option<u64>,
@@ -63,8 +63,12 @@ impl Scan {
 
     /// Hands the open row over; if it is refused, says where to go on.
     fn close_row(&mut self, rows: &mut dyn FnMut(Row) -> bool) -> Option<Reply> {
-        let range = self.open_row.take()?;
-        (!rows(Row::Changed(range))).then_some(Reply::More(range.start.0))
+        let (range, is_unneeded) = self.open_row.take()?;
+        let row = match is_unneeded {
+            true => Row::Unneeded(range),
+            false => Row::Changed(range),
+        };
+        (!rows(row)).then_some(Reply::More(range.start.0))
     }
 }
 
@@ -145,15 +149,20 @@ impl Scan {
             let range = ChangedRange {
                 start: at,
                 sectors: end - at,
-                zero: is == Some(Place::Zeros),
+                zero: is.is_some_and(Place::is_blank),
             };
+            let is_unneeded = is == Some(Place::Unneeded);
             match &mut self.open_row {
-                Some(open) if differs && open.zero == range.zero => open.sectors += range.sectors,
+                Some((open, was_unneeded))
+                    if differs && (open.zero, *was_unneeded) == (range.zero, is_unneeded) =>
+                {
+                    open.sectors += range.sectors
+                }
                 _ => {
                     if let Some(more) = self.close_row(rows) {
                         return Ok(more);
                     }
-                    self.open_row = differs.then_some(range);
+                    self.open_row = differs.then_some((range, is_unneeded));
                 }
             }
             self.cursor = end.0;
@@ -251,6 +260,7 @@ impl Scan {
             let tree = &meta.versions.tree;
             match meta.entry_for(leaf).map(|entry| entry.place) {
                 _ if meta.reserved.at(Chunk(scan.cursor)).0 => {}
+                Some(Place::Unneeded) => {}
                 Some(Place::Lost) => return Err(Error::DataLost),
                 Some(_) if meta.list.origin_has_readers(tree) => scan.count += chunks,
                 _ => {}

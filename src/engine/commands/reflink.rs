@@ -114,6 +114,10 @@ impl Reflink {
                 return self.run_errand(cx, import, Span::new(first, most_to_copy));
             }
         };
+        if place == Place::Unneeded {
+            // Nothing says that the destination can do without the zeros.
+            place = Place::Zeros;
+        }
         if let (Some(start), Some(Entry { label, .. })) = (place.store_chunk(), entry) {
             meta.await_copies(Span::new(from, chunks))?;
             chunks = meta.editor(Need::Snapshot).share(label, from, chunks)?;

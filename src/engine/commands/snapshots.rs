@@ -9,6 +9,7 @@ use super::{Context, Scan};
 use crate::engine::{
     admission::Fence,
     background::Revert,
+    format::Feature,
     journal::Need,
     metadata::Metadata,
     require,
@@ -92,6 +93,13 @@ fn branch(
     if from.is_none_or(|(from, _)| from != handle) {
         snapshot.source = from.map_or(0, |(_, from)| from.serial);
     }
+    let is_users_new = (snapshot.kind, snapshot.made) == (Kind::Snapshot, Made::Taken);
+    if let Some((_, view)) = from.filter(|(_, from)| from.kind == Kind::View && is_users_new) {
+        // A view only stands for its own source at one instant.
+        (snapshot.source, snapshot.created) = (view.source, view.created);
+    }
+    (snapshot.skips, snapshot.partial) =
+        from.map_or((false, false), |(_, it)| (it.skips, it.partial));
     snapshot.written = false;
     versions.branch(journal, from.map(|(from, _)| from), handle, snapshot)?;
     if from.is_some() {
@@ -117,6 +125,8 @@ fn new_snapshot(meta: &Metadata, create: &Create) -> Snapshot {
         made: Made::Taken,
         written: false,
         incomplete: create.incomplete,
+        skips: false,
+        partial: false,
         priority: 0,
         serial: meta.journal.summary.serial + 1,
         source: 0,
@@ -161,7 +171,8 @@ pub(super) fn revert(cx: &mut Context<'_>, tag: Tag) -> Step<Reply> {
     // An earlier revert may have failed meanwhile, and be left without its clone.
     cx.meta.journal.check_writable()?;
     let (_, target) = cx.meta.users_snapshot(tag)?;
-    require(target.kind == Kind::Snapshot, Error::WrongKind)?;
+    require(target.kind != Kind::Incoming, Error::WrongKind)?;
+    require(!target.partial, Error::Partial)?;
     let (handle, clone) = match cx.background.revert.as_ref().map(Revert::clone_handle) {
         Some(handle) => (handle, *cx.meta.versions.snapshot(handle)?),
         None => {
@@ -199,6 +210,15 @@ pub(super) fn set(cx: &mut Context<'_>, tag: Tag, properties: &Properties) -> St
     if properties.progress.is_some() {
         cx.meta.journal.flush_data_first();
     }
+    cx.commit(Reply::Done)
+}
+
+/// A user's own snapshot keeps the mark that it was made with.
+pub(super) fn mark(cx: &mut Context<'_>, tag: Tag, partial: bool) -> Step<Reply> {
+    let (handle, snapshot) = cx.meta.users_snapshot(tag)?;
+    require(snapshot.kind != Kind::Snapshot, Error::WrongKind)?;
+    cx.meta.require_feature(Feature::Skipping)?;
+    cx.meta.update(handle, |it| it.partial = partial)?;
     cx.commit(Reply::Done)
 }
 

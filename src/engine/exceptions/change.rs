@@ -2,8 +2,8 @@
 
 //! Changes to lists.
 //!
-//! Only [`Editor::assign`], [`Editor::preserve`] and [`Editor::write_off`] change what a volume
-//! reads or where from.
+//! Only [`Editor::assign`], [`Editor::skip`], [`Editor::preserve`] and [`Editor::write_off`] change
+//! what a volume reads or where from.
 //! Splitting, merging, dropping a readerless entry and relabelling are invisible, so each is a
 //! transaction of its own, and a stall between two of them leaves nothing to undo.
 
@@ -48,7 +48,7 @@ fn release(space: &mut Space, journal: &mut Journal, list: &List, entry: &Entry)
     match list.place_at(journal, entry, list.start)? {
         Place::Store(start) => space.free(journal, Run::new(start, chunks)),
         Place::Shared(start) => space.unrefer(journal, Run::new(start, chunks)),
-        Place::Zeros | Place::Lost => Ok(()),
+        Place::Zeros | Place::Lost | Place::Unneeded => Ok(()),
     }
 }
 
@@ -58,7 +58,7 @@ fn acquire(journal: &mut Journal, list: &List, place: Place) -> Step {
     match place {
         Place::Store(start) => Space::allocate(journal, Run::new(start, chunks)),
         Place::Shared(start) => Space::refer(journal, Run::new(start, chunks)),
-        Place::Zeros | Place::Lost => Ok(()),
+        Place::Zeros | Place::Lost | Place::Unneeded => Ok(()),
     }
 }
 
@@ -142,6 +142,55 @@ impl Editor<'_> {
         let read = self.list.lookup(self.tree, leaf);
         let replaced = read.filter(|entry| entry.readers == 1);
         self.add(leaf, place, replaced.copied())
+    }
+
+    /// Frees `leaf` of its need for up to `most` chunks from `start`, and says for how many.
+    ///
+    /// The entry goes as far up the tree as it can, and replaces the like entries below it. So a
+    /// range that a row of snapshots all skip has one entry.
+    pub(crate) fn skip(&mut self, leaf: Label, start: Chunk, most: u64) -> Step<u64> {
+        let is_unneeded = |entry: &&Entry| entry.place == Place::Unneeded;
+        self.load(start)?;
+        let origin_readers = self.drop_unread()?;
+        let read = self.list.lookup(self.tree, leaf);
+        if read.filter(is_unneeded).is_some() {
+            self.drop_repeats()?;
+            return Ok(most.min(self.list.end - start));
+        }
+        self.isolate(start, most)?;
+        self.list.count_readers(self.tree);
+        let list = &*self.list;
+        let mut like = list.entries.iter().filter(is_unneeded);
+        let (label, replaced) = match list.lookup(self.tree, leaf) {
+            Some(entry) if entry.readers == 1 => (entry.label, Some(entry)),
+            None if origin_readers == 1 => {
+                let outermost = like.clone().find(|entry| list.outer_of(entry).is_none());
+                (self.label_of_all()?, outermost)
+            }
+            _ => return self.add(leaf, Place::Unneeded, None),
+        };
+        let may_repeat = like.any(|entry| replaced.is_none_or(|it| it.label != entry.label));
+        let chunks = self.add(label, Place::Unneeded, replaced.copied())?;
+        if may_repeat {
+            self.load(start)?;
+            self.drop_repeats()?;
+        }
+        Ok(chunks)
+    }
+
+    /// Drops the loaded list's unneeded entries whose readers would inherit another such.
+    fn drop_repeats(&mut self) -> Step {
+        self.list.count_readers(self.tree);
+        let list = &*self.list;
+        for entry in list.entries.iter() {
+            let outer = list.outer_of(entry).map(|outer| outer.place);
+            if (entry.place, outer) == (Place::Unneeded, Some(Place::Unneeded)) {
+                (self.space).transact(self.journal, Need::Freeing, |space, journal| {
+                    release(space, journal, list, entry)
+                })?;
+            }
+        }
+        Ok(())
     }
 
     /// Adds an entry to the loaded list, perhaps instead of another. Returns the list's length.

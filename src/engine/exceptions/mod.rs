@@ -187,6 +187,11 @@ impl List {
         origin
     }
 
+    /// After [`Self::count_readers`], the entry that this one is directly nested in.
+    fn outer_of(&self, entry: &Entry) -> Option<&Entry> {
+        self.entries.get(usize::from(entry.outer))
+    }
+
     pub(crate) fn sort_by_label(&mut self) {
         sort_by_key(&mut self.entries, |entry| entry.label.0);
     }

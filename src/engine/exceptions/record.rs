@@ -22,6 +22,8 @@ pub enum Place {
     Zeros,
     /// Nowhere: a repair could not tell what it was, and reading it fails.
     Lost,
+    /// Nowhere: anything will do. It reads as zeros, and a revert leaves the origin as it is.
+    Unneeded,
 }
 
 impl Place {
@@ -40,8 +42,14 @@ impl Place {
     pub fn store_chunk(self) -> Option<StoreChunk> {
         match self {
             Self::Store(start) | Self::Shared(start) => Some(start),
-            Self::Zeros | Self::Lost => None,
+            Self::Zeros | Self::Lost | Self::Unneeded => None,
         }
+    }
+
+    /// It is known to read as zeros.
+    #[inline]
+    pub fn is_blank(self) -> bool {
+        matches!(self, Self::Zeros | Self::Unneeded)
     }
 
     /// The store chunks of a range of `chunks`.
@@ -83,6 +91,7 @@ impl Record {
             Place::Shared(start) => (1, start.0),
             Place::Zeros => (2, 0),
             Place::Lost => (3, 0),
+            Place::Unneeded => (4, 0),
         };
         ((store << 20) | (self.chunks << 4) | kind).to_le_bytes()
     }
@@ -108,6 +117,7 @@ impl Record {
                 1 => Place::Shared(store),
                 2 => Place::Zeros,
                 3 => Place::Lost,
+                4 => Place::Unneeded,
                 _ => return Err(Error::DamagedList),
             },
         })

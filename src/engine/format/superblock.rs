@@ -3,8 +3,8 @@
 //! The superblock: a store's identity and shape, and its newest checkpoint.
 
 use super::{
-    is_vpsnap_block, BlockType, Header, Layout, Position, Reader, Ring, Settings, Summary, Writer,
-    SUPERBLOCK_AT,
+    is_vpsnap_block, BlockType, Features, Header, Layout, Position, Reader, Ring, Settings,
+    Summary, Writer, SUPERBLOCK_AT,
 };
 use crate::engine::{require, Block, Error, Id, Result};
 
@@ -16,26 +16,6 @@ const MAX_COUNTER: u64 = 1 << 62;
 /// In an open store, this fingerprint says that the origin has gone on without the snapshots. A
 /// release that does not know it finds that the origin has changed, which comes to the same.
 pub(crate) const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
-
-/// What a store uses beyond its format version.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Features {
-    /// A release that does not know one of these may ignore it.
-    pub compatible: u32,
-    /// A release that does not know one of these may only read.
-    pub read_only: u32,
-    /// A release that does not know one of these must refuse the store.
-    pub incompatible: u32,
-}
-
-impl Features {
-    /// Incompatible: some entries are reference-counted.
-    pub const SHARING: u32 = 1;
-    /// Incompatible: the store lies on its origin, in the ranges of [`super::ReservedRange`].
-    pub const RESERVED: u32 = 2;
-    /// Read-only-compatible, and reserved: data chunks carry checksums.
-    pub const DATA_CHECKSUMS: u32 = 1;
-}
 
 /// The name of the machine that has a store open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,9 +160,7 @@ impl Superblock {
             read_only: word()?,
             incompatible: word()?,
         };
-        if version > FORMAT_VERSION
-            || features.incompatible & !(Features::SHARING | Features::RESERVED) != 0
-        {
+        if version > FORMAT_VERSION || !features.are_known() {
             return Err(Error::NewerFormat);
         }
         Self::parse(features, fields)

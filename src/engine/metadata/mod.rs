@@ -12,7 +12,7 @@ pub use watchlist::MAX_LANDMARKS;
 
 use super::{
     exceptions::{Editor, Entry, List, Place},
-    format::Superblock,
+    format::{Feature, Superblock},
     journal::{IoPool, Journal, Need, MAX_IO_BLOCKS},
     memory::Allocator,
     require,
@@ -203,7 +203,7 @@ impl Metadata {
         match place {
             None => Ok(Some((Device::Origin, at))),
             Some(Place::Store(chunk) | Place::Shared(chunk)) => Ok(Some(in_store(chunk))),
-            Some(Place::Zeros) => Ok(None),
+            Some(Place::Zeros | Place::Unneeded) => Ok(None),
             Some(Place::Lost) => Err(Error::DataLost),
         }
     }
@@ -253,6 +253,15 @@ impl Metadata {
             }
         }
         self.journal.may_read = true;
+    }
+
+    /// Follows a change of who reads more chunks than are worth stamping one by one.
+    pub(crate) fn note_wide_change(&mut self) {
+        self.versions.changed = self.journal.epoch();
+    }
+
+    pub(crate) fn require_feature(&self, feature: Feature) -> Result {
+        require(self.journal.disk.features.has(feature), Error::NotUpgraded)
     }
 
     pub(crate) fn room(&self, need: Need) -> Room {

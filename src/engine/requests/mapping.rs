@@ -233,6 +233,9 @@ impl<'a> Mapper<'a> {
         let place = self.meta.place_for(leaf, chunk)?;
         match (request.op, is_whole) {
             _ if zeroes && place == Some(Place::Zeros) => return Ok((Mapping::Nothing, piece_end)),
+            (Op::Discard, _) if place == Some(Place::Unneeded) => {
+                return Ok((Mapping::Nothing, piece_end))
+            }
             (Op::Discard, false) => return Ok((Mapping::Nothing, piece_end)),
             (Op::Discard | Op::WriteZeroes, true) => {
                 return Ok((Mapping::Change(Change::Clear(leaf)), piece_end))

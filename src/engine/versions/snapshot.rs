@@ -16,6 +16,8 @@ const NO_LEAF: u16 = u16::MAX;
 const WRITTEN: u8 = 1;
 const INCOMPLETE: u8 = 2;
 const MADE_SHIFT: u8 = 2;
+const SKIPS: u8 = 16;
+const PARTIAL: u8 = 32;
 
 /// A name that device-mapper and udev leave as it is, short enough for `VOL@SNAP` to fit.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,6 +120,10 @@ pub struct Snapshot {
     pub made: Made,
     pub written: bool,
     pub incomplete: bool,
+    /// It may have unneeded ranges.
+    pub skips: bool,
+    /// Some files of its filesystem were left out.
+    pub partial: bool,
     pub priority: i16,
     pub serial: u64,
     /// The serial of its source; 0 for the origin.
@@ -159,6 +165,8 @@ impl Snapshot {
             .u8(self.hold as u8)
             .u8((u8::from(self.written) * WRITTEN)
                 | (u8::from(self.incomplete) * INCOMPLETE)
+                | (u8::from(self.skips) * SKIPS)
+                | (u8::from(self.partial) * PARTIAL)
                 | ((self.made as u8) << MADE_SHIFT))
             .u16(self.priority as u16)
             .u64(self.serial)
@@ -190,9 +198,11 @@ impl Snapshot {
             kind,
             hold,
             made: *[Made::Taken, Made::Reset, Made::Received]
-                .get(usize::from(flags >> MADE_SHIFT))?,
+                .get(usize::from((flags & !(SKIPS | PARTIAL)) >> MADE_SHIFT))?,
             written: flags & WRITTEN != 0,
             incomplete: flags & INCOMPLETE != 0,
+            skips: flags & SKIPS != 0,
+            partial: flags & PARTIAL != 0,
             priority: record.u16()? as i16,
             serial: record.u64()?,
             source: record.u64()?,

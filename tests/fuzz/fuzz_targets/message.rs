@@ -16,7 +16,8 @@ fn parse(line: &str) -> Option<(String, String)> {
         duplicates: &mut [Duplicate::default(); MAX_DUPLICATES],
         members: &mut [Member::default(); MAX_MEMBERS],
     };
-    let message = Message::parse(line.split_ascii_whitespace(), scratch)
+    let extents = &mut [Default::default(); 8];
+    let message = Message::parse_with(line.split_ascii_whitespace(), scratch, extents)
         .message
         .ok()?;
     Some((format!("{message:?}"), message.to_string()))

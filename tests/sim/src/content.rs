@@ -18,6 +18,8 @@ impl Stamp {
     pub const GARBAGE: Self = Self(0xdead_dead_dead_dead);
     /// In the model only: anything but garbage.
     pub const UNSPECIFIED: Self = Self(u64::MAX);
+    /// In the model only: zeros that a revert need not bring.
+    pub const UNNEEDED: Self = Self(u64::MAX - 1);
 
     /// The sector at `place` in the write numbered `write`. Write 0 filled the origin.
     pub fn new(write: u32, place: u64) -> Self {
@@ -26,7 +28,9 @@ impl Stamp {
 
     /// A read of `seen` is explained by this stamp.
     pub fn explains(self, seen: Self) -> bool {
-        self == seen || (self == Self::UNSPECIFIED && seen != Self::GARBAGE)
+        self == seen
+            || (self == Self::UNSPECIFIED && seen != Self::GARBAGE)
+            || (self, seen) == (Self::UNNEEDED, Self::ZERO)
     }
 }
 
@@ -36,6 +40,7 @@ impl fmt::Debug for Stamp {
             Self::ZERO => f.write_str("zeros"),
             Self::GARBAGE => f.write_str("garbage"),
             Self::UNSPECIFIED => f.write_str("anything"),
+            Self::UNNEEDED => f.write_str("unneeded zeros"),
             Self(word) => write!(f, "w{}.{}", word >> 32 & 0x3fff_ffff, word as u32),
         }
     }

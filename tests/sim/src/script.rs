@@ -13,13 +13,16 @@
 //! | `scatter(A)` | Write every other chunk but the first |
 //! | `reset(A,B)`, `revert(A)` | As the commands |
 //! | `reflink(A,B)` | Share the first four chunks of A as chunks 4 to 7 of B |
+//! | `upgrade`, `skip(A[2..5])` | Give the store every feature; free A of its need for those chunks |
 //! | `begin`, `end` | Let the sweep or revert, which otherwise waits, go some way; or to its end |
 //! | `flush`, `crash`, `close`, `open` | Flush every volume; cut the power and reopen; close; reopen |
 //! | `chunks?2`, `nodes?3`, `entries?4` | The store must hold so many |
 
 use std::ops::Range;
 
-use vpsnap_engine::engine::{Command, Create, Op, Reply, Result, Sector, Source, Tag};
+use vpsnap_engine::engine::{
+    format::Feature, Command, Create, Extent, Op, Reply, Result, Sector, Source, Tag,
+};
 
 use crate::{
     content::Stamp,
@@ -188,6 +191,19 @@ impl Script {
                     to: Sector(sectors),
                     sectors,
                 })?;
+            }
+            ["upgrade"] => {
+                for &feature in Feature::ALL {
+                    self.run(Command::Upgrade(feature))?;
+                }
+            }
+            ["skip", target] => {
+                let Range { start, end } = self.sectors(&chunks(target));
+                let (start, sectors) = (Sector(start), end - start);
+                self.run(Command::Skip(
+                    tag(target),
+                    vec![Extent { start, sectors }].leak(),
+                ))?;
             }
             ["begin"] => {
                 self.sim.set_background(true);

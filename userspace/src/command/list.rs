@@ -43,6 +43,7 @@ impl SnapshotInfo {
         let flags = [
             (self.incoming, "incoming"),
             (self.incomplete, "incomplete group"),
+            (self.partial, "partial"),
             (self.active, "active"),
             (self.written, "written"),
             (self.held, "held"),

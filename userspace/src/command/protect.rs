@@ -130,9 +130,22 @@ pub struct Upgrade {
 
 impl Upgrade {
     pub fn run(self) -> Result<()> {
-        let (volume, format) = (&self.volume, protect::format_of(&self.volume)?);
-        output::line(format_args!(
-            "The store of {volume} has format {format}, the newest; there is nothing to turn on."
-        ))
+        let volume = &self.volume;
+        let features = protect::upgrade(volume, self.dry_run)?;
+        for feature in &features {
+            output::line(format_args!("- {}: {}", feature.name(), feature.purpose()))?;
+        }
+        output::line(match (features.is_empty(), self.dry_run) {
+            (true, _) => {
+                format!("The store of {volume} is up to date; there is nothing to turn on.")
+            }
+            (false, true) => format!(
+                "Nothing was changed. With these features, older releases could no longer open the \
+                 store of {volume}."
+            ),
+            (false, false) => format!(
+                "The store of {volume} now has these features, and older releases cannot open it."
+            ),
+        })
     }
 }

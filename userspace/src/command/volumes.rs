@@ -7,7 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use log::{info, warn};
 use vpsnap_engine::{
-    engine::{format::Policy, ChunkSize, SECTOR_SIZE},
+    engine::{
+        format::{Features, Policy},
+        ChunkSize, SECTOR_SIZE,
+    },
     protocol::{TableOptions, Value},
 };
 
@@ -43,6 +46,9 @@ pub struct Format {
     /// In a full store, give up snapshots or fail writes
     #[arg(long, value_name = "evict|refuse", default_value = "evict", value_parser = parse_policy)]
     when_full: Policy,
+    /// Leave out the features that release 1.0 does not know, until `vpsnap upgrade`
+    #[arg(long)]
+    compatible: bool,
     /// Overwrite a filesystem, a store or whatever else is there
     #[arg(short, long)]
     force: bool,
@@ -72,6 +78,10 @@ impl Format {
             allow_unencrypted: self.allow_unencrypted,
             chunk_size: self.chunk_size,
             when_full: self.when_full,
+            features: match self.compatible {
+                true => Features::default(),
+                false => Features::newest(),
+            },
             force: self.force,
         };
         let store::Formatted { room, store } = format.run()?;

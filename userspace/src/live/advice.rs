@@ -48,6 +48,7 @@ pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<
             format!("delete snapshots, or enlarge the store and run `vpsnap grow {volume}`")
         }
         TooManySnapshots => "delete or prune some first".to_owned(),
+        NotUpgraded => format!("see `vpsnap upgrade {volume} --dry-run`"),
         NameTaken => "choose another name".to_owned(),
         Active => format!("run `vpsnap deactivate {object}` first"),
         Reverting => format!("`vpsnap wait {volume}` returns when that has ended"),

@@ -41,6 +41,8 @@ pub struct SnapshotInfo {
     pub(crate) incoming: bool,
     pub(crate) group: Option<String>,
     pub(crate) incomplete: bool,
+    /// Some files of its filesystem were left out.
+    pub partial: bool,
     pub(crate) made: String,
     /// Names its content. A snapshot that was received has the id of the one that was sent.
     pub id: String,
@@ -94,6 +96,7 @@ impl SnapshotInfo {
             incoming,
             group: in_group.then(|| Text(snapshot.batch).to_string()),
             incomplete: snapshot.incomplete,
+            partial: snapshot.partial,
             made: Text(snapshot.made).to_string(),
             id: Text(snapshot.id).to_string(),
             mount_points: Vec::new(),

@@ -8,6 +8,7 @@ mod close;
 mod dedup;
 mod delete;
 mod devices;
+mod features;
 mod file;
 pub mod guard;
 mod listing;

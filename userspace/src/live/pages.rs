@@ -31,6 +31,17 @@ impl Volume {
         new: Source,
         from: Sector,
     ) -> impl Iterator<Item = Result<ChangedRange>> + '_ {
+        self.diff_with_needs(old, new, from)
+            .map_ok(|(range, _)| range)
+    }
+
+    /// The same, each with whether `new` needs what it has there.
+    pub(crate) fn diff_with_needs(
+        &self,
+        old: Option<Source>,
+        new: Source,
+        from: Sector,
+    ) -> impl Iterator<Item = Result<(ChangedRange, bool)>> + '_ {
         let message = move |from| {
             Command::Diff {
                 old,
@@ -40,7 +51,8 @@ impl Volume {
             .into()
         };
         self.pages(from.0, message, |line| match RowLine::parse(line)?.0 {
-            Row::Changed(range) => Some(range),
+            Row::Changed(range) => Some((range, true)),
+            Row::Unneeded(range) => Some((range, false)),
             Row::Entry(_) => None,
         })
     }
@@ -82,7 +94,7 @@ impl Volume {
         };
         self.pages(0, message, |line| match RowLine::parse(line)?.0 {
             Row::Entry(entry) => Some(entry),
-            Row::Changed(_) => None,
+            Row::Changed(_) | Row::Unneeded(_) => None,
         })
     }
 

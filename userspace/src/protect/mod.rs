@@ -17,7 +17,7 @@ mod upgrade;
 pub use apply::{Effective, Outcome};
 pub use plan::Protect;
 pub use undo::unprotect;
-pub use upgrade::format_of;
+pub use upgrade::upgrade;
 
 /// The key of the lock under which the system's files are edited. It comes before all others.
 const LOCK: &str = "protect";

@@ -12,7 +12,7 @@ use log::warn;
 use rustix::fs::{statvfs, StatVfsMountFlags};
 use vpsnap_engine::{
     engine::{
-        format::{Policy, Superblock, SUPERBLOCK_AT},
+        format::{Features, Policy, Superblock, SUPERBLOCK_AT},
         ChunkSize,
     },
     protocol::{DeviceNumber, Text},
@@ -224,6 +224,7 @@ pub fn make(record: &mut Protection, origin: &Path, steps: &mut Steps) -> Result
             allow_unencrypted: true,
             chunk_size: ChunkSize::from_bytes(4096)?,
             when_full: Policy::Evict,
+            features: Features::newest(),
             force: record.space != Space::Device || is_own(record),
         };
         format.run()?;

@@ -1,22 +1,56 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding out whether a store lacks a feature that it could be given.
+//! Giving a store the features that it lacks. Nothing else does that to a store that exists.
 
 use anyhow::{ensure, Context, Result};
-use vpsnap_engine::engine::format::FORMAT_VERSION;
+use vpsnap_engine::engine::{
+    format::{Feature, Features},
+    Command,
+};
 
+use super::LOCK;
 use crate::{
     block::{path_of, Access, Disk},
     host::{self, Tab},
     live::Volume,
+    mapper::Lock,
     store::StorePaths,
     text::VolumeName,
 };
 
-/// The format of an open or listed volume's store. No feature of this release can be added to a
-/// store that exists, so one that it can read and write is up to date.
-pub fn format_of(name: &VolumeName) -> Result<u32> {
-    let superblock = match Volume::if_open(name)? {
+/// Turns on what the store of an open volume lacks, and tells what that was. A dry run, or a store
+/// that lacks nothing, needs the volume only to be listed.
+pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Vec<Feature>> {
+    let _lock = Lock::wait(LOCK);
+    let volume = Volume::if_open(name)?;
+    let features = features_of(name, volume.as_ref())?;
+    let mut lacking = Feature::ALL.to_vec();
+    lacking.retain(|&it| !features.has(it));
+    if dry_run || lacking.is_empty() {
+        return Ok(lacking);
+    }
+    let volume = volume.with_context(|| {
+        format!("{name} must be open to be upgraded; run `vpsnap start {name}` first")
+    })?;
+    for &feature in &lacking {
+        ensure!(
+            volume.has_feature(feature)?.is_some(),
+            "the loaded module is older than this command, and could not use the upgraded store of \
+             {name}; load the new module, or reboot"
+        );
+    }
+    // From here on, whatever has an older release cannot open the store.
+    for &feature in &lacking {
+        volume.change(
+            format_args!("cannot upgrade {name}"),
+            Command::Upgrade(feature),
+        )?;
+    }
+    Ok(lacking)
+}
+
+fn features_of(name: &VolumeName, volume: Option<&Volume>) -> Result<Features> {
+    let superblock = match volume {
         Some(volume) => Disk::open(&path_of(volume.table.metadata), Access::Read)?.superblock()?,
         None => {
             let tab = Tab::installed()?;
@@ -32,5 +66,5 @@ pub fn format_of(name: &VolumeName) -> Result<u32> {
         superblock.features.read_only == 0,
         "the store of {name} has features of a later release; upgrade vpsnap and its module"
     );
-    Ok(FORMAT_VERSION)
+    Ok(superblock.features)
 }

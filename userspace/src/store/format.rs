@@ -11,7 +11,7 @@ use anyhow::{anyhow, bail, ensure, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
-        format::{Layout, Limits, Policy, Settings, Superblock},
+        format::{Features, Layout, Limits, Policy, Settings, Superblock},
         ChunkSize, DeviceInfo, Devices, Error, SECTOR_SIZE,
     },
     protocol::Text,
@@ -32,6 +32,7 @@ pub struct Format {
     pub allow_unencrypted: bool,
     pub chunk_size: ChunkSize,
     pub when_full: Policy,
+    pub features: Features,
     /// Overwrite whatever the store's disks hold.
     pub force: bool,
 }
@@ -216,12 +217,10 @@ impl Format {
             when_full: self.when_full,
             ..Settings::default()
         };
-        Ok(Superblock::fresh(
-            random_id()?,
-            layout,
-            devices.origin.sectors,
-            settings,
-        ))
+        let mut superblock =
+            Superblock::fresh(random_id()?, layout, devices.origin.sectors, settings);
+        superblock.features = self.features;
+        Ok(superblock)
     }
 
     /// Checks that a disk may be overwritten, and tells what it holds.

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use vpsnap_engine::engine::{
     format::{Policy, Settings},
     versions::Kind,
-    Command, Error, Reply, Result, Row, SettingsChange, Source, Tag,
+    Command, Error, Extent, Reply, Result, Row, SettingsChange, Source, Tag,
 };
 
 use super::{
@@ -36,6 +36,10 @@ pub(super) struct Flow {
     resizes: bool,
     /// A revert leaves this shape's reserved ranges alone.
     spares: Option<Shape>,
+    /// What unneeded zeros become.
+    unneeded: Stamp,
+    /// The source is marked partial.
+    partial: bool,
 }
 
 impl Flow {
@@ -46,6 +50,10 @@ impl Flow {
             let source = self.source.borrow();
             source
                 .held(sector - self.to.start + self.from, self.began)
+                .map(|stamp| match stamp {
+                    Stamp::UNNEEDED => self.unneeded,
+                    other => other,
+                })
                 .collect()
         } else {
             let blurred = (self.to.end..self.blurred_end).contains(&sector);
@@ -59,12 +67,10 @@ impl Flow {
             image.resize(self.to.end);
         }
         for sector in self.to.start..self.blurred_end.min(image.sectors()) {
-            image.replace(
-                sector,
-                self.brings(sector).into_iter(),
-                &(self.began..now),
-                effect,
-            );
+            let stamps = self.brings(sector);
+            if !stamps.is_empty() {
+                image.replace(sector, stamps.into_iter(), &(self.began..now), effect);
+            }
         }
         image
     }
@@ -86,6 +92,8 @@ fn subject(command: &Command<'_>) -> Option<Source> {
         Command::Set(tag, _)
         | Command::Publish { tag, .. }
         | Command::Reset(tag, _)
+        | Command::Skip(tag, _)
+        | Command::Partial(tag, _)
         | Command::Reflink { tag, .. } => Some(Source::Snapshot(tag)),
         _ => None,
     }
@@ -257,6 +265,9 @@ impl Sim {
     }
 
     fn flow(&self, command: &Command<'_>, began: Tick) -> Option<Flow> {
+        if let Command::Skip(tag, extents) = *command {
+            return Some(self.flow_of_skip(tag, extents, began));
+        }
         let volume = *sources(command).first()?;
         let size = self.sectors(volume);
         let (from, to, resizes) = match *command {
@@ -280,7 +291,41 @@ impl Sim {
             blurred_end,
             resizes,
             spares: matches!(command, Command::Revert(_)).then_some(self.shape),
+            unneeded: match command {
+                Command::Revert(_) => Stamp::UNSPECIFIED,
+                Command::Reflink { .. } => Stamp::ZERO,
+                _ => Stamp::UNNEEDED,
+            },
+            partial: self.is_partial(volume),
         })
+    }
+
+    /// A skip copies from a volume that has content only in its extents.
+    fn flow_of_skip(&self, tag: Tag, extents: &[Extent], began: Tick) -> Flow {
+        let (mut source, size) = (Image::default(), self.sectors(Source::Snapshot(tag)));
+        source.resize(size);
+        let sectors = extents
+            .iter()
+            .flat_map(|it| it.start.0..it.start.0.saturating_add(it.sectors));
+        for sector in sectors.filter(|&sector| sector < size) {
+            let unneeded = [Stamp::UNNEEDED].into_iter();
+            source.replace(sector, unneeded, &(0..0), Effect::Durable);
+        }
+        Flow {
+            began,
+            source: SharedImage::new(source.into()),
+            from: 0,
+            to: 0..size,
+            blurred_end: size,
+            resizes: false,
+            spares: None,
+            unneeded: Stamp::UNNEEDED,
+            partial: false,
+        }
+    }
+
+    fn is_partial(&self, volume: Source) -> bool {
+        matches!(volume, Source::Snapshot(tag) if self.snapshots.get(&tag).is_some_and(|it| it.partial))
     }
 
     pub(super) fn end_command(&mut self, began: Tick, result: Result<Reply>, rows: &[Row]) -> Tick {
@@ -330,6 +375,7 @@ impl Sim {
                 self.loss_was_wanted || any(&|_, snap| snap.is_none_or(|snap| snap.lost))
             }
             Error::Active => any(&|_, snap| snap.is_some_and(|snap| snap.handle.is_some())),
+            Error::Partial => any(&|_, snap| snap.is_none_or(|snap| snap.partial)),
             Error::WrongKind => {
                 any(&|_, snap| snap.is_none_or(|snap| snap.traits.kind != Kind::Snapshot))
             }
@@ -340,9 +386,9 @@ impl Sim {
         excused || intent.excuses.contains(&error)
     }
 
-    /// Only a reflink may stop half way.
+    /// Only a reflink or a skip may stop half way.
     pub(super) fn apply_part(&mut self, intent: &Intent, now: Tick) {
-        if matches!(intent.command, Command::Reflink { .. }) {
+        if matches!(intent.command, Command::Reflink { .. } | Command::Skip(..)) {
             self.apply_flow(intent, now, Effect::Uncertain);
         }
     }
@@ -363,6 +409,7 @@ impl Sim {
                 let flow = intent.flow.as_ref().expect("a source that exists");
                 let image = flow.applied(Image::default(), now, Effect::Durable);
                 let old = self.snapshots.insert(tag, Snap::new(&create, image));
+                self.snap(tag).partial = flow.partial;
                 assert!(old.is_none(), "{tag:?} was in use");
             }
             (Command::Create(_), _) => panic!("a create replied {reply:?}"),
@@ -370,11 +417,21 @@ impl Sim {
                 let snap = self.snapshots.remove(&tag).expect("a snapshot to delete");
                 assert!(snap.handle.is_none(), "{tag:?} was deleted while attached");
             }
+            (Command::Partial(tag, partial), _) => {
+                if let Some(snap) = self.snapshots.get_mut(&tag) {
+                    snap.partial = partial;
+                }
+            }
+            (Command::Revert(tag), _) => {
+                let is_partial = intent.flow.as_ref().is_some_and(|flow| flow.partial);
+                assert!(!is_partial, "a revert to the partial {tag:?} was accepted");
+            }
             (Command::Configure(change), _) => self.settings = configured(self.settings, change),
             (Command::Set(tag, _) | Command::Publish { tag, .. } | Command::Reset(tag, _), _) => {
                 if let Some(snap) = self.snapshots.get_mut(&tag) {
                     snap.traits = snap.traits.after(&intent.command);
                     snap.written &= matches!(intent.command, Command::Set(..));
+                    snap.partial = intent.flow.as_ref().map_or(snap.partial, |it| it.partial);
                     snap.lost &= !matches!(intent.command, Command::Reset(..));
                 }
             }
@@ -409,7 +466,7 @@ impl Sim {
         };
         let mut next = from.0;
         for row in rows {
-            let Row::Changed(changed) = *row else {
+            let (Row::Changed(changed) | Row::Unneeded(changed)) = *row else {
                 panic!("{row:?} in a diff");
             };
             let range = changed.start.0..changed.start.0 + changed.sectors;
@@ -423,6 +480,11 @@ impl Sim {
                 let held = self.possible(new, sector, began);
                 let is_zero = held.iter().any(|stamp| stamp.explains(Stamp::ZERO));
                 assert!(is_zero, "{command:?} calls sector {sector} zero: {held:?}");
+                let may_go = held.iter().any(|stamp| stamp.explains(Stamp::UNNEEDED));
+                assert!(
+                    may_go || matches!(row, Row::Changed(_)),
+                    "{command:?} calls sector {sector} unneeded: {held:?}"
+                );
             }
         }
         check_unchanged(

@@ -12,7 +12,11 @@ use vpsnap_engine::engine::{
     Command, Engine, Op, Options, Reply, Request, Result, Sector, Source, Volume, BLOCK_SIZE,
 };
 
-use super::{commands::configured, snapshots::Traits, Live, Sim};
+use super::{
+    commands::{configured, Intent},
+    snapshots::Traits,
+    Live, Sim,
+};
 use crate::{
     bus::{Bus, Faults},
     census::Census,
@@ -217,6 +221,11 @@ impl Sim {
             snap.lost &= !listed.iter().any(|it| it.tag == tag && it.leaf.is_ok());
         }
         self.notice_losses();
+        let reset = |intent: &Intent| match intent.command {
+            Command::Reset(tag, _) => Some(tag),
+            _ => None,
+        };
+        let resets: Vec<_> = self.intents.values().filter_map(reset).collect();
         let mut rivals = self.resolve_intents(&listed);
         self.snapshots
             .retain(|_, snap| snap.traits.kind != Kind::View);
@@ -233,6 +242,10 @@ impl Sim {
         self.audit_volume(Source::Origin, &mut rivals);
         for snapshot in &listed {
             self.snap(snapshot.tag).lost = snapshot.leaf.is_err();
+            let was_partial =
+                std::mem::replace(&mut self.snap(snapshot.tag).partial, snapshot.partial);
+            let is_as_known = was_partial == snapshot.partial || resets.contains(&snapshot.tag);
+            assert!(is_as_known, "the mark of {snapshot:?} has changed");
             if snapshot.leaf.is_ok() {
                 let data = self.audit_volume(Source::Snapshot(snapshot.tag), &mut rivals);
                 if !data.contains(&Stamp::UNSPECIFIED) {
@@ -301,6 +314,9 @@ impl Sim {
                 Command::Set(tag, _) | Command::Publish { tag, .. } => {
                     let traits = self.snapshots.get(&tag).map(|snap| snap.traits);
                     done(under(tag).map(Traits::listed) != traits)
+                }
+                Command::Partial(tag, partial) => {
+                    done(under(tag).is_some_and(|it| it.partial == partial))
                 }
                 Command::Configure(change) => {
                     done(self.status().settings == configured(self.settings, change))

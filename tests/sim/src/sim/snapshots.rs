@@ -65,6 +65,7 @@ impl Traits {
 pub struct Snap {
     pub traits: Traits,
     pub lost: bool,
+    pub partial: bool,
     pub handle: Option<Handle>,
     /// A write to it has succeeded since it was opened, reset or published.
     pub(super) written: bool,
@@ -83,6 +84,7 @@ impl Snap {
                 incomplete: create.incomplete,
             },
             lost: false,
+            partial: false,
             handle: None,
             written: false,
             image: Rc::new(image.into()),

@@ -3,9 +3,10 @@
 //! Random commands that change the store.
 
 use vpsnap_engine::engine::{
+    format::Feature,
     versions::{HoldRule, Kind, Name},
-    Command, Create, Device, Duplicate, EntryAt, Op, Properties, Row, Sector, SettingsChange,
-    Source, Tag, BLOCK_SECTORS,
+    Command, Create, Device, Duplicate, EntryAt, Extent, Op, Properties, Reply, Row, Sector,
+    SettingsChange, Source, Tag, BLOCK_SECTORS,
 };
 
 use super::{Workload, ENTRIES};
@@ -104,6 +105,55 @@ impl Workload {
             to,
             sectors,
         })
+    }
+
+    /// False while the store lacks the feature, which it is then given.
+    fn can_skip(&mut self) -> Live<bool> {
+        let can = self
+            .sim
+            .engine()
+            .superblock()
+            .features
+            .has(Feature::Skipping);
+        if !can {
+            self.start(Command::Upgrade(Feature::Skipping))?;
+        }
+        Ok(can)
+    }
+
+    /// Half of the time it skips in a new snapshot what was last skipped, as with free space.
+    pub(super) fn skip(&mut self) -> Live {
+        let (Some(mut tag), true) = (self.tag(), self.can_skip()?) else {
+            return Ok(());
+        };
+        if self.rng.bool() && !self.skipped.is_empty() {
+            match self.ask(Command::Create(Create::of(Source::Origin)))? {
+                Some((Reply::Tag(new), _)) => tag = new,
+                _ => return Ok(()),
+            }
+        } else {
+            let chunk = self.sim.shape.chunk_sectors;
+            let size = self.sim.sectors(Source::Snapshot(tag)) / chunk;
+            let extents = (0..self.rng.u8(1..5)).map(|_| {
+                let longest = size.min(1 << self.rng.u32(..10));
+                let chunks = self.rng.u64(1..=longest);
+                Extent {
+                    start: Sector(self.rng.u64(..=size - chunks) * chunk),
+                    sectors: chunks * chunk,
+                }
+            });
+            self.skipped = extents.collect::<Vec<_>>().leak();
+        }
+        self.start(Command::Skip(tag, self.skipped))
+    }
+
+    pub(super) fn partial(&mut self) -> Live {
+        let is_hidden = |tag: &Tag| self.sim.snapshots[tag].traits.kind != Kind::Snapshot;
+        let (Some(tag), true) = (self.tags().into_iter().find(is_hidden), self.can_skip()?) else {
+            return Ok(());
+        };
+        let partial = self.rng.bool();
+        self.start(Command::Partial(tag, partial))
     }
 
     /// Nominates chunks that are equal, and some that are not.

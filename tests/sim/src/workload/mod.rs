@@ -9,7 +9,7 @@ mod requests;
 mod trouble;
 
 use fastrand::Rng;
-use vpsnap_engine::engine::{Command, Op, Reply, Row, Source, Tag};
+use vpsnap_engine::engine::{Command, Extent, Op, Reply, Row, Source, Tag};
 
 use self::questions::Pin;
 use crate::{
@@ -32,7 +32,7 @@ const ENTRIES: Command<'_> = Command::Entries {
 type Operation = fn(&mut Workload) -> Live;
 
 /// Each operation, with its name and its usual weight.
-const OPERATIONS: [(&str, u32, Operation); 29] = [
+const OPERATIONS: [(&str, u32, Operation); 31] = [
     ("read", 250, |work| work.request(Op::Read)),
     ("write", 400, |work| work.request(Op::Write)),
     ("flush", 40, |work| work.request(Op::Flush)),
@@ -48,6 +48,8 @@ const OPERATIONS: [(&str, u32, Operation); 29] = [
     ("revert", 3, Workload::revert),
     ("reflink", 10, Workload::reflink),
     ("dedup", 4, Workload::dedup),
+    ("skip", 20, Workload::skip),
+    ("partial", 2, Workload::partial),
     ("diff", 8, Workload::diff),
     ("account", 2, Workload::account),
     ("predict", 1, Workload::predict),
@@ -83,6 +85,7 @@ struct Workload {
     pin: Option<Pin>,
     /// Reflink or dedup has been used, so counts of exclusive space are only lower bounds.
     shares: bool,
+    skipped: &'static [Extent],
 }
 
 /// Runs one seed to its end.
@@ -127,6 +130,7 @@ impl Workload {
             cursor: (Source::Origin, 0),
             pin: None,
             shares: false,
+            skipped: &[],
         }
     }
 

@@ -12,6 +12,7 @@ mod random;
 mod regressions;
 mod reserved;
 mod sequences;
+mod skipping;
 
 use vpsnap_sim::{script::Script, seeds, shape::Shape, sim::Shutdown};
 

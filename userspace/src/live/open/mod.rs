@@ -10,7 +10,7 @@ use anyhow::{bail, ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
-        format::{Policy, Superblock},
+        format::{Features, Policy, Superblock},
         ChunkSize, State, BLOCK_SIZE,
     },
     protocol::{DeviceNumber, Table, TableOptions},
@@ -62,6 +62,7 @@ impl Open {
             allow_unencrypted: false,
             chunk_size: ChunkSize::from_bytes(BLOCK_SIZE as u64)?,
             when_full: Policy::Evict,
+            features: Features::newest(),
             force: false,
         };
         warn!(

@@ -188,7 +188,7 @@ impl OnOrigin {
         let layout = Layout::plan(&devices, old.layout.chunk_size, limits)?;
         let settings = old.checkpoint.summary.settings;
         let mut new = Superblock::fresh(random_id()?, layout, devices.origin.sectors, settings);
-        new.features.incompatible |= Features::RESERVED;
+        new.features.incompatible = old.features.incompatible & !Features::SHARING;
         reserved::hand_over(store, [&old, &new], || level_superblocks(store, &new))?;
         // A record names its store, so one that stays does no harm.
         let _ = loss::forget(old.store);

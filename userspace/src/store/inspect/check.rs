@@ -8,7 +8,7 @@ use anyhow::Result;
 use vpsnap_engine::engine::{
     btree::Tree,
     exceptions::Place,
-    format::{Features, Header},
+    format::{Feature, Features, Header},
     journal::next_free_page,
     space::{encode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
     MAX_CHUNKS,
@@ -31,6 +31,7 @@ pub struct Tally {
     /// The chunk after the last that an entry names.
     pub high_water: u64,
     pub shares: bool,
+    pub skips: bool,
     /// Chunks that an earlier repair gave up.
     pub chunks_lost_before: u64,
     pub lost: Vec<Range<u64>>,
@@ -49,6 +50,7 @@ impl Tally {
                     let end = entry.place.run(entry.chunks).map_or(0, |run| run.end().0);
                     self.high_water = self.high_water.max(end);
                     self.shares |= matches!(entry.place, Place::Shared(_));
+                    self.skips |= entry.place == Place::Unneeded;
                 }
                 let lost = list.iter().find(|entry| entry.place == Place::Lost);
                 self.chunks_lost_before += lost.map_or(0, |entry| entry.chunks);
@@ -98,10 +100,18 @@ impl Store<'_> {
         if tally.lost.is_empty() && totals.pages.is_some() && !table.lacks_nodes {
             self.check_space(&tally, totals.used_chunks, wrong);
         }
+        tally.skips |= table.snapshots.values().any(|it| it.skips || it.partial);
+        if tally.skips && !self.superblock().features.has(Feature::Skipping) {
+            let text = "snapshots skip ranges or files, but the superblock does not say so";
+            self.faults.add(Part::Space, text);
+        }
         let trees = [totals.pages, table.pages].into_iter().chain(space_pages);
         self.check_pages(trees.sum());
         if !totals.conflicts.is_empty() {
-            tally = Tally::default();
+            tally = Tally {
+                skips: tally.skips,
+                ..Tally::default()
+            };
             let conflicts = &totals.conflicts;
             Lists { conflicts, ..lists }.each(|item| {
                 tally.observe(&item);

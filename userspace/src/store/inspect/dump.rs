@@ -166,6 +166,8 @@ fn describe_snapshot(snapshot: &Snapshot) -> Value {
         "hold": word(snapshot.hold),
         "written": snapshot.written,
         "incomplete": snapshot.incomplete,
+        "skips": snapshot.skips,
+        "partial": snapshot.partial,
         "made": word(snapshot.made),
         "priority": snapshot.priority,
         "serial": snapshot.serial,
@@ -184,6 +186,7 @@ fn describe_entry(entry: Record) -> String {
         Place::Store(start) => format!("\"store\",\"store_chunk\":{}", start.0),
         Place::Shared(start) => format!("\"shared\",\"store_chunk\":{}", start.0),
         Place::Zeros => "\"zeros\"".to_owned(),
+        Place::Unneeded => "\"unneeded\"".to_owned(),
         Place::Lost => "\"lost\"".to_owned(),
     };
     let (chunk, chunks, label) = (entry.start.0, entry.chunks, entry.label.0);

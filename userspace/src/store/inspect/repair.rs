@@ -12,7 +12,7 @@ use std::cell::RefCell;
 use anyhow::{bail, ensure, Context, Result};
 use vpsnap_engine::engine::{
     exceptions::{Place, Record, EXCEPTIONS},
-    format::{Features, Layout, Position, Summary, Superblock},
+    format::{Feature, Features, Layout, Position, Summary, Superblock},
     space::{encode_counts, FREE, REFERENCES},
     versions::{encode_parent, Kind, NODES, SNAPSHOTS},
     Chunk, DeviceInfo, Devices, Error, Id, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
@@ -196,6 +196,9 @@ fn empty_checkpoint(store: &Store, survey: &Survey, layout: Layout) -> (Superblo
     (superblock.layout, superblock.open_on) = (layout, None);
     if survey.tally.shares {
         superblock.features.incompatible |= Features::SHARING;
+    }
+    if survey.tally.skips {
+        superblock.features.incompatible |= Feature::Skipping.bit();
     }
 
     let checkpoint = &mut superblock.checkpoint;

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a store uses beyond its format version.
+
+/// The feature bits of a superblock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// A release that does not know one of these may ignore it.
+    pub compatible: u32,
+    /// A release that does not know one of these may only read.
+    pub read_only: u32,
+    /// A release that does not know one of these must refuse the store.
+    pub incompatible: u32,
+}
+
+impl Features {
+    /// Incompatible: some entries are reference-counted.
+    pub const SHARING: u32 = 1;
+    /// Incompatible: the store lies on its origin, in the ranges of [`super::ReservedRange`].
+    pub const RESERVED: u32 = 2;
+    /// Read-only-compatible, and reserved: data chunks carry checksums.
+    pub const DATA_CHECKSUMS: u32 = 1;
+
+    /// What a new store gets: every [`Feature`].
+    pub fn newest() -> Self {
+        Self {
+            incompatible: Feature::ALL.iter().fold(0, |bits, it| bits | it.bit()),
+            ..Self::default()
+        }
+    }
+
+    /// The store has this feature.
+    pub fn has(self, feature: Feature) -> bool {
+        self.incompatible & feature.bit() != 0
+    }
+
+    /// This release knows every incompatible bit.
+    pub(super) fn are_known(self) -> bool {
+        self.incompatible & !(Self::SHARING | Self::RESERVED | Self::newest().incompatible) == 0
+    }
+}
+
+macro_rules! features {
+    ($($feature:ident, $bit:literal, $name:literal, $purpose:literal;)*) => {
+        /// An incompatible feature that a store gets only when it is formatted or upgraded.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Feature {
+            $(#[doc = $purpose] $feature,)*
+        }
+
+        impl Feature {
+            /// In the order in which they are turned on.
+            pub const ALL: &'static [Self] = &[$(Self::$feature,)*];
+
+            /// Its mask in [`Features::incompatible`].
+            pub const fn bit(self) -> u32 {
+                match self { $(Self::$feature => 1 << $bit,)* }
+            }
+
+            /// The word that stands for it in messages.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$feature => $name,)* }
+            }
+
+            /// What it gives the user.
+            pub fn purpose(self) -> &'static str {
+                match self { $(Self::$feature => $purpose,)* }
+            }
+        }
+    };
+}
+
+features! {
+    Skipping, 2, "skipping", "snapshots that leave out free space or files";
+}

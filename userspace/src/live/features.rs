@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The features of an open store.
+
+use anyhow::{Context, Result};
+use vpsnap_engine::{
+    engine::format::Feature,
+    protocol::{FeaturesLine, Message, ParseError},
+};
+
+use super::Volume;
+use crate::text::Refusal;
+
+impl Volume {
+    /// Whether the store has a feature; none if the loaded module does not know of it.
+    pub(crate) fn has_feature(&self, feature: Feature) -> Result<Option<bool>> {
+        let is_unknown = |it: &Refusal| it.code == ParseError::UnknownMessage.code();
+        match self.send(Message::Features) {
+            Err(error) if error.downcast_ref().is_some_and(is_unknown) => Ok(None),
+            reply => Ok(FeaturesLine::tells(
+                &reply.with_context(|| self.to_string())?,
+                feature,
+            )),
+        }
+    }
+}
