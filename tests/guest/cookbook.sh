@@ -1,8 +1,6 @@
 # shellcheck shell=bash
 # Runs the blocks of docs/cookbook.md as they stand, and checks what each recipe says it does.
 
-NIGHTLY='Replicate every night over ssh'
-
 # recipe HEADING [BLOCKS]: runs the blocks under a heading, or those whose numbers match a regex.
 recipe() {
 	awk -v heading="## $1" -v wanted="${2:-.}" '
@@ -20,7 +18,7 @@ systemctl() { [ "$1" = daemon-reload ] || vpsnap "$1" "${2#vpsnap@}"; }
 # The machine as the cookbook's first lines describe it.
 machine_with_srv() {
 	export -f systemctl
-	trap 'umount --quiet /srv || true; rm -rf /dev/vg /etc/{fstab,vpsnaptab,vpsnap}' EXIT
+	trap 'umount --quiet /srv || true; rm -rf /dev/vg /backup /etc/{fstab,vpsnaptab,vpsnap}' EXIT
 	mkdir -p /dev/vg /srv
 	ln -sf "${1:-$(new_disk 16M)}" /dev/vg/data
 	ln -sf "$(new_disk 64M)" /dev/vg/spare
@@ -35,63 +33,32 @@ adopt_by_the_cookbook() {
 	equal "$(findmnt -no SOURCE /srv)" /dev/mapper/data
 }
 
-# The machine `backup` is this one, with other names for its volume and disks. Like the real one, this
-# ssh gives its words to a shell. A file `break-after` breaks the next stream after that many bytes.
-ssh() {
-	local command=${*:2}
-	command=${command//data/replica}
-	command=${command//spare/replica-spare}
-	if [ -e break-after ] && [ "$command" = 'vpsnap receive replica' ]; then
-		head -c "$(<break-after)" | sh -c "$command"
-	else
-		tee -a traffic | sh -c "$command"
-	fi
-}
-
-# interrupted_night MIB: writes that much, of which half arrives.
-interrupted_night() {
-	dd if=/dev/urandom of=/srv/bulk bs=1M count="$1" conv=notrunc status=none
-	echo $(($1 * M / 2 + 64 * K)) >break-after
-	refused 'cut short' recipe "$NIGHTLY" 2
-	rm break-after
-}
-
-# whole_night NAMES_AFTERWARDS LEAST_MIB MOST_MIB: the sizes bound what it sends.
-whole_night() {
-	: >traffic
-	recipe "$NIGHTLY" 2
-	equal "$(names replica | wc -w) $(vpsnap list replica --all --json | jq length)" "$1 $1"
-	between "$(stat -c %s traffic)" $(($2 * M)) $(($3 * M))
-}
-
+# The machine `backup` is this one. Like the real one, this ssh gives its words to a shell.
 try_replication() {
-	export -f ssh
-	ln -sf "$(new_disk 16M)" /dev/vg/replica
-	ln -sf "$(new_disk 64M)" /dev/vg/replica-spare
-	recipe "$NIGHTLY" 1
-	interrupted_night 6
-	whole_night 2 2 5
-
-	# What cannot be resumed is dropped.
-	interrupted_night 4
-	vpsnap delete "data@$(vpsnap list data --json | jq -r last.name)"
+	mkdir -p bin /backup
+	# shellcheck disable=SC2016 # the script expands it
+	printf '%s\n' '#!/bin/sh' 'shift' 'exec sh -c "$*"' >bin/ssh
+	chmod +x bin/ssh
+	PATH=$PWD/bin:$PATH
+	head -c 2M /dev/urandom >/srv/bulk
+	recipe 'Replicate over ssh'
+	matches "$(<output)" '^sent [^,]*, in full[^,]*sent golden'
 	echo 'the last night' >/srv/notes
-	whole_night 3 4 5
-	recipe "$NIGHTLY" 3
-	equal "$(names replica | wc -w)" 1
+	vpsnap snapshot data tuesday
+	recipe 'Replicate over ssh'
+	equal "$(names replica)" tuesday
 }
 
 try_restoring() {
 	local heading='Restore from the replica'
-	vpsnap snapshot replica of-its-own
 	cp /srv/bulk bulk
 	rm /srv/{notes,bulk}
-	recipe "$heading" '[12]'
+	recipe "$heading" 1
 	equal "$(</srv/notes.restored)" 'the last night'
-	recipe "$heading" '[13]'
+	recipe "$heading" 2
 	cmp /srv/bulk bulk
 	ln -sf "$(new_disk 16M)" /dev/vg/new
-	recipe "$heading" '[14]'
+	recipe "$heading" 3
 	debugfs -R 'cat bulk' /dev/vg/new 2>/dev/null | cmp - bulk
 }
 

@@ -30,6 +30,7 @@ mod host;
 mod live;
 mod mapper;
 mod protect;
+mod replicas;
 mod replication;
 mod store;
 mod text;

@@ -2,7 +2,7 @@
 
 //! `vpsnap delete` and `vpsnap prune`.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
@@ -11,13 +11,14 @@ use serde::Serialize;
 use serde_json::json;
 use vpsnap_engine::engine::versions::HoldRule;
 
-use super::output::{self, Table};
+use super::{
+    keep::Keep,
+    output::{self, Table},
+};
 use crate::{
     files::automount,
     live::{self, wait, Plan, PruneRequest, Rules, Verdict, Volume},
-    text::{
-        count, parse_duration, size, timestamp, SnapshotAddress, SnapshotName, Usage, VolumeName,
-    },
+    text::{count, size, timestamp, SnapshotAddress, SnapshotName, VolumeName},
 };
 
 #[derive(clap::Args)]
@@ -85,12 +86,20 @@ impl Delete {
 }
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("rules").required(true).multiple(true)
+    .args(["last", "hourly", "daily", "weekly", "monthly", "yearly", "within", "until_free"]))]
 pub struct Prune {
     /// The volume to prune
     #[arg(value_name = "VOL")]
     volume: VolumeName,
     #[command(flatten)]
     keep: Keep,
+    /// Delete only until this much of the store is free, such as 30%
+    ///
+    /// The oldest go first. What a rule keeps still stays, and without a rule the last snapshot
+    /// does. If that leaves too little free, the exit status is 1.
+    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
+    until_free: Option<u8>,
     /// Look only at snapshots whose names start with this
     #[arg(long, default_value = "", hide_default_value = true)]
     prefix: String,
@@ -105,64 +114,9 @@ pub struct Prune {
     json: bool,
 }
 
-#[derive(clap::Args)]
-#[group(required = true, multiple = true)]
-struct Keep {
-    /// Keep the newest N snapshots
-    #[arg(long = "keep-last", value_name = "N")]
-    last: Option<u32>,
-    /// Keep one for each of the last N hours that have any
-    #[arg(long = "keep-hourly", value_name = "N")]
-    hourly: Option<u32>,
-    /// The same for days
-    #[arg(long = "keep-daily", value_name = "N")]
-    daily: Option<u32>,
-    /// The same for weeks, which start on Monday
-    #[arg(long = "keep-weekly", value_name = "N")]
-    weekly: Option<u32>,
-    /// The same for months
-    #[arg(long = "keep-monthly", value_name = "N")]
-    monthly: Option<u32>,
-    /// The same for years
-    #[arg(long = "keep-yearly", value_name = "N")]
-    yearly: Option<u32>,
-    /// Keep all that are at most this much older than the newest, such as 36h or 14d
-    #[arg(long = "keep-within", value_name = "TIME", value_parser = parse_duration)]
-    within: Option<Duration>,
-    /// Delete only until this much of the store is free, such as 30%
-    ///
-    /// The oldest go first. What a rule keeps still stays, and without a rule the last snapshot
-    /// does. If that leaves too little free, the exit status is 1.
-    #[arg(long, value_name = "PERCENT", value_parser = parse_percent)]
-    until_free: Option<u8>,
-}
-
 fn parse_percent(text: &str) -> Result<u8> {
     let number = text.strip_suffix('%').and_then(|it| it.parse().ok());
     (number.filter(|it| (1..100).contains(it))).context("give a percentage from 1% to 99%")
-}
-
-impl Keep {
-    fn rules(&self) -> Result<Rules> {
-        let mut counts = [
-            self.last,
-            self.hourly,
-            self.daily,
-            self.weekly,
-            self.monthly,
-            self.yearly,
-        ];
-        if counts.iter().all(Option::is_none) && self.within.is_none() {
-            counts[0] = Some(1);
-        }
-        let rules = Rules {
-            counts: counts.map(Option::unwrap_or_default),
-            within: self.within,
-        };
-        let complaint = "these rules would keep nothing; give a count above 0";
-        ensure!(rules != Rules::default(), Usage(complaint.into()));
-        Ok(rules)
-    }
 }
 
 #[derive(Serialize)]
@@ -176,9 +130,14 @@ struct Item<'a> {
 impl Prune {
     pub fn run(self) -> Result<()> {
         let request = PruneRequest {
-            rules: self.keep.rules()?,
+            rules: self.keep.rules()?.unwrap_or(Rules {
+                counts: [1, 0, 0, 0, 0, 0],
+                within: None,
+            }),
             prefix: &self.prefix,
-            until_free: self.keep.until_free,
+            until_free: self.until_free,
+            only_received: false,
+            expected: &[],
         };
         let volume = Volume::open(&self.volume)?;
         automount::release(&volume.name);
@@ -197,7 +156,7 @@ impl Prune {
     }
 
     fn require_enough(&self, plan: &Plan) -> Result<()> {
-        let (volume, percent) = (&self.volume, self.keep.until_free.unwrap_or_default());
+        let (volume, percent) = (&self.volume, self.until_free.unwrap_or_default());
         ensure!(
             plan.lacking == 0,
             "{volume}: the snapshots that stay hold {} too much for {percent}% to be free; keep \

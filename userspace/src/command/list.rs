@@ -3,6 +3,7 @@
 //! `vpsnap list`.
 
 use anyhow::{ensure, Result};
+use itertools::Itertools;
 use log::info;
 use serde::Serialize;
 use vpsnap_engine::{engine::Error, protocol::Text};
@@ -13,7 +14,7 @@ use super::{
 };
 use crate::{
     live::{SnapshotInfo, Survey, Volume},
-    text::{count, printable_list, size, VolumeName},
+    text::{count, printable_list, size, CommandLine, VolumeName},
 };
 
 #[derive(Clone, clap::Args)]
@@ -53,7 +54,16 @@ impl SnapshotInfo {
         let flags = flags.into_iter().filter(|it| it.0).map(|it| it.1.into());
         let priority = (self.priority != 0).then(|| format!("priority {}", self.priority));
         let mounted = mounted_on(&self.mount_points);
-        lost.chain(flags).chain(priority).chain(mounted).collect()
+        let sending = self
+            .sending_to
+            .iter()
+            .map(|it| format!("being sent to {it}"));
+        let holds = self.holds.iter().cloned().chain(sending);
+        lost.chain(flags)
+            .chain(holds)
+            .chain(priority)
+            .chain(mounted)
+            .collect()
     }
 }
 
@@ -86,7 +96,7 @@ impl List {
             return if self.json {
                 output::json(&items)
             } else {
-                print(&items)
+                print(name.as_str(), &items)
             };
         }
         let json = self.json;
@@ -140,14 +150,14 @@ fn print_volumes(volumes: &[VolumeItem]) -> Result<()> {
             mounted_on(&volume.mount_points).map_or(String::new(), |it| format!(", {it}")),
         ))?;
         if !snapshots.is_empty() {
-            print(snapshots)?;
+            print(&volume.volume, snapshots)?;
         }
     }
     Ok(())
 }
 
 /// The source is a note: as a column, one long name would push every row past 80 characters.
-fn print(items: &[SnapshotInfo]) -> Result<()> {
+fn print(volume: &str, items: &[SnapshotInfo]) -> Result<()> {
     let mut table = Table::new(["NAME", "CREATED", ">EXCLUSIVE", "NOTES"]);
     for item in items {
         let mut notes = item.notes();
@@ -159,5 +169,16 @@ fn print(items: &[SnapshotInfo]) -> Result<()> {
             notes.join(", "),
         ]);
     }
-    table.print()
+    table.print()?;
+    let holds = items
+        .iter()
+        .flat_map(|it| it.holds.iter().chain(&it.sending_to));
+    // A reason ends in the other volume's label.
+    for peer in holds.filter_map(|it| it.rsplit(' ').next()).unique() {
+        let release = CommandLine::new("vpsnap release").word(volume).word(peer);
+        output::line(format_args!(
+            "If {peer} is gone for good, drop its hold with {release}."
+        ))?;
+    }
+    Ok(())
 }

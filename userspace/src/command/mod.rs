@@ -13,11 +13,13 @@ pub mod volumes;
 mod automount;
 mod delete;
 mod files;
+mod keep;
 mod list;
 mod manual;
 mod names;
 mod pipe;
 mod protect;
+mod replicate;
 mod run;
 mod set;
 mod snapshots;
@@ -34,7 +36,10 @@ use clap::{
 use itertools::Itertools;
 use log::warn;
 
-use crate::text::{Usage, VolumeName};
+use crate::{
+    replicas::Reported,
+    text::{Usage, VolumeName},
+};
 
 /// Writable snapshots of an existing block device
 ///
@@ -87,6 +92,8 @@ enum Command {
     #[command(hide = true)]
     Keeper(run::Keeper),
     Automount(automount::Automount),
+    #[command(flatten)]
+    Replicas(replicate::Command),
     Send(transfer::Send),
     Receive(transfer::Receive),
     Export(transfer::Export),
@@ -101,10 +108,11 @@ enum Command {
 }
 
 /// The options that can cost data. The user must come to them by reading, not by a slip.
-const DESTRUCTIVE: [&str; 5] = [
+const DESTRUCTIVE: [&str; 6] = [
     "--delete-snapshots",
     "--force",
     "--origin-changed",
+    "--overwrite-origin",
     "--take-over",
     "--relabel",
 ];
@@ -141,6 +149,7 @@ pub fn main() -> ExitCode {
         Command::Run(command) => command.run(),
         Command::Keeper(command) => command.run(),
         Command::Automount(command) => command.run(),
+        Command::Replicas(command) => command.run(),
         Command::Send(command) => command.run(),
         Command::Receive(command) => command.run(),
         Command::Export(command) => command.run(),
@@ -155,7 +164,7 @@ pub fn main() -> ExitCode {
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };
-    if !error.is::<output::ClosedPipe>() {
+    if !error.is::<output::ClosedPipe>() && !error.is::<Reported>() {
         output::note(format_args!("{error:#}"));
     }
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })

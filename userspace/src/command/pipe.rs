@@ -24,6 +24,14 @@ pub fn input() -> Result<File> {
     )
 }
 
+/// Standard input and output, for a conversation with another program.
+pub fn both(if_terminal: &str) -> Result<(File, File)> {
+    Ok((
+        take(io::stdin(), if_terminal)?,
+        take(io::stdout(), if_terminal)?,
+    ))
+}
+
 /// How many bytes are left to read, if the input is a file.
 pub fn length_of(mut input: &File) -> Option<u64> {
     let metadata = input.metadata().ok().filter(|it| it.is_file())?;

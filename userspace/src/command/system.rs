@@ -40,7 +40,8 @@ pub enum Command {
     /// Log low space and lost snapshots of all volumes, until killed
     ///
     /// The events are low, full and failed, which repeat every minute while they last; ok, when
-    /// they end; and lost, once for each lost snapshot.
+    /// they end; lost, once for each lost snapshot; and stale, every hour while a replica is too
+    /// old, with fresh when it has caught up.
     ///
     /// If a store stops working under `evict`, this records in /etc/vpsnap/lost that its snapshots
     /// are given up, so that writes to the origin can go on.
@@ -48,7 +49,7 @@ pub enum Command {
         /// A shell command to run for each event
         ///
         /// Its environment has VPSNAP_EVENT, VPSNAP_VOLUME, the devices VPSNAP_STORE and
-        /// VPSNAP_DATA, and for a lost snapshot VPSNAP_SNAPSHOT.
+        /// VPSNAP_DATA, for a lost snapshot VPSNAP_SNAPSHOT, and for a replica VPSNAP_PEER.
         #[arg(long, value_name = "COMMAND")]
         exec: Option<String>,
     },
@@ -83,7 +84,8 @@ impl Command {
         match self {
             Self::Tab(show) => show.run(),
             Self::Start { volume } => match host::wait_for_devices(&volume)? {
-                Some(request) => {
+                Some(mut request) => {
+                    let _loop = host::attach_origin(&mut request)?;
                     volumes::open(&request)
                         .or_else(|error| host::bypass::fall_back(&request, error))?;
                     // The root may be read-only, and the volume is open all the same.

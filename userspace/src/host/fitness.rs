@@ -22,6 +22,7 @@ pub fn check(entry: &Entry) -> Result<()> {
             DeviceName::Path(path) if column > 0 && path.is_file() => {
                 require_elsewhere(entry, &path)?
             }
+            DeviceName::Path(path) if entry.is_loop && path.is_file() => {}
             DeviceName::Path(path) => require_disk(&path)?,
             DeviceName::Filesystem(..) => {}
         }

@@ -20,7 +20,7 @@ use super::{
     Protection,
 };
 use crate::{
-    block::{attribute, number_of, tool, Identity},
+    block::{attribute, loops::Loop, loops_over, number_of, path_of, tool, Access, Disk, Identity},
     live::{close_with, HalfReverted, Open, Volume},
     mapper::{self, Dm},
     store::StorePaths,
@@ -115,6 +115,23 @@ pub fn wait_for_devices(name: &VolumeName) -> Result<Option<Open>> {
             ..TableOptions::default()
         },
     }))
+}
+
+/// Gives an origin in a file its loop device, which goes with its last user.
+pub fn attach_origin(request: &mut Open) -> Result<Option<Loop>> {
+    let file @ Identity::File { .. } = Identity::of(&request.origin)? else {
+        return Ok(None);
+    };
+    // A second device would hide that the file is in use.
+    let device = match loops_over(file).first() {
+        Some(&device) => Loop::hold(path_of(device))?,
+        None => Loop::over(
+            Disk::open(&request.origin, Access::Write)?.file(),
+            SECTOR_SIZE as u32,
+        )?,
+    };
+    request.origin = device.path.clone();
+    Ok(Some(device))
 }
 
 /// The raw disk with this name, if it is there.

@@ -25,7 +25,7 @@ pub mod units;
 
 pub use device_name::{DeviceName, Mark};
 pub use fstab::{boot_hazard, weak_guards};
-pub use listed::{find, refresh_udev, stop, wait_for_devices};
+pub use listed::{attach_origin, find, refresh_udev, stop, wait_for_devices};
 pub use mounts::Mount;
 pub use place::{usual_place, volume_at, volume_if_any};
 pub use protection::{Protection, Space};

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::Result;
-use log::{error, warn, Level};
+use log::{error, info, warn, Level};
 use vpsnap_engine::{
     engine::{Error, State, Status},
     protocol::Text,
@@ -21,12 +21,15 @@ use crate::{
     block::path_of,
     live::Volume,
     mapper::Dm,
-    text::{is_visible, size::human_sectors, SnapshotName, VolumeName},
+    text::{is_visible, size::human_sectors, VolumeName},
 };
 
 /// Trouble that lasts is reported again, so that a command that failed or did too little gets
 /// another turn.
 const REPEAT: Duration = Duration::from_secs(60);
+
+/// A stale copy is less pressing.
+const REPEAT_STALE: Duration = Duration::from_secs(3600);
 
 /// How long one volume, with its commands, may keep the others waiting.
 const TURN: Duration = Duration::from_secs(30);
@@ -38,6 +41,8 @@ struct Reported {
     /// Serials, which unlike tags are never used twice.
     lost: HashSet<u64>,
     error: Option<Error>,
+    /// By the other volume's label.
+    stale: HashMap<String, Instant>,
 }
 
 /// Where a volume stands between two looks.
@@ -122,6 +127,9 @@ impl Monitor {
         if status.lost > 0 {
             self.report_lost(&volume, &mut reported.lost)?;
         }
+        if status.state != State::Failed {
+            self.report_stale(&volume, &mut reported.stale)?;
+        }
         // Last, since only this needs the store's disk.
         volume.tidy();
         Ok(())
@@ -137,14 +145,45 @@ impl Monitor {
             if !reported.contains(&snapshot.serial) {
                 let (address, reason) = (volume.address(snapshot), Text(reason));
                 error!("{address} is lost ({reason}); it can only be deleted");
-                self.run_command(volume, "lost", Some(address.snapshot));
+                self.run_command(
+                    volume,
+                    "lost",
+                    Some(("VPSNAP_SNAPSHOT", &address.snapshot.to_string())),
+                );
             }
         }
         *reported = lost;
         Ok(())
     }
 
-    fn run_command(&self, volume: &Volume, event: &str, snapshot: Option<SnapshotName>) {
+    fn report_stale(&self, volume: &Volume, reported: &mut HashMap<String, Instant>) -> Result<()> {
+        let copies = volume.copies()?;
+        reported.retain(|peer, _| copies.iter().any(|it| it.peer == *peer));
+        for copy in &copies {
+            let peer = &copy.peer;
+            let event = match (copy.stale, reported.get(peer)) {
+                (true, since) if since.is_none_or(|it| it.elapsed() >= REPEAT_STALE) => {
+                    warn!(
+                        "{volume}: the replica {copy}; see that snapshots are taken and `vpsnap \
+                         replicate` runs, or if it is gone run `vpsnap release {volume} {peer}`"
+                    );
+                    reported.insert(peer.clone(), Instant::now());
+                    "stale"
+                }
+                (false, Some(_)) => {
+                    info!("{volume}: the replica {copy}");
+                    reported.remove(peer);
+                    "fresh"
+                }
+                _ => continue,
+            };
+            self.run_command(volume, event, Some(("VPSNAP_PEER", peer)));
+        }
+        Ok(())
+    }
+
+    /// `subject` is a variable that says what the event is about.
+    fn run_command(&self, volume: &Volume, event: &str, subject: Option<(&str, &str)>) {
         let Some(command) = &self.command else { return };
         let outcome = Command::new("/bin/sh")
             .args(["-c", command])
@@ -152,7 +191,7 @@ impl Monitor {
             .env("VPSNAP_VOLUME", volume.name.as_str())
             .env("VPSNAP_STORE", path_of(volume.table.metadata))
             .env("VPSNAP_DATA", path_of(volume.table.data))
-            .envs(snapshot.map(|name| ("VPSNAP_SNAPSHOT", name.to_string())))
+            .envs(subject)
             .stdin(Stdio::null())
             .status();
         let failure = match outcome {

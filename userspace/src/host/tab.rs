@@ -30,7 +30,7 @@ const MAX_BYTES: u64 = 4 << 20;
 const MAX_LINES: usize = 50_000;
 
 /// How many kinds of option there are, and so how many are worth looking for after a device.
-const MAX_OPTIONS: usize = 9;
+const MAX_OPTIONS: usize = 10;
 
 /// As long as systemd waits for a device of fstab.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(90);
@@ -60,6 +60,8 @@ pub struct Entry {
     pub fallback: bool,
     /// The raw disk may be mounted while the volume is closed.
     pub unguarded: bool,
+    /// The origin is a file, which gets a loop device.
+    pub is_loop: bool,
 }
 
 #[derive(Debug)]
@@ -292,6 +294,7 @@ impl Entry {
             netdev: false,
             fallback: false,
             unguarded: false,
+            is_loop: false,
         };
         for device in [origin, store] {
             // A path may have commas of its own.
@@ -343,6 +346,7 @@ impl Entry {
             ("_netdev", None) => self.netdev = true,
             ("fallback", None) => self.fallback = true,
             ("unguarded", None) => self.unguarded = true,
+            ("loop", None) => self.is_loop = true,
             ("no-discard-passdown", None) => self.no_discard_passdown = true,
             ("data", Some(device)) => self.data = Some(store_path(device)?),
             ("cache-size", Some(size)) => self.cache_bytes = Some(parse_cache_size(size)?),

@@ -61,7 +61,8 @@ fn service(entry: &Entry, program: &Path) -> String {
     if !entry.nofail {
         before.push(boot_target(entry));
     }
-    let mounts: String = (entry.devices().skip(1).filter_map(mounts_for)).collect();
+    let files = entry.devices().skip(if entry.is_loop { 0 } else { 1 });
+    let mounts: String = files.filter_map(mounts_for).collect();
     let (after, before, wants) = (after.join(" "), before.join(" "), wants.join(" "));
     format!(
         "[Unit]

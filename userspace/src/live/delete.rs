@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use log::warn;
 use vpsnap_engine::{
     engine::{versions::Snapshot, Command, Tag},
     protocol::ListingLine,
@@ -28,18 +29,26 @@ pub fn delete(
     mut on_deleted: impl FnMut(SnapshotAddress, &Snapshot),
 ) -> Result<()> {
     volumes.iter().for_each(|(volume, _)| volume.tidy());
-    let _locks: Vec<_> = volumes
+    let locks: Vec<_> = volumes
         .iter()
         .map(|(volume, _)| lock_deletion(volume))
         .collect();
     let mut doomed = Vec::new();
-    for (volume, names) in volumes {
+    for ((volume, names), lock) in volumes.iter().zip(&locks) {
+        let holds = volume.holds()?;
         for line in resolve(volume, names)?.into_values() {
             require_inactive(volume, &line)?;
-            doomed.push((volume, line.snapshot));
+            let is_held = holds.iter().any(|hold| hold.is_on(&line.snapshot));
+            doomed.push((volume, line.snapshot, is_held.then_some(lock)));
         }
     }
-    for (volume, snapshot) in &doomed {
+    for (volume, snapshot, lock_if_held) in &doomed {
+        if let Some(lock) = lock_if_held {
+            for hold in volume.drop_holds(lock, |hold| hold.is_on(snapshot))? {
+                let (address, reason) = (volume.address(snapshot), hold.reason());
+                warn!("{address} had a hold ({reason}); the next `replicate` may send everything");
+            }
+        }
         volume.change(volume.address(snapshot), Command::Delete(snapshot.tag))?;
         on_deleted(volume.address(snapshot), snapshot);
     }

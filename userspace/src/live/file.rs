@@ -26,7 +26,7 @@ pub(super) type HeldFile = (Option<OnOrigin>, Option<Loop>);
 
 impl Volume {
     /// The store's device, if it lies on the origin.
-    pub(super) fn store_on_origin(&self) -> Result<Option<OnOrigin>> {
+    pub(crate) fn store_on_origin(&self) -> Result<Option<OnOrigin>> {
         match slaves_of(self.table.metadata) == [self.table.origin] {
             true => OnOrigin::in_use(self.table.origin),
             false => Ok(None),

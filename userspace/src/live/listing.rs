@@ -13,7 +13,7 @@ use vpsnap_engine::{
     protocol::{ListingLine, Text},
 };
 
-use super::Volume;
+use super::{prune::arrival, Hold, Role, Volume};
 use crate::text::{is_visible, size, timestamp, SnapshotName};
 
 /// A snapshot as users see it. It serializes as an item of `vpsnap list --json`.
@@ -37,6 +37,9 @@ pub struct SnapshotInfo {
     pub(crate) written: bool,
     pub(crate) held: bool,
     pub(crate) hold: String,
+    pub(crate) holds: Vec<String>,
+    pub(crate) sending_to: Vec<String>,
+    pub(crate) arrived: Option<Timestamp>,
     pub(crate) priority: i16,
     pub(crate) incoming: bool,
     pub(crate) group: Option<String>,
@@ -67,15 +70,24 @@ impl SnapshotInfo {
         lines.retain(|line| is_visible(&line.snapshot));
         let name = |line: &ListingLine| (line.snapshot.serial, SnapshotName::of(&line.snapshot));
         let names: HashMap<_, _> = lines.iter().map(name).collect();
+        let holds = volume.holds()?;
         let item = |line: &ListingLine| Self {
             mount_points: places.remove(&line.snapshot.serial).unwrap_or_default(),
-            ..Self::new(line, names.get(&line.snapshot.source), has_space)
+            ..Self::new(line, names.get(&line.snapshot.source), has_space, &holds)
         };
         Ok(lines.iter().map(item).collect())
     }
 
-    fn new(line: &ListingLine, source: Option<&SnapshotName>, has_space: bool) -> Self {
+    fn new(
+        line: &ListingLine,
+        source: Option<&SnapshotName>,
+        has_space: bool,
+        holds: &[Hold],
+    ) -> Self {
         let snapshot = &line.snapshot;
+        let (sending, arrived): (Vec<_>, Vec<_>) = (holds.iter())
+            .filter(|hold| hold.is_on(snapshot) && hold.base().is_some())
+            .partition(|hold| hold.role == Role::Sending);
         let incoming = snapshot.kind == Kind::Incoming;
         let in_group = !incoming && snapshot.batch != Id::default();
         Self {
@@ -92,7 +104,10 @@ impl SnapshotInfo {
             written: snapshot.written,
             held: snapshot.is_held(),
             hold: Text(snapshot.hold).to_string(),
-            priority: snapshot.priority,
+            holds: arrived.iter().map(|it| it.reason()).collect(),
+            sending_to: sending.iter().map(|it| it.peer.label.clone()).collect(),
+            arrived: arrival(snapshot).map(timestamp),
+            priority: Hold::own_priority(holds, snapshot),
             incoming,
             group: in_group.then(|| Text(snapshot.batch).to_string()),
             incomplete: snapshot.incomplete,

@@ -5,12 +5,14 @@
 mod advice;
 mod changes;
 mod close;
+mod copies;
 mod dedup;
 mod delete;
 mod devices;
 mod features;
 mod file;
 pub mod guard;
+mod holds;
 mod listing;
 mod look;
 mod mountable;
@@ -55,13 +57,18 @@ use crate::{
 };
 
 pub use close::{close, close_with, HalfReverted};
+pub use copies::CopyInfo;
 pub use delete::{delete, resolve};
 pub use devices::{devices_lock, name_lock};
+pub use holds::{Hold, Peer, Role};
 pub use listing::SnapshotInfo;
 pub use look::{look, Look};
 pub use mountable::Mountable;
 pub use open::Open;
-pub use prune::{lock_pruning, plan_prune, prune, Plan, Request as PruneRequest};
+pub use prune::{
+    lock_pruning, plan_prune, prune, retention_date, Plan, Request as PruneRequest,
+    BASE_OF_REPLICATION,
+};
 pub use retention::{is_clone, Rules, Verdict};
 pub use snapshot::{is_taken, Group};
 pub use survey::Survey;

@@ -12,11 +12,18 @@ use vpsnap_engine::{
 };
 
 use super::{understand, Volume};
-use crate::text::{size, Address};
+use crate::text::{is_hold, size, Address};
 
 impl Volume {
     /// Every snapshot, of every kind, oldest first.
     pub fn list(&self) -> Result<Vec<ListingLine>> {
+        let mut lines = self.list_with_holds()?;
+        lines.retain(|line| !is_hold(&line.snapshot));
+        Ok(lines)
+    }
+
+    /// The same with the records of holds.
+    pub(super) fn list_with_holds(&self) -> Result<Vec<ListingLine>> {
         let lines: Result<Vec<_>> = self.pages(0, Message::List, ListingLine::parse).collect();
         let mut lines = lines.with_context(|| self.to_string())?;
         lines.sort_by_key(|line| line.snapshot.serial);

@@ -2,19 +2,29 @@
 
 //! Deletes the snapshots that retention does not keep.
 
+use std::collections::HashMap;
+
 use anyhow::Result;
 use jiff::Zoned;
-use vpsnap_engine::engine::{versions::Kind, Command, Error};
+use vpsnap_engine::{
+    engine::{
+        versions::{Kind, Made, Snapshot},
+        Command, Error,
+    },
+    protocol::ListingLine,
+};
 
 use super::{
     delete::lock_deletion,
     retention::{protections, Rules, Verdict},
-    wait, Volume,
+    wait, Hold, Volume,
 };
 use crate::{
     mapper::Lock,
     text::{engine_error, SnapshotName},
 };
+
+pub const BASE_OF_REPLICATION: &str = "base of replication";
 
 /// Held by `prune` throughout, and by `send` until its views show what it is using. It is taken
 /// before any other lock.
@@ -27,6 +37,20 @@ pub struct Request<'a> {
     pub prefix: &'a str,
     /// Stop once this percentage of the data area is free.
     pub until_free: Option<u8>,
+    /// Leave alone the snapshots that were taken here.
+    pub only_received: bool,
+    /// For a plan: snapshots to count as if they had arrived.
+    pub expected: &'a [ListingLine],
+}
+
+/// When a snapshot was received, if that was noted because its sender's date is not to be trusted.
+pub(super) fn arrival(snapshot: &Snapshot) -> Option<u64> {
+    Some(snapshot.progress).filter(|&it| it != 0 && snapshot.made == Made::Received)
+}
+
+/// The date that the rules go by.
+pub fn retention_date(snapshot: &Snapshot) -> u64 {
+    arrival(snapshot).unwrap_or(snapshot.created)
 }
 
 pub struct Plan {
@@ -52,7 +76,22 @@ pub fn plan_prune(volume: &Volume, request: &Request<'_>) -> Result<Plan> {
         let is_read = |tag| devices.iter().any(|device| device.0 == tag);
         lines.retain(|line| line.snapshot.kind != Kind::View || is_read(line.snapshot.tag));
     }
+    lines.retain(|ListingLine { snapshot, .. }| {
+        !request.only_received || snapshot.kind != Kind::Snapshot || snapshot.made == Made::Received
+    });
+    lines.extend(request.expected);
+    let mut dates = HashMap::new();
+    for ListingLine { snapshot, .. } in &mut lines {
+        dates.insert(snapshot.serial, snapshot.created);
+        snapshot.created = retention_date(snapshot);
+    }
     let mut verdicts = request.rules.judge(&lines, request.prefix, &Zoned::now());
+    let holds = volume.holds()?;
+    for Verdict { line, reasons } in &mut verdicts {
+        line.snapshot.created = dates[&line.snapshot.serial];
+        let is_base = |hold: &Hold| hold.is_on(&line.snapshot) && hold.base().is_some();
+        reasons.extend(holds.iter().any(is_base).then_some(BASE_OF_REPLICATION));
+    }
     let lacking = match request.until_free {
         Some(percent) => spare_what_fits(volume, &mut verdicts, percent)?,
         None => 0,

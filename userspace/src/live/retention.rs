@@ -19,7 +19,7 @@ use vpsnap_engine::{
 
 use crate::text::{timestamp, SnapshotName};
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Rules {
     /// How many periods each of [`RULES`] keeps a snapshot for.
     pub counts: [u32; RULES.len()],

@@ -24,8 +24,12 @@ impl Volume {
         self.change(self, Command::Account)?;
         let mut lines = self.list()?;
         let shared = self.shared_sectors(&[], |entry| entry.owner)?;
+        let holds = self.holds()?;
         for line in &mut lines {
             line.exclusive_sectors += shared.get(&line.snapshot.tag).unwrap_or(&0);
+            if holds.iter().any(|hold| hold.is_on(&line.snapshot)) {
+                line.exclusive_sectors = self.predict(&[line.snapshot.tag])?;
+            }
         }
         Ok(lines)
     }
@@ -35,6 +39,7 @@ impl Volume {
         if doomed.is_empty() {
             return Ok(0);
         }
+        let doomed = &self.with_records(doomed)?;
         let ordinary = self.ask::<u64>(Command::Predict(doomed));
         let ordinary = ordinary.map_err(|error| self.advise(self, error))?;
         let shared = self.shared_sectors(doomed, |entry| entry.doomed.then_some(()))?;

@@ -20,4 +20,4 @@ pub use undo::unprotect;
 pub use upgrade::upgrade;
 
 /// The key of the lock under which the system's files are edited. It comes before all others.
-const LOCK: &str = "protect";
+pub const LOCK: &str = "protect";

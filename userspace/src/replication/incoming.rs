@@ -44,8 +44,14 @@ pub fn lock(volume: &Volume) -> Lock {
     Lock::wait(&format!("receive-{}", volume.table.metadata))
 }
 
-/// Makes or finds the snapshot for a stream, and opens it for writing.
-pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, Disk)> {
+/// Makes or finds the snapshot for a stream, and opens it for writing. That of a full stream starts
+/// as `seed`, or else as the origin.
+pub fn open(
+    volume: &Volume,
+    header: &Header,
+    name: Name,
+    seed: Option<Snapshot>,
+) -> Result<(Snapshot, Disk)> {
     let _lock = lock(volume);
     volume.clear_leftovers(&volume.lock_devices()?)?;
     // The command that is waited for may complete the snapshot, so look only afterwards.
@@ -72,7 +78,8 @@ pub fn open(volume: &Volume, header: &Header, name: Name) -> Result<(Snapshot, D
             let base = header
                 .base
                 .map(|base| find_base(volume, &lines, base))
-                .transpose()?;
+                .transpose()?
+                .or(seed);
             let status = volume.status()?;
             require_fit(volume, &status, base.as_ref(), header.size)?;
             ensure!(
@@ -173,7 +180,7 @@ fn find_base(volume: &Volume, lines: &[ListingLine], base: Base) -> Result<Snaps
 }
 
 /// A snapshot has the size of what it is made from.
-fn require_fit(
+pub fn require_fit(
     volume: &Volume,
     status: &Status,
     base: Option<&Snapshot>,

@@ -6,6 +6,7 @@
 //! image. On the other side a [`stream::Reader`] yields them again, for a [`patch::Patcher`].
 
 mod export;
+pub mod first_copy;
 mod image;
 mod incoming;
 mod patch;
@@ -19,6 +20,7 @@ mod token;
 mod view;
 
 pub use export::{export, export_closed, Destination};
-pub use receive::{receive, resume_token};
-pub use send::{send, Encoding};
-pub use token::Token;
+pub use incoming::wait_until_inactive;
+pub use receive::{receive, receive_as, resume_token, Replica};
+pub use send::{send, send_within, Encoding};
+pub use token::{stream_id, Token};

@@ -4,12 +4,18 @@
 //!
 //! Changes may have any alignment, and come in any order.
 
-use std::{fs::File, ops::Range};
+use std::{fs::File, ops::Range, os::unix::fs::FileExt};
 
 use anyhow::{Context, Result};
-use rustix::fs::{fallocate, FallocateFlags};
+use itertools::Itertools;
+use rustix::{
+    fs::{fallocate, FallocateFlags},
+    io::Errno,
+};
+use vpsnap_engine::engine::BLOCK_SIZE;
 
 use super::{queue::Queue, stream::Change};
+use crate::block::Buffer;
 
 pub struct Patcher<'a> {
     file: &'a File,
@@ -18,6 +24,8 @@ pub struct Patcher<'a> {
     /// What no change covers is to read as zeros.
     full: bool,
     reached: u64,
+    /// Blocks that hold their new data already are not written, and so stay shared.
+    pub compares: bool,
 }
 
 impl<'a> Patcher<'a> {
@@ -29,6 +37,7 @@ impl<'a> Patcher<'a> {
             sector_size,
             full,
             reached: start,
+            compares: false,
         })
     }
 
@@ -58,7 +67,7 @@ impl<'a> Patcher<'a> {
         self.file.sync_data().context("cannot flush")
     }
 
-    fn drain(&mut self) -> Result<()> {
+    pub fn drain(&mut self) -> Result<()> {
         while self.queue.finish()?.is_some() {}
         Ok(())
     }
@@ -83,24 +92,43 @@ impl<'a> Patcher<'a> {
         let whole = first_whole..last_part;
         match bytes_of(&whole) {
             _ if whole.is_empty() => Ok(()),
-            Some(bytes) => {
-                while !self.queue.has_room(bytes.len()) {
-                    self.queue.finish()?;
-                }
-                self.queue.start_write(whole.start, bytes)
-            }
+            Some(bytes) if self.compares => self.write_differences(whole.start, bytes),
+            Some(bytes) => self.start_write(whole.start, bytes),
             None => {
                 let (offset, length) = (whole.start, whole.end - whole.start);
-                // On a block device this is write-zeroes, not a discard.
-                fallocate(
-                    self.file,
-                    FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-                    offset,
-                    length,
-                )
+                // On a block device both are write-zeroes, but only the second makes do without.
+                let zero =
+                    |how| fallocate(self.file, how | FallocateFlags::KEEP_SIZE, offset, length);
+                match zero(FallocateFlags::PUNCH_HOLE) {
+                    Err(Errno::OPNOTSUPP) => zero(FallocateFlags::ZERO_RANGE),
+                    outcome => outcome,
+                }
                 .with_context(|| format!("cannot zero {length} bytes at offset {offset}"))
             }
         }
+    }
+
+    fn start_write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        while !self.queue.has_room(bytes.len()) {
+            self.queue.finish()?;
+        }
+        self.queue.start_write(offset, bytes)
+    }
+
+    fn write_differences(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let mut old = Buffer::new(bytes.len());
+        (self.file.read_exact_at(&mut old, offset))
+            .with_context(|| format!("cannot read {} bytes at offset {offset}", bytes.len()))?;
+        let blocks = bytes.chunks(BLOCK_SIZE).zip(old.chunks(BLOCK_SIZE));
+        let mut start = 0;
+        for (count, differs) in blocks.map(|(new, old)| new != old).dedup_with_count() {
+            let end = bytes.len().min(start + count * BLOCK_SIZE);
+            if differs {
+                self.start_write(offset + start as u64, &bytes[start..end])?;
+            }
+            start = end;
+        }
+        Ok(())
     }
 
     fn write_within_sector(&mut self, range: &Range<u64>, bytes: Option<&[u8]>) -> Result<()> {
@@ -119,8 +147,6 @@ impl<'a> Patcher<'a> {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::FileExt;
-
     use super::*;
 
     #[test]
@@ -133,6 +159,7 @@ mod tests {
             file.write_all_at(&[0xee; SIZE], 0).unwrap();
             let mut model = vec![if full { 0 } else { 0xee }; SIZE];
             let mut patcher = Patcher::new(&file, 4096, full, 0).unwrap();
+            patcher.compares = seed % 4 > 1;
             for fill in [1, 0, 2, 3, 0, 4] {
                 let start = random.usize(..SIZE - 10_000);
                 let bytes = vec![fill; random.usize(1..10_000)];

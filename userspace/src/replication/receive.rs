@@ -25,7 +25,7 @@ use super::{
     incoming::{self, token_of},
     patch::Patcher,
     room,
-    stream::{Change, Names, Reader},
+    stream::{Change, Header, Names, Reader},
     Token,
 };
 use crate::{
@@ -35,7 +35,16 @@ use crate::{
 };
 
 /// How much work a crash may undo.
-const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
+pub(super) const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
+
+/// How `replicate` receives.
+#[derive(Clone, Copy, Default)]
+pub struct Replica {
+    /// A full stream stores only what differs from this snapshot, or else from the origin.
+    pub seed: Option<Snapshot>,
+    /// Stop at the store's low-water mark.
+    pub is_guarded: bool,
+}
 
 /// Makes a snapshot from a stream, whose `length` in bytes may be known.
 pub fn receive(
@@ -50,18 +59,25 @@ pub fn receive(
     let Some(name) = header.name else {
         bail!("{volume}: the stream's snapshot has no name; give it one with --name");
     };
-    let (snapshot, disk) = incoming::open(volume, &header, name)?;
+    receive_as(volume, &mut reader, name, length, None, progress)
+}
+
+/// The same for a stream whose header has been read.
+pub fn receive_as(
+    volume: &Volume,
+    reader: &mut Reader<impl Read>,
+    name: Name,
+    length: Option<u64>,
+    replica: Option<Replica>,
+    progress: Progress,
+) -> Result<()> {
+    let header = reader.header();
+    let (snapshot, disk) = incoming::open(volume, &header, name, replica.and_then(|it| it.seed))?;
     length.inspect(|&length| room::warn_of_shortage(volume, length));
     let filled = room::watch(&volume.name, || {
-        fill(volume, &snapshot, &disk, &mut reader, progress)
+        fill(volume, &snapshot, &disk, reader, replica, progress)
     });
-    let outcome = filled.and_then(|()| {
-        volume.send(Command::Publish {
-            tag: snapshot.tag,
-            id: header.identity.map(|identity| identity.id),
-            created: header.identity.map(|identity| identity.created),
-        })
-    });
+    let outcome = filled.and_then(|()| publish(volume, &snapshot, &header));
     let room = disk.bytes();
     drop(disk);
     // Only for the sake of the next command, which may want to delete the snapshot.
@@ -69,6 +85,10 @@ pub fn receive(
 
     if let Err(error) = outcome {
         let error = room::explain(volume, error);
+        if replica.is_some() {
+            // The next run resumes or replaces what has arrived.
+            return Err(error.context(format!("{volume}@{name}")));
+        }
         let state =
             settle(volume, name, snapshot.serial).unwrap_or_else(|error| format!("{error:#}"));
         return Err(anyhow!("{volume}@{name}: {error:#}\n{state}"));
@@ -79,6 +99,15 @@ pub fn receive(
             header.size
         );
     }
+    Ok(())
+}
+
+pub(super) fn publish(volume: &Volume, snapshot: &Snapshot, header: &Header) -> Result<()> {
+    volume.send(Command::Publish {
+        tag: snapshot.tag,
+        id: header.identity.map(|identity| identity.id),
+        created: header.identity.map(|identity| identity.created),
+    })?;
     Ok(())
 }
 
@@ -96,6 +125,7 @@ fn fill(
     snapshot: &Snapshot,
     disk: &Disk,
     reader: &mut Reader<impl Read>,
+    replica: Option<Replica>,
     progress: Progress,
 ) -> Result<()> {
     let header = reader.header();
@@ -106,6 +136,7 @@ fn fill(
         header.base.is_none(),
         start,
     )?;
+    patcher.compares = replica.is_some() && header.base.is_none();
     let shown = volume.address(snapshot).to_string();
     progress(&shown, start, header.size);
     let save_progress = |patcher: &mut Patcher<'_>| {
@@ -116,10 +147,16 @@ fn fill(
         incoming::record_progress(volume, snapshot, patcher.reached())
     };
     let mut saved = Instant::now();
+    let mut ration = replica
+        .filter(|it| it.is_guarded)
+        .map(|_| room::Ration::new(volume));
     loop {
         match reader.next_change() {
             // After a failed write, nothing since the last record of progress is known to be there.
-            Ok(Some(change)) => patcher.apply(change)?,
+            Ok(Some(change)) => {
+                (ration.iter_mut()).try_for_each(|it| it.take(change, || patcher.drain()))?;
+                patcher.apply(change)?;
+            }
             Ok(None) => break,
             Err(error) => {
                 // The stream's fault is the one to report; without this, more is sent again.

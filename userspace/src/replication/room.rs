@@ -9,13 +9,14 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{anyhow, Error};
+use anyhow::{anyhow, ensure, Error, Result};
 use log::warn;
 use vpsnap_engine::engine::{State, Status};
 
+use super::stream::Change;
 use crate::{
     block::path_of,
-    live::Volume,
+    live::{wait, Volume},
     text::{engine_error, size, VolumeName},
 };
 
@@ -64,6 +65,65 @@ pub fn watch<T>(name: &VolumeName, work: impl FnOnce() -> T) -> T {
         let _working = working;
         work()
     })
+}
+
+/// Keeps a stream from taking the store past its low-water mark.
+pub struct Ration<'a> {
+    volume: &'a Volume,
+    /// What may still be written before the next look, and the size of a chunk.
+    bytes: u64,
+    chunk: u64,
+}
+
+impl<'a> Ration<'a> {
+    /// The metadata has a mark too, and only a look tells of that.
+    const MOST: u64 = 16 << 20;
+
+    pub fn new(volume: &'a Volume) -> Self {
+        Self {
+            volume,
+            bytes: 0,
+            chunk: 0,
+        }
+    }
+
+    /// Fails unless there is room for a change. `drain` must wait for those before it.
+    pub fn take(&mut self, change: Change<'_>, drain: impl FnOnce() -> Result<()>) -> Result<()> {
+        let data = match change {
+            Change::Data { bytes, .. } => bytes.len() as u64,
+            _ => 0,
+        };
+        // A chunk at each end may be copied whole.
+        let cost = |chunk: u64| data + 2 * chunk;
+        if self.bytes <= cost(self.chunk) {
+            drain()?;
+            self.look()?;
+        }
+        if self.bytes <= cost(self.chunk) {
+            wait::for_sweep(self.volume)?;
+            let (volume, mark) = (self.volume, self.look()?.settings.low_water_percent);
+            ensure!(
+                self.bytes > cost(self.chunk),
+                "the store of {volume} would have less than its {mark}% free, so `serve` takes no \
+                 more; there, {}",
+                advice(volume)
+            );
+        }
+        self.bytes -= cost(self.chunk);
+        Ok(())
+    }
+
+    fn look(&mut self) -> Result<Status> {
+        let status = self.volume.status()?;
+        let allowed =
+            status.data_sectors * u64::from(100 - status.settings.low_water_percent) / 100;
+        self.chunk = status.chunk_size.bytes();
+        self.bytes = match status.state {
+            State::Low | State::Full => 0,
+            _ => size::bytes(allowed.saturating_sub(status.data_used_sectors)).min(Self::MOST),
+        };
+        Ok(status)
+    }
 }
 
 /// Adds the store and the next step to a failure for lack of space.

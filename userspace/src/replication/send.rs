@@ -5,9 +5,10 @@
 use std::io::Write;
 
 use anyhow::{ensure, Result};
+use vpsnap_engine::engine::SECTOR_SIZE;
 
 use super::{
-    stream::{native, rbd, Base, Header, Identity, Sink},
+    stream::{native, rbd, Base, Change, Header, Identity, Sink},
     token::{stream_id, Token},
     view::View,
 };
@@ -39,6 +40,19 @@ pub fn send(
     output: impl Write,
     progress: Progress,
 ) -> Result<()> {
+    send_within(volume, (name, base), u64::MAX, encoding, output, progress)
+}
+
+/// The same for a receiver of this many bytes. A larger snapshot is sent without its end, if that is
+/// zeros, as it is where it was received from a smaller volume.
+pub fn send_within(
+    volume: &Volume,
+    (name, base): (SnapshotName, Option<SnapshotName>),
+    room: u64,
+    encoding: Encoding,
+    output: impl Write,
+    progress: Progress,
+) -> Result<()> {
     let lock = lock_pruning(volume);
     let line = volume.find_whole(name)?;
     let base = base.map(|base| volume.find_whole(base)).transpose()?;
@@ -48,9 +62,18 @@ pub fn send(
         Encoding::Rbd => None,
     };
 
-    let view = View::of(volume, Some(&line.snapshot))?;
+    let mut view = View::of(volume, Some(&line.snapshot))?;
     let base_view = base.map(|base| View::of(volume, Some(&base))).transpose()?;
     drop(lock);
+    if room < view.size() {
+        view.copy(
+            base_view.as_ref(),
+            room,
+            &mut OnlyZeros(room),
+            &mut |_, _, _| (),
+        )?;
+        view.snapshot.sectors = room / SECTOR_SIZE;
+    }
     let (id, base_id) = (
         view.snapshot.id,
         base_view.as_ref().map(|view| view.snapshot.id),
@@ -81,4 +104,23 @@ pub fn send(
         Encoding::Rbd => Box::new(rbd::Writer::new(output, &header)?),
     };
     view.copy(base_view.as_ref(), start, &mut *sink, progress)
+}
+
+/// Takes what lies beyond a receiver of this many bytes.
+struct OnlyZeros(u64);
+
+impl Sink for OnlyZeros {
+    fn put(&mut self, change: Change<'_>) -> Result<()> {
+        ensure!(
+            !matches!(change, Change::Data { .. }),
+            "it has data beyond the {} bytes of the target; enlarge the target's origin, and run \
+             `vpsnap grow` there",
+            self.0
+        );
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
+    }
 }

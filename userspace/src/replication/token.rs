@@ -11,9 +11,9 @@ use vpsnap_engine::engine::{Id, BLOCK_SIZE};
 /// Where an interrupted transfer stopped. It parses from what `vpsnap receive --token` prints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Token {
-    pub(super) stream: Id,
+    pub(crate) stream: Id,
     /// In bytes. It is a multiple of the block size, so that any sender can read from there.
-    pub(super) offset: u64,
+    pub(crate) offset: u64,
 }
 
 /// Names the stream that leads from one content to another.

@@ -27,7 +27,15 @@ pub fn parse_name(text: &str) -> Result<Name> {
 
 /// Users see snapshots of this kind; the others come and go with an operation.
 pub fn is_visible(snapshot: &Snapshot) -> bool {
-    matches!(snapshot.kind, Kind::Snapshot | Kind::Incoming)
+    matches!(snapshot.kind, Kind::Snapshot | Kind::Incoming) && !is_hold(snapshot)
+}
+
+/// How the batch of a hold's record begins.
+pub const HOLD_MARK: [u8; 8] = *b"vpsnap-h";
+
+/// It only records a hold on its source.
+pub fn is_hold(snapshot: &Snapshot) -> bool {
+    snapshot.kind == Kind::Incoming && snapshot.batch.0.starts_with(&HOLD_MARK)
 }
 
 /// Fails unless the snapshot holds all that it should.

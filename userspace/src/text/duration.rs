@@ -22,6 +22,15 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
     (seconds.filter(|&it| it > 0).map(Duration::from_secs)).context(SPELLING)
 }
 
+/// Whole units of the largest kind of which there are two.
+pub fn human_duration(seconds: u64) -> String {
+    let mut units = [(86400, "day"), (3600, "hour"), (60, "minute")].into_iter();
+    let (length, unit) = units
+        .find(|it| seconds >= 2 * it.0)
+        .unwrap_or((1, "second"));
+    super::count(seconds / length, unit)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -12,9 +12,10 @@ pub mod size;
 use jiff::Timestamp;
 
 pub use address::{
-    is_visible, parse_name, require_whole, Address, SnapshotAddress, SnapshotName, VolumeName,
+    is_hold, is_visible, parse_name, require_whole, Address, SnapshotAddress, SnapshotName,
+    VolumeName, HOLD_MARK,
 };
-pub use duration::parse_duration;
+pub use duration::{human_duration, parse_duration};
 pub use error::{engine_error, Error, ErrorKind, Refusal, Usage};
 pub use printable::{printable, printable_list};
 pub use shell::{argument, unescape, CommandLine};
@@ -26,6 +27,11 @@ pub type Progress<'a> = &'a mut dyn FnMut(&str, u64, u64);
 pub fn timestamp(seconds: u64) -> Timestamp {
     let seconds = i64::try_from(seconds).unwrap_or(i64::MAX);
     Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX)
+}
+
+/// The present time in seconds since 1970.
+pub fn now() -> u64 {
+    Timestamp::now().as_second().try_into().unwrap_or(0)
 }
 
 /// `1 snapshot`, `2 snapshots`.

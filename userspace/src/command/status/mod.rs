@@ -13,7 +13,7 @@ use vpsnap_engine::{engine::Error, protocol::Text};
 use super::{name_the_troubled, output};
 use crate::{
     block::path_of,
-    live::{Survey, Volume},
+    live::{CopyInfo, Survey, Volume},
     text::{
         count, printable_list,
         size::{self, human},
@@ -64,6 +64,7 @@ struct Report {
     data_device: String,
     awaits_loss_record: bool,
     mount_points: Vec<String>,
+    replicas: Vec<CopyInfo>,
     #[serde(skip)]
     remedy: Option<String>,
 }
@@ -133,6 +134,8 @@ impl Report {
             data_device: path(volume.table.data),
             awaits_loss_record: volume.loss_to_record()?.is_some(),
             mount_points: volume.mount_points(),
+            // A store that has not started cannot list them, and its status matters most.
+            replicas: volume.copies().unwrap_or_default(),
             remedy: volume.remedy(&status),
         })
     }
@@ -183,7 +186,11 @@ impl Report {
             ("Writes", self.awaits_loss_record.then(|| writes.into())),
         ];
         let line = |(label, value): (_, Option<_>)| Some(format!("{label:<12}{}", value?));
-        rows.into_iter().filter_map(line).join("\n")
+        let replicas = self
+            .replicas
+            .iter()
+            .map(|it| ("Replica", Some(it.to_string())));
+        rows.into_iter().chain(replicas).filter_map(line).join("\n")
     }
 }
 

@@ -6,10 +6,10 @@ use anyhow::Result;
 use itertools::iproduct;
 
 use super::Report;
-use crate::command::output::Stream;
+use crate::{command::output::Stream, live::CopyInfo};
 
 /// A metric's name after `vpsnap_`, its help, and its value. Those that end in `_total` count up.
-type Metric = (&'static str, &'static str, fn(&Report) -> u64);
+type Metric<Of = Report, Value = u64> = (&'static str, &'static str, fn(&Of) -> Value);
 
 #[rustfmt::skip]
 const METRICS: [Metric; 16] = [
@@ -31,6 +31,12 @@ const METRICS: [Metric; 16] = [
     ("skipped_writes_total", "Metadata writes that failed and were made elsewhere", |r| r.skipped_writes),
 ];
 
+#[rustfmt::skip]
+const OF_REPLICAS: [Metric<CopyInfo, Option<u64>>; 2] = [
+    ("replica_age_seconds", "Age of the last snapshot that both ends have", |c| c.age_seconds),
+    ("replica_stale", "1 if that is older than its limit", |c| Some(c.stale.into())),
+];
+
 /// `troubled` names the volumes that gave no report.
 pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>) -> Result<()> {
     let mut out = Stream::default();
@@ -49,6 +55,16 @@ pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>)
         describe(&mut out, name, help)?;
         for report @ Report { volume, .. } in reports {
             writeln!(out, "vpsnap_{name}{{volume={volume:?}}} {}", value(report))?;
+        }
+    }
+    let replicas = || (reports.iter()).flat_map(|it| iproduct!([&it.volume], &it.replicas));
+    for (name, help, value) in OF_REPLICAS.iter().filter(|_| replicas().next().is_some()) {
+        describe(&mut out, name, help)?;
+        for (volume, copy) in replicas() {
+            let (peer, direction) = (&copy.peer, copy.direction);
+            let labels = format!("volume={volume:?},peer={peer:?},direction={direction:?}");
+            (value(copy).iter())
+                .try_for_each(|it| writeln!(out, "vpsnap_{name}{{{labels}}} {it}"))?;
         }
     }
     out.finish()

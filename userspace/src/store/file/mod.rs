@@ -27,8 +27,8 @@ pub use elsewhere::{
     enlarge as enlarge_elsewhere, is_encrypted, require_private_place, would_expose,
 };
 pub use find::{beside_mount, record_loss, FileLost};
-pub use make::Extension;
-pub(super) use make::{create as create_on_origin, has_data, place_on};
+pub(super) use make::{create as create_on_origin, place_on};
+pub use make::{has_data, Extension};
 pub use on_origin::OnOrigin;
 
 use crate::block::loops;

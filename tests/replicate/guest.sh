@@ -1,0 +1,80 @@
+#!/bin/bash
+# One of the two guests of `run`, which is `a` or `b`. It brings up its end of the link, and then runs each
+# script that appears in /share/NAME. These use the functions here.
+me=$1
+set -euo pipefail
+shopt -s inherit_errexit
+
+SIZE=$((16 << 20))
+
+fail() {
+	echo "$me: $*" >&2
+	exit 1
+}
+
+equal() { [ "$1" = "$2" ] || fail "got '$1', expected '$2'"; }
+
+# snapshot NAME: takes a snapshot of `data`, and leaves its checksum with the host.
+snapshot() {
+	vpsnap snapshot data "$1"
+	vpsnap export "data@$1" | cksum >"/share/sums/$1"
+}
+
+# change NAME SEED WRITES: writes to `data`, and takes a snapshot whose checksum comes from the origin.
+change() {
+	guest-io scribble --seed "$2" /dev/mapper/data --count "$3"
+	dd if=/dev/mapper/data bs=4M iflag=direct status=none | cksum >"/share/sums/$1"
+	vpsnap snapshot data "$1"
+}
+
+# verify VOLUME NEWEST: each snapshot that it has received equals its source, and nothing is left half done.
+verify() {
+	local name names
+	names=$(vpsnap list "$1" --all --quick --json | jq -r '.[] | select(.made == "received" or .incoming).name')
+	equal "${names##*$'\n'}" "$2"
+	for name in $names; do
+		equal "$name $(vpsnap export "$1@$name" | cksum)" "$name $(<"/share/sums/$name")"
+	done
+}
+
+# held VOLUME: each hold as SNAPSHOT=PEER, sorted.
+held() {
+	vpsnap status "$1" --json | jq -r '[.replicas[] | "\(.snapshot)\(.sending // "")=\(.peer)"] | sort | join(" ")'
+}
+
+# destroy VOLUME ORIGIN STORE: leaves both disks as if new, but with other data than zeros on the origin.
+destroy() {
+	vpsnap close "$1"
+	rm -f /etc/vpsnaptab
+	dd if=/dev/zero of="$3" bs=1M count=1 conv=fsync status=none
+	guest-io fill --seed 1 "$2" --length $SIZE
+}
+
+boot() {
+	local number=1
+	[ "$me" = a ] || number=2
+	cp /share/bin/{vpsnap,guest-io} /opt/vpsnap/
+	modinfo -F depends /share/bin/dm-vpsnap.ko | tr , ' ' | xargs modprobe -a virtio_net dm-mod
+	insmod /share/bin/dm-vpsnap.ko
+	hostname "$me"
+	printf '%s\n' '10.0.0.1 a' '10.0.0.2 b' >/etc/hosts
+	busybox ip link set eth0 address 52:54:00:00:00:0$number
+	busybox ip address add 10.0.0.$number/24 dev eth0
+	busybox ip link set eth0 up
+	# shellcheck source=tests/replicate/sshd.sh
+	. /share/bin/sshd.sh
+	start_sshd /share/keys
+}
+
+boot
+mkfifo pause
+exec 9<>pause
+while true; do
+	until [ -e "/share/$me/job" ]; do read -rt 0.1 -u 9 || true; done
+	script=$(<"/share/$me/job")
+	rm "/share/$me/job"
+	(eval "$script") >"/share/$me/output" 2>"/share/$me/errors" &
+	status=0
+	wait $! || status=$?
+	echo $status >"/share/$me/status"
+done

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking over on a replica.
+
+use anyhow::{ensure, Context, Result};
+use jiff::Timestamp;
+use vpsnap_engine::engine::{
+    versions::{HoldRule, Made, Name, Snapshot},
+    Command, Create, Properties, Source,
+};
+
+use super::lock_replica;
+use crate::{
+    live::{is_clone, is_taken, wait, Role, Volume},
+    text::{require_whole, Progress, SnapshotAddress, SnapshotName},
+};
+
+const PREFIX: &str = "before-promote-";
+
+/// It keeps what a promotion has replaced, and is no part of the history that is replicated.
+pub(super) fn is_replaced_origin(snapshot: &Snapshot) -> bool {
+    snapshot.made == Made::Taken
+        && snapshot
+            .name
+            .is_some_and(|it| it.as_str().starts_with(PREFIX))
+}
+
+pub struct Promote<'a> {
+    pub volume: &'a Volume,
+    /// By default, the last complete one that was received.
+    pub snapshot: Option<SnapshotName>,
+}
+
+impl Promote<'_> {
+    /// Tells what the origin now reads as, and which snapshot has what it held.
+    pub fn run(&self, progress: Progress) -> Result<(SnapshotAddress, Name)> {
+        let volume = self.volume;
+        let _lock = lock_replica(&volume.name);
+        let chosen = self.choose()?;
+        let address = volume.address(&chosen);
+        require_whole(&chosen, &address)?;
+        ensure!(
+            !chosen.partial,
+            "{address} is partial; `vpsnap revert {address}` tells what would vanish"
+        );
+        let unused = volume.dm.require_unused(&volume.mapping);
+        unused.with_context(|| format!("cannot promote {address}"))?;
+        // No snapshot can be taken of an origin in mid-revert.
+        wait::for_revert(volume, progress)?;
+
+        let (name, kept) = self.keep_origin()?;
+        if let Err(error) = volume.revert(&address) {
+            // A message that timed out may still take effect, so only a refusal frees the old origin.
+            let status = volume.status();
+            if status.is_ok_and(|it| it.revert.is_none() && it.error.is_none()) {
+                let _ = volume.send(Command::Delete(kept.tag));
+            }
+            return Err(error);
+        }
+        volume.expect_no_more(Role::Received)?;
+        Ok((address, name))
+    }
+
+    fn choose(&self) -> Result<Snapshot> {
+        let volume = self.volume;
+        if let Some(name) = self.snapshot {
+            return Ok(volume.find_whole(name)?.snapshot);
+        }
+        let mut all = volume.list()?.into_iter().map(|line| line.snapshot);
+        (all.rfind(|it| it.made == Made::Received && it.leaf.is_ok() && !is_clone(it) && !it.partial))
+            .with_context(|| {
+                format!(
+                    "{volume} has no complete snapshot as it was received; name one, as in {volume}@SNAP"
+                )
+            })
+    }
+
+    fn keep_origin(&self) -> Result<(Name, Snapshot)> {
+        let (volume, stem) = (self.volume, format!("{PREFIX}{:.0}", Timestamp::now()));
+        let mut name = Name::new(&stem)?;
+        for number in 2.. {
+            let mut create = Create::of(Source::Origin);
+            create.name = Some(name);
+            match volume.change(format!("cannot snapshot {volume}"), Command::Create(create)) {
+                Err(error) if is_taken(&error) => name = Name::new(&format!("{stem}.{number}"))?,
+                outcome => {
+                    outcome?;
+                    break;
+                }
+            }
+        }
+        let kept = volume.find(SnapshotName::Name(name))?.snapshot;
+        let held = Properties {
+            hold: Some(HoldRule::Yes),
+            ..Properties::default()
+        };
+        volume.set(&volume.address(&kept), held)?;
+        Ok((name, kept))
+    }
+}
