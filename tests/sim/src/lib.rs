@@ -10,6 +10,7 @@
 //! SEED=1234 TRACE=1 cargo run -p vpsnap-sim
 //! ```
 
+pub mod aged;
 pub mod bus;
 pub mod census;
 #[cfg(feature = "check")]
