@@ -230,7 +230,7 @@ impl Revert {
             && self.sectors < SECTORS_PER_STEP
             && errands.running() < MAX_ERRANDS
         {
-            let mut end = meta.load_list(self.reached)?.min(self.end);
+            let mut end = meta.scan_list(self.reached)?.min(self.end);
             let is_needed = (meta.entry_for(leaf)).is_some_and(|it| it.place != Place::Unneeded);
             if is_needed && meta.cover_of(self.reached).is_none() {
                 end = end.min(self.reached + meta.longest_copy());

@@ -197,9 +197,8 @@ impl Sweep {
 
     /// Normalises the list at the cursor, moves past it, and says how much work that was.
     fn sweep_list(&mut self, meta: &mut Metadata) -> Step<u64> {
-        let cursor = self.cursor;
+        meta.scan_list(self.cursor)?;
         let mut editor = meta.editor(Need::Freeing);
-        editor.load(cursor)?;
         let start = editor.list.start;
         let end = editor.list.end;
         let entries = editor.list.entries.len();

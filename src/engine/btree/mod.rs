@@ -10,6 +10,8 @@ mod node;
 
 pub use node::{Node, MAX_DEPTH, NODE_HEADER_SIZE};
 
+use core::ops::Range;
+
 use super::{
     format::TreeId,
     journal::Journal,
@@ -95,6 +97,17 @@ impl<const N: usize> Tree<N> {
         match self.descend(journal, key, |_, _, high| beyond = high) {
             Ok(_) | Err(Stall::Failed(_)) => Ok(beyond),
             Err(stall) => Err(stall),
+        }
+    }
+
+    /// Asks for the leaves with these keys, within [`Journal::read_ahead`]. Each uses up one of
+    /// `leaves`, whether it is cached or not.
+    pub(crate) fn ask_for(self, journal: &mut Journal, mut keys: Range<u64>, leaves: &mut usize) {
+        while !keys.is_empty() && *leaves > 0 && journal.may_guess() {
+            let mut beyond = None;
+            let _ = self.descend(journal, keys.start, |_, _, high| beyond = high);
+            keys.start = beyond.unwrap_or(keys.end);
+            *leaves -= 1;
         }
     }
 

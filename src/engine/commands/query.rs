@@ -135,7 +135,7 @@ impl Scan {
             }
             let at = Sector(self.cursor);
             let chunk = chunk_size.chunk_of(at);
-            let list_end = chunk_size.start_of(meta.load_list(chunk)?);
+            let list_end = chunk_size.start_of(meta.scan_list(chunk)?);
             let mut end = list_end.min(Sector(new.sectors));
             let is = new.place(meta, chunk, &mut end)?;
             let differs = match old {
@@ -181,7 +181,7 @@ impl Scan {
             if self.cursor >= end.0 {
                 return Ok(());
             }
-            let next = meta.load_list(Chunk(self.cursor))?.min(end);
+            let next = meta.scan_list(Chunk(self.cursor))?.min(end);
             if !meta.list.entries.is_empty() {
                 visit(meta, self, next.0 - self.cursor)?;
             }
@@ -288,7 +288,7 @@ impl Scan {
             if chunk.0 >= MAX_CHUNKS {
                 return Ok(Reply::Done);
             }
-            meta.load_list(chunk)?;
+            meta.scan_list(chunk)?;
             meta.list.count_readers(&meta.versions.tree);
             meta.list.weigh(&self.sums);
             meta.list.sort_by_label();

@@ -64,6 +64,8 @@ struct Load {
     frame: usize,
     io: IoId,
     tries: u8,
+    /// Nobody is told if it fails.
+    is_guess: bool,
 }
 
 /// A page that the next checkpoint will write, or this one is writing.
@@ -78,6 +80,9 @@ pub(super) struct Cache {
     pub(super) frames: Array<Frame>,
     pub(super) dirty: Stack<Changed>,
     loads: Stack<Load>,
+    /// Reads are made on a guess, and this frame's was the latest that was not.
+    is_guessing: bool,
+    last_miss: Option<u32>,
     pub(super) hits: u64,
     pub(super) misses: u64,
 }
@@ -98,12 +103,15 @@ impl Cache {
             frame: 0,
             io: IoId(0),
             tries: 0,
+            is_guess: false,
         };
         Ok(Self {
             index: Index::new(memory, frames)?,
             frames: memory.filled(frames, Frame::Clean)?,
             dirty: memory.stack(dirty, Changed::default())?,
             loads: memory.stack(loads, filler)?,
+            is_guessing: false,
+            last_miss: None,
             hits: 0,
             misses: 0,
         })
@@ -117,6 +125,7 @@ impl Cache {
         };
         match self.frames[frame] {
             Frame::Loading => Err(Stall::Frame(frame as u32)),
+            Frame::Failed(_) if self.is_guessing => Err(Stall::Retry),
             Frame::Failed(error) => {
                 self.release(frame);
                 Err(error.into())
@@ -170,7 +179,8 @@ impl Journal {
 
     /// Starts reading a block, and says what to wait for.
     pub(super) fn fetch(&mut self, wanted: Wanted) -> Stall {
-        if !self.may_read {
+        let is_guess = self.cache.is_guessing;
+        if !self.may_read || (is_guess && !self.may_guess()) {
             return Stall::Retry;
         }
         if self.cache.loads.room() == 0 {
@@ -185,10 +195,32 @@ impl Journal {
                 frame,
                 io,
                 tries: 1,
+                is_guess,
             });
+            self.cache.last_miss = (!is_guess).then_some(frame as u32);
             Ok(Stall::Frame(frame as u32))
         });
         started.unwrap_or_else(|stall| stall)
+    }
+
+    /// The most blocks that are worth asking for in [`Self::read_ahead`].
+    pub(crate) fn most_guesses(&self) -> usize {
+        (self.cache.loads.len() + self.cache.loads.room()) / 2
+    }
+
+    /// Guesses leave half of the reads to those who wait.
+    pub(crate) fn may_guess(&self) -> bool {
+        self.cache.loads.len() < self.most_guesses()
+    }
+
+    /// If `stall` is for a read that has only just begun, lets `look` ask for the blocks that will
+    /// be needed next, so that they come in the same trip to the disk.
+    pub(crate) fn read_ahead(&mut self, stall: Stall, look: impl FnOnce(&mut Self)) {
+        if self.cache.last_miss.take().map(Stall::Frame) == Some(stall) {
+            self.cache.is_guessing = true;
+            look(self);
+            self.cache.is_guessing = false;
+        }
     }
 
     pub(super) fn log_sector(&self, position: Position) -> Result<Sector> {
@@ -209,14 +241,19 @@ impl Journal {
                 None => continue,
                 Some(read) => read.and_then(|()| self.verify(load)),
             };
-            if verdict == Err(Error::MetadataIo) && load.tries < READ_TRIES {
+            if verdict == Err(Error::MetadataIo) && load.tries < READ_TRIES && !load.is_guess {
                 if let Ok(io) = self.read_log(load.wanted.position, load.frame) {
                     let tries = load.tries + 1;
                     self.cache.loads[index] = Load { io, tries, ..load };
                     continue;
                 }
             }
-            self.cache.frames[load.frame] = verdict.map_or_else(Frame::Failed, |()| Frame::Clean);
+            match verdict {
+                Ok(()) => self.cache.frames[load.frame] = Frame::Clean,
+                // By the time that somebody needs the block, the disk may work again.
+                Err(_) if load.is_guess => self.cache.release(load.frame),
+                Err(error) => self.cache.frames[load.frame] = Frame::Failed(error),
+            }
             self.cache.loads.swap_remove(index);
         }
     }

@@ -192,13 +192,26 @@ impl Journal {
                 self.open_group()?;
             }
             let group = self.checkpoint.groups[appended / per_group];
-            self.append(changed, group, appended % per_group)?;
+            self.append(changed, group, appended % per_group)
+                .inspect_err(|&stall| self.read_ahead(stall, Self::look_up_next_pages))?;
             self.checkpoint.appended += 1;
             if (appended + 1) % per_group == 0 || appended + 1 == self.checkpoint.pages.len() {
                 self.write_group(appended / per_group)?;
             }
         }
         Err(Stall::Yield)
+    }
+
+    fn look_up_next_pages(&mut self) {
+        let (root, pages) = (
+            self.checkpoint.next.checkpoint.root,
+            self.checkpoint.pages.len(),
+        );
+        for index in (self.checkpoint.appended..pages).take(2 * self.most_guesses()) {
+            if self.may_guess() {
+                let _ = self.alt_pointers(root, self.checkpoint.pages[index].page);
+            }
+        }
     }
 
     fn open_group(&mut self) -> Step {
@@ -321,9 +334,15 @@ impl Journal {
     }
 
     fn finish_checkpoint(&mut self) -> Stage {
+        let per_group = self.layout().limits.group_pages();
         let checkpoint = &mut *self.checkpoint;
-        while let Some(changed) = checkpoint.pages.pop() {
-            self.cache.frames[changed.frame as usize] = Frame::Clean;
+        while let Some(Changed { page, frame }) = checkpoint.pages.pop() {
+            let (index, frame) = (checkpoint.pages.len(), frame as usize);
+            let group = checkpoint.groups[index / per_group].position;
+            let slot = page_in(group, index % per_group).slot;
+            self.shortcuts
+                .set(page, slot, Header::checksum(self.io.blocks.get(frame)));
+            self.cache.frames[frame] = Frame::Clean;
         }
         while let Some(group) = checkpoint.groups.pop() {
             self.cache.release(group.map_frame);

@@ -7,7 +7,7 @@
 //! at most half the log is current, so collection always gets somewhere.
 
 use super::{
-    cache::{Frame, Key},
+    cache::{Frame, Key, Wanted},
     checkpoint::page_in,
     health::Activity,
     map::MapNode,
@@ -108,7 +108,9 @@ impl Journal {
             }
             let group = self.collector.cursor;
             match self.collector.audited {
-                None => self.collect_group(group)?,
+                None => self
+                    .collect_group(group)
+                    .inspect_err(|&stall| self.read_ahead(stall, Self::look_into_next_groups))?,
                 Some(page) => self.audit(group, page)?,
             }
             self.collector.cursor = self.ring.after(group, self.layout());
@@ -133,6 +135,29 @@ impl Journal {
             }
         }
         waiting
+    }
+
+    fn look_into_next_groups(&mut self) {
+        let mut group = self.collector.cursor;
+        for _ in 0..GROUPS_PER_TURN {
+            group = self.ring.after(group, self.layout());
+            if group >= self.disk.checkpoint.ring.head {
+                return;
+            }
+            for index in 0..self.layout().limits.group_pages() {
+                let body = self.map_block(group).ok();
+                let Some(node) = body.and_then(|body| MapNode::decode(body, index)) else {
+                    break;
+                };
+                let is_here = |it: Wanted| it.position == page_in(group, index);
+                if self
+                    .locate(node.page)
+                    .is_ok_and(|it| it.is_some_and(is_here))
+                {
+                    let _ = self.frame_of(node.page);
+                }
+            }
+        }
     }
 
     /// A group without a sound map block is either a hole that a failed write left, or damage.

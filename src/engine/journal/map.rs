@@ -95,6 +95,42 @@ impl NodeCache {
     }
 }
 
+/// Where the durable checkpoint has some pages, by their number. At a twelfth of a node's size, it
+/// spares most lookups the walk.
+pub(super) struct Shortcuts(Array<Shortcut>);
+
+#[derive(Clone, Copy, Default)]
+struct Shortcut {
+    page: PageNo,
+    slot: u32,
+    checksum: u32,
+}
+
+impl Shortcuts {
+    pub(super) const SLOT_SIZE: usize = size_of::<Shortcut>();
+
+    pub(super) fn new(memory: &mut Allocator, pages: usize) -> Result<Self> {
+        memory.filled(pages.max(1), Shortcut::default()).map(Self)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn of(&mut self, page: PageNo) -> &mut Shortcut {
+        let index = page.0 as usize % self.0.len();
+        &mut self.0[index]
+    }
+
+    pub(super) fn set(&mut self, page: PageNo, slot: u32, checksum: u32) {
+        *self.of(page) = Shortcut {
+            page,
+            slot,
+            checksum,
+        };
+    }
+}
+
 impl Journal {
     /// The body of a group's map block.
     pub(super) fn map_block(&mut self, group: Position) -> Step<&[u8]> {
@@ -131,27 +167,40 @@ impl Journal {
         page: PageNo,
         mut visit: impl FnMut(u32, &MapNode, core::ops::Range<usize>),
     ) -> Step<Option<Wanted>> {
-        let mut depth = 0;
+        let (mut depth, is_durable) = (0, slot == self.disk.checkpoint.root);
         while slot != 0 {
             let node = self.node(slot)?;
             let bit = node.parting_bit(page);
             require(bit >= depth, Error::DamagedMap)?;
             visit(slot, node, depth..bit);
-            let Some(&next) = node.alt.get(bit) else {
-                return Ok(Some(Wanted {
-                    key: Key::Page(page),
-                    checksum: node.checksum,
-                    position: self.ring.position_of(slot),
-                }));
+            let (met, checksum, next) = (node.page, node.checksum, node.alt.get(bit).copied());
+            if is_durable {
+                self.shortcuts.set(met, slot, checksum);
+            }
+            let Some(next) = next else {
+                return Ok(Some(self.version_at(page, slot, checksum)));
             };
             (slot, depth) = (next, bit + 1);
         }
         Ok(None)
     }
 
+    fn version_at(&self, page: PageNo, slot: u32, checksum: u32) -> Wanted {
+        Wanted {
+            key: Key::Page(page),
+            position: self.ring.position_of(slot),
+            checksum,
+        }
+    }
+
     /// Where the durable checkpoint has a page. Any newer version is in the cache.
     pub(super) fn locate(&mut self, page: PageNo) -> Step<Option<Wanted>> {
-        self.walk(self.disk.checkpoint.root, page, |_, _, _| {})
+        match *self.shortcuts.of(page) {
+            it if it.page == page && it.slot != 0 => {
+                Ok(Some(self.version_at(page, it.slot, it.checksum)))
+            }
+            _ => self.walk(self.disk.checkpoint.root, page, |_, _, _| {}),
+        }
     }
 
     /// The alt-pointers for a new version of `page` that is appended after `root`.

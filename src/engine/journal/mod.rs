@@ -41,7 +41,7 @@ use checkpoint::{Checkpointer, MAX_GROUPS};
 use collect::Collector;
 use commit::{Commits, MAX_COPY_WRITES};
 use health::{Activity, Health};
-use map::NodeCache;
+use map::{NodeCache, Shortcuts};
 use superblocks::Superblocks;
 
 /// The most I/Os that the journal has going.
@@ -99,6 +99,7 @@ pub(crate) struct Journal {
 
     cache: Cache,
     nodes: NodeCache,
+    shortcuts: Shortcuts,
     dirty_limit: usize,
     /// How many pages may be in use, by [`Need`].
     page_limits: [u32; 3],
@@ -140,10 +141,14 @@ impl Journal {
         let limits = &layout.limits;
         let transaction = limits.transaction_pages();
 
-        // A quarter of the cache holds map nodes. Of the rest, up to a third may be dirty and as
-        // much again frozen, which is also the most that a replay can change.
-        let nodes = (options.cache_blocks / 4 * BLOCK_SIZE / NodeCache::SLOT_SIZE)
-            .clamp(transaction, MAX_NODES);
+        // A quarter of the cache is for the page map. Of the rest, up to a third may be dirty and
+        // as much again frozen, which is also the most that a replay can change.
+        let map_bytes = options.cache_blocks / 4 * BLOCK_SIZE;
+        let shortcuts = (map_bytes / 2 / Shortcuts::SLOT_SIZE)
+            .clamp(transaction, MAX_NODES)
+            .min(layout.log_blocks() as usize / 2);
+        let node_bytes = map_bytes.saturating_sub(shortcuts * Shortcuts::SLOT_SIZE);
+        let nodes = (node_bytes / NodeCache::SLOT_SIZE).clamp(transaction, MAX_NODES);
         let frames = options.cache_blocks * 3 / 4;
         let most_dirty =
             (MAX_GROUPS / 2 * limits.group_pages()).min(layout.log_blocks() as usize / 12);
@@ -168,6 +173,7 @@ impl Journal {
             health: memory.build(|_| Ok(Health::default()))?,
             cache: Cache::new(memory, frames, changed, loads)?,
             nodes: NodeCache::new(memory, nodes)?,
+            shortcuts: Shortcuts::new(memory, shortcuts)?,
             dirty_limit,
             page_limits: [0; 3],
             data_chunks: 0,
@@ -381,7 +387,8 @@ impl Journal {
 
     pub(crate) fn usage(&self) -> Usage {
         let blocks = |frames: usize, nodes: usize| {
-            frames + (nodes * NodeCache::SLOT_SIZE).div_ceil(BLOCK_SIZE)
+            let shortcut_bytes = self.shortcuts.len() * Shortcuts::SLOT_SIZE;
+            frames + (nodes * NodeCache::SLOT_SIZE + shortcut_bytes).div_ceil(BLOCK_SIZE)
         };
         Usage {
             cache_blocks: blocks(self.cache.index.len(), self.nodes.index.len()),

@@ -187,7 +187,9 @@ impl Journal {
                 Record::Splice(splice, bytes) => {
                     let inserted = replay.offset + len - bytes.len()..replay.offset + len;
                     let frame = self.dirty_frame_of(splice.page, limit);
-                    let frame = frame.inspect_err(|_| self.prefetch_from(replay.offset))?;
+                    let frame = frame.inspect_err(|&stall| {
+                        self.read_ahead(stall, |journal| journal.prefetch_from(replay.offset))
+                    })?;
                     let block = self.io.blocks.get_mut(frame.ok_or(Error::DamagedJournal)?);
                     let applied = splice.apply(block, &self.staged[inserted], page_bytes);
                     applied.ok_or(Error::DamagedJournal)?;
@@ -204,7 +206,7 @@ impl Journal {
                 return;
             };
             if let Record::Splice(splice, _) = record {
-                self.prefetch(splice.page);
+                let _ = self.frame_of(splice.page);
             }
             offset += len;
         }

@@ -8,7 +8,7 @@
 use core::ops::Range;
 
 use super::{
-    cache::{Frame, Key},
+    cache::Frame,
     redo::{Record, Splice},
     Journal,
 };
@@ -239,15 +239,6 @@ impl Journal {
         let record = self.stage(Record::COPY_SIZE)?;
         Record::encode_copy(run, digest, &mut self.staged[record]);
         Ok(())
-    }
-
-    /// Starts reading a page that will soon be needed.
-    pub(super) fn prefetch(&mut self, page: PageNo) {
-        if self.cache.index.find(Key::Page(page).raw()).is_none() {
-            if let Ok(Some(wanted)) = self.locate(page) {
-                self.fetch(wanted);
-            }
-        }
     }
 }
 

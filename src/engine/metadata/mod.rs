@@ -11,7 +11,7 @@ mod watchlist;
 pub use watchlist::MAX_LANDMARKS;
 
 use super::{
-    exceptions::{Editor, Entry, List, Place},
+    exceptions::{Editor, Entry, List, Place, Record, EXCEPTIONS},
     format::{Feature, Superblock},
     journal::{IoPool, Journal, Need, MAX_IO_BLOCKS},
     memory::Allocator,
@@ -20,7 +20,7 @@ use super::{
     stall::{Clock, Stall, Step},
     versions::{Kind, Snapshot, Versions},
     Chunk, ChunkSize, Device, Devices, Epoch, Errno, Error, Handle, Label, Options, Result, Sector,
-    Span, Tag, Volume,
+    Span, Tag, Volume, MAX_CHUNKS,
 };
 use crate::host::{Array, Boxed};
 use {reserved::Reserved, watchlist::Watchlist};
@@ -172,6 +172,24 @@ impl Metadata {
     pub(crate) fn load_list(&mut self, at: Chunk) -> Step<Chunk> {
         self.list.load(&mut self.journal, &self.versions.tree, at)?;
         Ok(self.list.end.min(self.reserved.at(at).1))
+    }
+
+    /// The same, for one who goes through all the lists from there on.
+    pub(crate) fn scan_list(&mut self, at: Chunk) -> Step<Chunk> {
+        self.load_list(at)
+            .inspect_err(|&stall| self.read_lists_ahead(stall, [Span::from(at)]))
+    }
+
+    fn read_lists_ahead(&mut self, stall: Stall, spans: impl IntoIterator<Item = Span>) {
+        self.journal.read_ahead(stall, |journal| {
+            let leaves = &mut journal.most_guesses();
+            for span in spans.into_iter().take(*leaves) {
+                let key = |chunk: Chunk| Record::key(chunk.min(Chunk(MAX_CHUNKS)), Label(0));
+                // The list at its start may have begun before it.
+                let keys = key(span.first).saturating_sub(1)..key(span.end());
+                EXCEPTIONS.ask_for(journal, keys, leaves);
+            }
+        });
     }
 
     /// The entry of the loaded list that a leaf reads.
