@@ -148,7 +148,7 @@ fn carry_out(
         _ => {}
     }
     let may_be_repeated =
-        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_) | Command::Skip(..));
+        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_) | Command::Skip(..) | Command::Upgrade(_));
     store.serve(&mut running, may_be_repeated, &mut |row| {
         put_line(RowLine(row), reply)
     })

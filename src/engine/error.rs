@@ -109,6 +109,7 @@ errors! {
     SourceChanged, Invalid, "source-changed", "the source no longer has the expected content";
     Reverting, Busy, "reverting", "the origin is being reverted";
     NoRoomToRevert, NoSpace, "no-room-to-revert", "the store cannot hold the data that the revert must preserve";
+    NoRoomToIndex, NoSpace, "no-room-to-index", "the index needs half of the store's metadata to be free";
     OutOfRange, Invalid, "out-of-range", "the range lies outside the volume";
     Unaligned, Invalid, "unaligned", "the range is not aligned to chunks";
     Overlap, Invalid, "overlap", "source and destination overlap";

@@ -13,13 +13,20 @@ pub(crate) use full::{Shortage, Starving};
 pub(crate) use revert::Revert;
 pub(crate) use sweep::Sweep;
 
-use super::{admission::Admission, memory::Allocator, metadata::Metadata, Result};
+use super::{
+    admission::Admission,
+    memory::Allocator,
+    metadata::{Metadata, Tour},
+    Result,
+};
 use {errands::Errands, full::FullStore, loss::Loss};
 
 pub(crate) struct Background {
     pub(crate) errands: Errands,
     pub(crate) sweep: Sweep,
     pub(crate) revert: Option<Revert>,
+    /// Kept here, since a revert begins when no memory may be allocated.
+    revert_tour: Tour,
     pub(crate) full: FullStore,
     pub(crate) loss: Loss,
     /// The host lets the sweep and the revert go on.
@@ -31,8 +38,9 @@ impl Background {
     pub(crate) fn new(memory: &mut Allocator) -> Result<Self> {
         Ok(Self {
             errands: Errands::new(memory)?,
-            sweep: Sweep::default(),
+            sweep: Sweep::new(memory)?,
             revert: None,
+            revert_tour: Tour::new(memory)?,
             full: FullStore::default(),
             loss: Loss::default(),
             is_allowed: true,
@@ -58,7 +66,8 @@ impl Background {
         more |= self.full.step(meta, admission, &self.sweep);
         let may_revert = self.may_revert();
         if let Some(revert) = &mut self.revert {
-            more |= revert.step(meta, admission, &mut self.errands, may_revert);
+            let (errands, tour) = (&mut self.errands, &mut self.revert_tour);
+            more |= revert.step(meta, admission, errands, tour, may_revert);
             self.revert.take_if(|revert| revert.is_over());
             admission.holds().set_reverting(self.revert.is_some());
         }

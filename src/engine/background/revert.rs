@@ -12,7 +12,7 @@ use crate::engine::{
     admission::{Admission, Fence},
     exceptions::Place,
     journal::Need,
-    metadata::{Metadata, Room},
+    metadata::{Metadata, Room, Tour},
     stall::{is_over, until, Stall, Step},
     versions::Kind,
     Chunk, Device, Epoch, Error, Handle, IoId, Op, Sector, Span, Volume,
@@ -127,9 +127,10 @@ impl Revert {
         meta: &mut Metadata,
         admission: &mut Admission,
         errands: &mut Errands,
+        tour: &mut Tour,
         is_allowed: bool,
     ) -> bool {
-        let result = self.next_phase(meta, admission, errands, is_allowed);
+        let result = self.next_phase(meta, admission, errands, tour, is_allowed);
         match result {
             Ok(phase) => self.phase = phase,
             Err(Stall::Failed(error)) => {
@@ -138,7 +139,7 @@ impl Revert {
             }
             Err(_) => {}
         }
-        is_over(&result)
+        is_over(&result) || result == Err(Stall::Yield)
     }
 
     fn rest_after(&mut self, meta: &mut Metadata, errands: &Errands, error: Error) {
@@ -157,6 +158,7 @@ impl Revert {
         meta: &mut Metadata,
         admission: &mut Admission,
         errands: &mut Errands,
+        tour: &mut Tour,
         is_allowed: bool,
     ) -> Step<Phase> {
         Ok(match self.phase {
@@ -176,10 +178,12 @@ impl Revert {
                 };
                 until(admission.has_ended(|access| ahead.stops(access)))?;
                 errands.reset();
+                // The origin's writes since the last step have gone to the clone.
+                tour.start_afresh();
                 Phase::Scanning
             }
             Phase::Scanning => {
-                match self.start_moves(meta, errands) {
+                match self.start_moves(meta, errands, tour) {
                     Err(Stall::Failed(error)) => self.rest_after(meta, errands, error),
                     other => other?,
                 }
@@ -223,14 +227,16 @@ impl Revert {
     }
 
     /// Starts an errand for each of the next ranges where the clone has an entry that it needs.
-    fn start_moves(&mut self, meta: &mut Metadata, errands: &mut Errands) -> Step {
+    fn start_moves(&mut self, meta: &mut Metadata, errands: &mut Errands, tour: &mut Tour) -> Step {
         let (leaf, chunk_size) = (meta.versions.leaf(self.clone)?, meta.chunk_size());
         while self.reached < self.end
             && self.lists < LISTS_PER_STEP
             && self.sectors < SECTORS_PER_STEP
             && errands.running() < MAX_ERRANDS
         {
-            let mut end = meta.scan_list(self.reached)?.min(self.end);
+            let list_end =
+                tour.load_list(meta, self.reached, |tree, it| tree.inherits(Some(leaf), it))?;
+            let mut end = list_end.min(self.end);
             let is_needed = (meta.entry_for(leaf)).is_some_and(|it| it.place != Place::Unneeded);
             if is_needed && meta.cover_of(self.reached).is_none() {
                 end = end.min(self.reached + meta.longest_copy());

@@ -2,17 +2,20 @@
 
 //! The sweep, which gives space back after a delete.
 //!
-//! It marks the nodes that are retired, normalises every list, and then removes exactly the marked
-//! nodes: one that retires meanwhile may still label entries behind the cursor. Marks and cursor
+//! It marks the nodes that are retired, normalises the lists that they concern, and then removes
+//! exactly the marked nodes, from the index and from the tree: one that retires meanwhile may still label entries behind the cursor. Marks and cursor
 //! are kept only in memory, so after a restart it marks afresh and starts from the beginning.
 
 use crate::engine::{
     admission::Admission,
-    exceptions::{Record, EXCEPTIONS},
+    exceptions::{Record, Stretch, EXCEPTIONS, LOST},
+    format::TreeId,
     journal::Need,
-    metadata::Metadata,
+    memory::Allocator,
+    metadata::{Metadata, Tour},
     stall::{Stall, Step},
-    Chunk, Epoch, Error, Label, MAX_CHUNKS,
+    versions::VersionTree,
+    Chunk, Epoch, Error, Label, Result, MAX_CHUNKS,
 };
 
 /// Work is counted in lists looked at; an entry dropped counts as this many more.
@@ -27,20 +30,21 @@ const BUSY_MS: u64 = 50;
 /// Well within the time that writes wait for space by default.
 const RETRY_MS: u64 = 20_000;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
-    #[default]
     Idle,
     Lists,
+    /// The index forgets the marked labels from this one on.
+    Index(Label),
     Nodes,
     HighWater,
     /// The freeing is being made durable, and discarded below.
     Settling(Epoch),
 }
 
-#[derive(Default)]
 pub(crate) struct Sweep {
     phase: Phase,
+    tour: Tour,
     cursor: Chunk,
     /// The snapshots' generation when the sweep began.
     began_at: u64,
@@ -62,6 +66,23 @@ pub(crate) struct Sweep {
 }
 
 impl Sweep {
+    pub(super) fn new(memory: &mut Allocator) -> Result<Self> {
+        Ok(Self {
+            phase: Phase::Idle,
+            tour: Tour::new(memory)?,
+            cursor: Chunk(0),
+            began_at: 0,
+            incomplete: false,
+            stuck_at: None,
+            retry_at: None,
+            skipping: false,
+            count: 0,
+            saw_foreground: false,
+            busy_until: 0,
+            spent_until: 0,
+        })
+    }
+
     #[inline]
     pub(crate) fn note_foreground(&mut self) {
         self.saw_foreground = true;
@@ -123,6 +144,7 @@ impl Sweep {
                 (self.cursor, self.incomplete) = (Chunk(0), false);
                 (self.began_at, self.retry_at) = (meta.versions.generation, None);
                 self.skipping = false;
+                self.tour.start_afresh();
                 Phase::Lists
             }
             Phase::Lists => {
@@ -131,8 +153,18 @@ impl Sweep {
                     self.stuck_at = Some(self.began_at);
                     Phase::HighWater
                 } else {
-                    Phase::Nodes
+                    meta.index_generation += 1;
+                    Phase::Index(Label(0))
                 }
+            }
+            Phase::Index(first) => {
+                // Without any entry, none is lost.
+                let is_empty = meta.journal.summary.roots[TreeId::Exceptions as usize].is_none();
+                let label = meta.versions.tree.marked_from(first);
+                if let Some(label) = label.or(is_empty.then_some(LOST)) {
+                    self.forget(meta, label, writes_wait)?;
+                }
+                label.map_or(Phase::Nodes, |label| Phase::Index(Label(label.0 + 1)))
             }
             Phase::Nodes => {
                 meta.versions.remove_marked(&mut meta.journal)?;
@@ -168,6 +200,17 @@ impl Sweep {
         Ok(())
     }
 
+    fn forget(&mut self, meta: &mut Metadata, label: Label, writes_wait: bool) -> Step {
+        for _ in 0..WORK_PER_PASS {
+            self.pace(meta, writes_wait)?;
+            if !Stretch::forget_one(&mut meta.journal, label)? {
+                return Ok(());
+            }
+            self.spent_until += 1;
+        }
+        Err(Stall::Yield)
+    }
+
     /// A page that cannot be read must not keep the space beyond it from coming back.
     fn try_list(&mut self, meta: &mut Metadata) -> Step<u64> {
         match self.sweep_list(meta) {
@@ -197,7 +240,9 @@ impl Sweep {
 
     /// Normalises the list at the cursor, moves past it, and says how much work that was.
     fn sweep_list(&mut self, meta: &mut Metadata) -> Step<u64> {
-        meta.scan_list(self.cursor)?;
+        self.tour
+            .load_list(meta, self.cursor, VersionTree::is_swept)?;
+        let has_index = meta.journal.disk.has_whole_index();
         let mut editor = meta.editor(Need::Freeing);
         let start = editor.list.start;
         let end = editor.list.end;
@@ -206,6 +251,10 @@ impl Sweep {
         let kept = editor.list.entries.len();
         if kept > 0 {
             editor.merge_at(start)?;
+            if has_index {
+                // The next list may not be on the tour.
+                editor.merge_at(end)?;
+            }
         }
         self.incomplete |= !complete;
         self.cursor = end;

@@ -37,6 +37,13 @@ pub(crate) struct Leaf<'a> {
     pub(crate) high: Option<u64>,
 }
 
+impl Leaf<'_> {
+    /// Its last record with a key up to the one sought.
+    fn last<const N: usize>(&self) -> Option<Record<N>> {
+        self.node.record(self.count.checked_sub(1)?)
+    }
+}
+
 impl<const N: usize> Tree<N> {
     /// Checks a page of this tree.
     #[inline]
@@ -112,7 +119,7 @@ impl<const N: usize> Tree<N> {
     }
 
     pub(crate) fn get(self, journal: &mut Journal, key: u64) -> Step<Option<[u8; N]>> {
-        let record = self.last_until(journal, key)?;
+        let record = self.leaf(journal, key)?.and_then(|leaf| leaf.last());
         Ok(record.and_then(|(found, value)| (found == key).then_some(value)))
     }
 
@@ -129,9 +136,14 @@ impl<const N: usize> Tree<N> {
         Ok(None)
     }
 
-    /// The last record with a key up to `key`, if it lies in that key's leaf.
-    pub(crate) fn last_until(self, journal: &mut Journal, key: u64) -> Step<Option<Record<N>>> {
-        let leaf = self.leaf(journal, key)?;
-        Ok(leaf.and_then(|leaf| leaf.node.record(leaf.count.checked_sub(1)?)))
+    /// The last record with a key up to `key`.
+    pub(crate) fn last_until(self, journal: &mut Journal, mut key: u64) -> Step<Option<Record<N>>> {
+        while let Some(leaf) = self.leaf(journal, key)? {
+            match (leaf.last(), leaf.low.checked_sub(1)) {
+                (None, Some(before)) => key = before,
+                (record, _) => return Ok(record),
+            }
+        }
+        Ok(None)
     }
 }

@@ -168,6 +168,8 @@ impl Context<'_> {
             journal.wanted.features.incompatible |= bit;
             self.checkpoint()?;
         }
+        // Or its next wait would be for this checkpoint again.
+        self.resources.checkpoint = None;
         Ok(())
     }
 

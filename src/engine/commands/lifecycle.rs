@@ -5,7 +5,7 @@
 use super::{fingerprint::Look, reserving::Reserving, Context};
 use crate::engine::{
     background::Revert,
-    format::{Feature, Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
+    format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
     journal::{Need, Replay, MIN_BUFFER_BLOCKS},
     metadata::{Metadata, Trust},
     require,
@@ -260,11 +260,6 @@ pub(super) fn pin(cx: &mut Context<'_>) -> Step<Reply> {
     cx.checkpoint()?;
     let tail = cx.meta.journal.disk.checkpoint.ring.tail;
     Ok(Reply::Pin(tail.address()))
-}
-
-pub(super) fn upgrade(cx: &mut Context<'_>, feature: Feature) -> Step<Reply> {
-    cx.turn_on(feature.bit())?;
-    Ok(Reply::Done)
 }
 
 pub(super) fn configure(cx: &mut Context<'_>, change: SettingsChange) -> Step<Reply> {

@@ -12,6 +12,7 @@ mod reflink;
 mod reserving;
 mod skip;
 mod snapshots;
+mod upgrade;
 
 pub(crate) use context::{Context, Resources};
 pub(crate) use lifecycle::check_opening;
@@ -20,7 +21,9 @@ use super::{
     stall::{until, Stall, Step},
     Command, Error, Progress, Reply, Result, Row,
 };
-use {dedup::Dedup, lifecycle::Lifecycle, query::Scan, reflink::Reflink, skip::Skip};
+use {
+    dedup::Dedup, lifecycle::Lifecycle, query::Scan, reflink::Reflink, skip::Skip, upgrade::Upgrade,
+};
 
 /// However long a disk has been in trouble, a command waits this long for it.
 const LEAST_WAIT_MS: u64 = 2000;
@@ -41,6 +44,7 @@ pub(crate) struct Execution<'a> {
     reflink: Reflink,
     dedup: Dedup,
     skip: Skip,
+    upgrade: Upgrade,
 }
 
 impl<'a> RunningCommand<'a> {
@@ -56,6 +60,7 @@ impl<'a> RunningCommand<'a> {
                 reflink: Reflink::default(),
                 dedup: Dedup::default(),
                 skip: Skip::default(),
+                upgrade: Upgrade::default(),
             },
             resources: Resources::default(),
         })
@@ -141,7 +146,7 @@ impl Execution<'_> {
             Command::Grow(devices) => self.lifecycle.grow(cx, &devices),
             Command::Pin => lifecycle::pin(cx),
             Command::Configure(change) => lifecycle::configure(cx, change),
-            Command::Upgrade(feature) => lifecycle::upgrade(cx, feature),
+            Command::Upgrade(feature) => self.upgrade.step(cx, feature),
             Command::Create(create) => snapshots::create(cx, &create),
             Command::Delete(tag) => snapshots::delete(cx, tag),
             Command::Set(tag, properties) => snapshots::set(cx, tag, &properties),

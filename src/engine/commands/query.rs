@@ -9,10 +9,11 @@ use crate::{
         background::Revert,
         exceptions::{Place, Record},
         format::{Run, TreeId},
-        metadata::Metadata,
+        memory::Allocator,
+        metadata::{Metadata, Tour},
         space::Space,
         stall::{Stall, Step},
-        versions::{MAX_LABELS, MAX_LEAVES},
+        versions::{VersionTree, MAX_LABELS, MAX_LEAVES},
         ChangedRange, Chunk, Command, EntryAt, EntryInfo, Error, Handle, Label, Reply, Result, Row,
         Sector, Source, Tag, MAX_CHUNKS,
     },
@@ -28,6 +29,8 @@ const DOOMED: u64 = 1 << 32;
 pub(super) struct Scan {
     /// A chunk, or for a diff a sector, or for entries a key.
     cursor: u64,
+    /// Only for those that need no more than some labels' lists.
+    tour: Option<Tour>,
     count: u64,
     /// A changed range that the next may yet continue, and whether it is unneeded.
     open_row: Option<(ChangedRange, bool)>,
@@ -46,12 +49,16 @@ impl Scan {
             Command::Account | Command::Predict(_) | Command::Entries { .. }
         );
         let accounts = matches!(command, Command::Account);
+        let tours = matches!(command, Command::Diff { .. } | Command::Revert(_));
         Ok(Self {
             cursor: match *command {
                 Command::Diff { from, .. } => from.0,
                 Command::Entries { from, .. } => from,
                 _ => 0,
             },
+            tour: tours
+                .then(|| Tour::new(&mut Allocator::default()))
+                .transpose()?,
             count: 0,
             open_row: None,
             sums: Array::new(if weighs { MAX_LABELS } else { 0 }, |_| 0)?,
@@ -59,6 +66,18 @@ impl Scan {
             totals: Array::new(if accounts { MAX_LEAVES } else { 0 }, |_| 0)?,
             serial: None,
         })
+    }
+
+    fn load_list(
+        &mut self,
+        meta: &mut Metadata,
+        at: Chunk,
+        wanted: impl Fn(&VersionTree, Label) -> bool,
+    ) -> Step<Chunk> {
+        match &mut self.tour {
+            Some(tour) => tour.load_list(meta, at, wanted),
+            None => meta.scan_list(at),
+        }
     }
 
     /// Hands the open row over; if it is refused, says where to go on.
@@ -102,6 +121,18 @@ impl Side {
         Ok(side)
     }
 
+    /// An entry with this label can set the side apart from the other.
+    fn may_differ(self, other: Option<Side>, tree: &VersionTree, label: Label) -> bool {
+        let sides = [Some(self), other];
+        // An origin that is being reverted reads its clone only in places.
+        let reverts = sides
+            .iter()
+            .flatten()
+            .any(|it| it.is_origin && it.leaf.is_some());
+        let [one, other] = sides.map(|side| tree.inherits(side.and_then(|it| it.leaf), label));
+        one != other || (one && reverts)
+    }
+
     /// Where a side has a chunk of the loaded list. Brings `end` back to where its rule changes.
     fn place(self, meta: &Metadata, chunk: Chunk, end: &mut Sector) -> Result<Option<Place>> {
         let (first, last) = self.leaf_range;
@@ -135,7 +166,12 @@ impl Scan {
             }
             let at = Sector(self.cursor);
             let chunk = chunk_size.chunk_of(at);
-            let list_end = chunk_size.start_of(meta.scan_list(chunk)?);
+            if old.is_some_and(|old| at.0 >= old.sectors) {
+                // From here on, what both inherit counts too.
+                self.tour = None;
+            }
+            let list_end = self.load_list(meta, chunk, |tree, it| new.may_differ(old, tree, it))?;
+            let list_end = chunk_size.start_of(list_end);
             let mut end = list_end.min(Sector(new.sectors));
             let is = new.place(meta, chunk, &mut end)?;
             let differs = match old {
@@ -170,18 +206,22 @@ impl Scan {
         Err(Stall::Yield)
     }
 
-    /// Gives `visit` each list from the scan's cursor up to `end`, with its chunks in that range.
+    /// Gives `visit` the lists from the scan's cursor up to `end`, each with its chunks in that
+    /// range. A scan with a tour may leave out those of which `leaf` inherits nothing.
     fn scan_lists(
         &mut self,
         meta: &mut Metadata,
         end: Chunk,
+        leaf: Option<Label>,
         mut visit: impl FnMut(&mut Metadata, &mut Self, u64) -> Result,
     ) -> Step {
         for _ in 0..LISTS_PER_TURN {
             if self.cursor >= end.0 {
                 return Ok(());
             }
-            let next = meta.scan_list(Chunk(self.cursor))?.min(end);
+            let next =
+                self.load_list(meta, Chunk(self.cursor), |tree, it| tree.inherits(leaf, it))?;
+            let next = next.min(end);
             if !meta.list.entries.is_empty() {
                 visit(meta, self, next.0 - self.cursor)?;
             }
@@ -209,7 +249,7 @@ impl Scan {
         visit: impl Fn(&mut Self, u16, u64, u64),
     ) -> Step {
         self.weigh_snapshots(meta, doomed);
-        self.scan_lists(meta, Chunk(MAX_CHUNKS), |meta, scan, chunks| {
+        self.scan_lists(meta, Chunk(MAX_CHUNKS), None, |meta, scan, chunks| {
             meta.list.count_readers(&meta.versions.tree);
             meta.list.weigh(&scan.sums);
             for entry in meta.list.entries.iter() {
@@ -256,7 +296,7 @@ impl Scan {
         let (handle, snapshot) = meta.users_snapshot(tag)?;
         let leaf = meta.versions.leaf(handle)?;
         let end = meta.chunk_size().chunk_after(Sector(snapshot.sectors));
-        self.scan_lists(meta, end, |meta, scan, chunks| {
+        self.scan_lists(meta, end, Some(leaf), |meta, scan, chunks| {
             let tree = &meta.versions.tree;
             match meta.entry_for(leaf).map(|entry| entry.place) {
                 _ if meta.reserved.at(Chunk(scan.cursor)).0 => {}

@@ -54,6 +54,7 @@ impl Skip {
         let leaf = meta.versions.leaf(handle)?;
         let outcome = self.skip_some(meta, leaf, extents);
         meta.note_wide_change();
+        meta.index_generation += 1;
         outcome?;
         if self.index == extents.len() {
             return cx.commit(Reply::Done);

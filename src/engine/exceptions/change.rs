@@ -186,7 +186,8 @@ impl Editor<'_> {
             let outer = list.outer_of(entry).map(|outer| outer.place);
             if (entry.place, outer) == (Place::Unneeded, Some(Place::Unneeded)) {
                 (self.space).transact(self.journal, Need::Freeing, |space, journal| {
-                    release(space, journal, list, entry)
+                    release(space, journal, list, entry)?;
+                    list.stretch(entry.label).cut_out(journal)
                 })?;
             }
         }
@@ -197,10 +198,17 @@ impl Editor<'_> {
     fn add(&mut self, label: Label, place: Place, replaced: Option<Entry>) -> Step<u64> {
         let space = &mut *self.space;
         let list = &*self.list;
+        list.stretch(label).note(self.journal, self.need, place)?;
         space.transact(self.journal, self.need, |space, journal| {
             // First, since the replaced entry may hold the only other reference to `place`.
             acquire(journal, list, place)?;
             replaced.map_or(Ok(()), |entry| release(space, journal, list, &entry))?;
+            // Or each of a row of snapshots would keep all free space in the index.
+            let is_lifted =
+                |old: &Entry| old.label != label && [old.place, place] == [Place::Unneeded; 2];
+            if let Some(old) = replaced.filter(is_lifted) {
+                list.stretch(old.label).cut_out(journal)?;
+            }
             put(journal, list.start, list.chunks(), label, place)?;
             Ok(list.chunks())
         })
@@ -218,6 +226,8 @@ impl Editor<'_> {
     pub(crate) fn preserve(&mut self, start: Chunk, run: Run, checksum: u32) -> Step {
         self.isolate(start, run.chunks)?;
         let (label, list) = (self.label_of_all()?, &*self.list);
+        list.stretch(label)
+            .note(self.journal, self.need, Place::Store(run.start))?;
         self.journal.transact(self.need, |journal| {
             journal.vouch_for(run, checksum)?;
             acquire(journal, list, Place::Store(run.start))?;
@@ -279,9 +289,14 @@ impl Editor<'_> {
             if target == entry.label {
                 continue;
             }
-            let relabelled = self.journal.transact(Need::Origin, |journal| {
-                EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;
-                put(journal, list.start, list.chunks(), target, entry.place)
+            let noted = list
+                .stretch(target)
+                .note(self.journal, Need::Origin, entry.place);
+            let relabelled = noted.and_then(|()| {
+                self.journal.transact(Need::Origin, |journal| {
+                    EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;
+                    put(journal, list.start, list.chunks(), target, entry.place)
+                })
             });
             match relabelled {
                 Err(Stall::Failed(Error::MetadataFull)) => complete = false,

@@ -6,9 +6,11 @@
 //! its nearest ancestor, or else the origin. An entry's *readers* are the live leaves that read it.
 
 mod change;
+mod index;
 mod record;
 
 pub(crate) use change::{Editor, MAX_SHARED_CHUNKS};
+pub use index::{Stretch, INDEX, LOST};
 pub use record::{Place, Record, EXCEPTIONS};
 
 use super::{
@@ -78,10 +80,21 @@ impl List {
         self.end - self.start
     }
 
+    #[inline]
+    pub(crate) fn become_gap(&mut self, start: Chunk, end: Chunk) {
+        self.entries.clear();
+        (self.clear_from, self.start, self.end) = (Chunk(0), start, end);
+    }
+
+    /// The list's range, as the index has it for an entry with this label.
+    fn stretch(&self, label: Label) -> Stretch {
+        let (start, end) = (self.start, self.end);
+        Stretch { label, start, end }
+    }
+
     /// Loads the list that covers `at`, by falling label. A gap starts at `at`, and may end early.
     pub(crate) fn load(&mut self, journal: &mut Journal, tree: &VersionTree, at: Chunk) -> Step {
-        self.entries.clear();
-        (self.clear_from, self.start, self.end) = (Chunk(0), at, Chunk(MAX_CHUNKS));
+        self.become_gap(at, Chunk(MAX_CHUNKS));
         let mut below = Record::key(at, Label(u16::MAX)) + 1;
         let mut next_list = None;
         while let Some(leaf) = EXCEPTIONS.leaf(journal, below - 1)? {

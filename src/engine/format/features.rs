@@ -18,6 +18,8 @@ impl Features {
     pub const SHARING: u32 = 1;
     /// Incompatible: the store lies on its origin, in the ranges of [`super::ReservedRange`].
     pub const RESERVED: u32 = 2;
+    /// Incompatible: new entries are noted in the index, which may still lack older ones.
+    pub const INDEXING: u32 = 16;
     /// Read-only-compatible, and reserved: data chunks carry checksums.
     pub const DATA_CHECKSUMS: u32 = 1;
 
@@ -36,7 +38,9 @@ impl Features {
 
     /// This release knows every incompatible bit.
     pub(super) fn are_known(self) -> bool {
-        self.incompatible & !(Self::SHARING | Self::RESERVED | Self::newest().incompatible) == 0
+        self.incompatible
+            & !(Self::SHARING | Self::RESERVED | Self::INDEXING | Self::newest().incompatible)
+            == 0
     }
 }
 
@@ -72,4 +76,5 @@ macro_rules! features {
 
 features! {
     Skipping, 2, "skipping", "snapshots that leave out free space or files";
+    Index, 3, "index", "an index, so that diff, send, revert and delete cost only what changed";
 }

@@ -5,6 +5,9 @@
 use super::{Layout, Reader, Writer};
 use crate::engine::{Chunk, PageNo, StoreChunk, MAX_CHUNKS};
 
+/// Above these bits, each of the two counts of chunks carries half of the index's root.
+const COUNT_BITS: u32 = 48;
+
 /// What happens when an origin write finds the store full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
@@ -55,6 +58,7 @@ pub enum TreeId {
     References,
     Nodes,
     Snapshots,
+    Index,
 }
 
 /// Roots and counters. Page numbers start at 1.
@@ -67,7 +71,7 @@ pub struct Summary {
     /// The first free page; each names the next.
     pub first_free: Option<PageNo>,
     /// The root of each tree that has records, by [`TreeId`].
-    pub roots: [Option<PageNo>; 5],
+    pub roots: [Option<PageNo>; 6],
     /// Every store chunk from here on is free; below, the free tree says.
     pub high_water: StoreChunk,
     /// Store chunks in use.
@@ -101,11 +105,14 @@ impl Summary {
 
     pub(crate) fn encode(&self, out: &mut Writer<'_>) {
         out.u32(self.pages).u32(self.free_pages);
-        for page in [self.first_free].iter().chain(&self.roots) {
-            out.u32(page.map_or(0, |page| page.0));
+        let [roots @ .., index] = self.roots.map(|page| page.unwrap_or_default().0);
+        out.u32(self.first_free.unwrap_or_default().0);
+        for root in roots {
+            out.u32(root);
         }
-        out.u64(self.high_water.0)
-            .u64(self.used_chunks)
+        let [low, high] = [index & 0xffff, index >> 16].map(|half| u64::from(half) << COUNT_BITS);
+        out.u64(self.high_water.0 | low)
+            .u64(self.used_chunks | high)
             .u64(self.serial)
             .u64(self.revert_cursor.map_or(0, |cursor| cursor.0 + 1))
             .u8(self.settings.when_full as u8)
@@ -115,17 +122,24 @@ impl Summary {
 
     pub(crate) fn decode(fields: &mut Reader<'_>, layout: &Layout) -> Option<Self> {
         let (pages, free_pages) = (fields.u32()?, fields.u32()?);
-        let mut page = || {
-            let number = fields.u32().filter(|&number| number <= pages)?;
-            Some((number != 0).then_some(PageNo(number)))
-        };
+        let page = |number| (number <= pages).then_some((number != 0).then_some(PageNo(number)));
+        let first_free = page(fields.u32()?)?;
+        let mut roots = [None; 6];
+        let [others @ .., index] = &mut roots;
+        for root in others {
+            *root = page(fields.u32()?)?;
+        }
+        let counts = [fields.u64()?, fields.u64()?];
+        let [low, high] = counts.map(|field| (field >> COUNT_BITS) as u32);
+        *index = page(low | (high << 16))?;
+        let [high_water, used_chunks] = counts.map(|field| field % (1 << COUNT_BITS));
         let summary = Self {
             pages,
             free_pages,
-            first_free: page()?,
-            roots: [page()?, page()?, page()?, page()?, page()?],
-            high_water: StoreChunk(fields.u64()?),
-            used_chunks: fields.u64()?,
+            first_free,
+            roots,
+            high_water: StoreChunk(high_water),
+            used_chunks,
             serial: fields.u64()?,
             revert_cursor: fields.u64()?.checked_sub(1).map(Chunk),
             settings: Settings {

@@ -3,8 +3,8 @@
 //! The superblock: a store's identity and shape, and its newest checkpoint.
 
 use super::{
-    is_vpsnap_block, BlockType, Features, Header, Layout, Position, Reader, Ring, Settings,
-    Summary, Writer, SUPERBLOCK_AT,
+    is_vpsnap_block, BlockType, Feature, Features, Header, Layout, Position, Reader, Ring,
+    Settings, Summary, TreeId, Writer, SUPERBLOCK_AT,
 };
 use crate::engine::{require, Block, Error, Id, Result};
 
@@ -107,6 +107,18 @@ impl Superblock {
         self.features.incompatible & Features::RESERVED != 0
     }
 
+    /// The store keeps an index of its entries.
+    #[inline]
+    pub fn has_index(&self) -> bool {
+        self.has_whole_index() || self.features.incompatible & Features::INDEXING != 0
+    }
+
+    /// No entry is missing from it.
+    #[inline]
+    pub fn has_whole_index(&self) -> bool {
+        self.features.has(Feature::Index)
+    }
+
     /// The origin has gone on without the snapshots, whatever their records say.
     pub fn has_given_up_snapshots(&self) -> bool {
         self.open_on.is_some() && self.fingerprint == Some(GIVEN_UP)
@@ -204,6 +216,7 @@ impl Superblock {
             && checkpoint.redo_start < MAX_COUNTER
             && checkpoint.replay_pages as usize <= 128 * self.layout.limits.group_pages()
             && checkpoint.ring.is_sound(&self.layout)
+            && (self.has_index() || checkpoint.summary.roots[TreeId::Index as usize].is_none())
     }
 
     fn header(&self, kind: BlockType, address: u64) -> Header {

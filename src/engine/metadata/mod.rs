@@ -6,8 +6,10 @@
 //! the latest fault, and whether the snapshots can be trusted.
 
 mod reserved;
+mod tour;
 mod watchlist;
 
+pub(crate) use tour::Tour;
 pub use watchlist::MAX_LANDMARKS;
 
 use super::{
@@ -74,6 +76,8 @@ pub(crate) struct Metadata {
     pub(crate) versions: Versions,
     pub(crate) list: List,
     neighbour: List,
+    /// Rises when the index forgets entries that have moved to another label.
+    pub(crate) index_generation: u64,
     stamps: Array<Stamp>,
     pub(crate) watchlist: Watchlist,
     pub(crate) reserved: Reserved,
@@ -102,6 +106,7 @@ impl Metadata {
             versions: Versions::new(memory, limits, options.entropy)?,
             list: List::new(memory, limits.leaves())?,
             neighbour: List::new(memory, limits.leaves())?,
+            index_generation: 0,
             stamps: memory.filled(stamps, Stamp::default())?,
             watchlist: Watchlist::new(memory)?,
             reserved: Reserved::new(memory, superblock)?,
@@ -171,10 +176,15 @@ impl Metadata {
     #[inline]
     pub(crate) fn load_list(&mut self, at: Chunk) -> Step<Chunk> {
         self.list.load(&mut self.journal, &self.versions.tree, at)?;
-        Ok(self.list.end.min(self.reserved.at(at).1))
+        Ok(self.end_of_list(at))
     }
 
-    /// The same, for one who goes through all the lists from there on.
+    #[inline]
+    fn end_of_list(&self, at: Chunk) -> Chunk {
+        self.list.end.min(self.reserved.at(at).1)
+    }
+
+    /// [`Self::load_list`], for one who goes through all the lists from there on.
     pub(crate) fn scan_list(&mut self, at: Chunk) -> Step<Chunk> {
         self.load_list(at)
             .inspect_err(|&stall| self.read_lists_ahead(stall, [Span::from(at)]))

@@ -37,6 +37,8 @@ struct Node {
     used: bool,
     /// It was retired when the sweep under way began.
     marked: bool,
+    /// That sweep looks at the lists that have this label.
+    swept: bool,
     parent: Option<Label>,
     child: Option<Label>,
     sibling: Option<Label>,
@@ -128,11 +130,59 @@ impl VersionTree {
     }
 
     /// Marks the nodes that are retired now, for the sweep to remove when it is through.
+    ///
+    /// An entry of an unretired node can have lost its last reader too. Then every live leaf below
+    /// the dead one's nearest unretired ancestor has an entry of its own on the way up to there,
+    /// so the lists of any one such way include it.
     pub(crate) fn mark_retired(&mut self) {
         for &label in self.order.iter() {
             let node = &mut self.nodes[usize::from(label.0)];
             node.marked = node.target != Some(label);
+            node.swept = node.marked;
         }
+        for place in 0..self.order.len() {
+            let label = self.order[place];
+            let has_marked_child = self.children(label).any(|child| self.is_marked(child));
+            let mut way = Some(label).filter(|_| has_marked_child && !self.is_marked(label));
+            while let Some(child) = way.and_then(|label| self.least_live_child(label)) {
+                self.node(child).swept = true;
+                way = Some(child);
+            }
+        }
+    }
+
+    fn children(&self, label: Label) -> impl Iterator<Item = Label> + '_ {
+        let sibling = |child: &Label| self.nodes[usize::from(child.0)].sibling;
+        core::iter::successors(self.get(label).and_then(|node| node.child), sibling)
+    }
+
+    fn least_live_child(&self, label: Label) -> Option<Label> {
+        let live = |child: &Label| self.span(*child).map_or(0, |span| span.live);
+        self.children(label)
+            .filter(|child| live(child) > 0)
+            .min_by_key(live)
+    }
+
+    fn is_marked(&self, label: Label) -> bool {
+        self.get(label).is_some_and(|node| node.marked)
+    }
+
+    /// The sweep under way must look at every list with this label.
+    pub(crate) fn is_swept(&self, label: Label) -> bool {
+        self.get(label).is_some_and(|node| node.swept)
+    }
+
+    /// The first marked node with a label from this one on.
+    pub(crate) fn marked_from(&self, first: Label) -> Option<Label> {
+        (first.0..self.top as u16)
+            .map(Label)
+            .find(|&label| self.is_marked(label))
+    }
+
+    /// The leaf, if there is one, inherits the entries with this label.
+    pub(crate) fn inherits(&self, leaf: Option<Label>, label: Label) -> bool {
+        let spans = self.span(label).zip(leaf.and_then(|leaf| self.span(leaf)));
+        spans.is_some_and(|(node, leaf)| node.contains(leaf))
     }
 
     /// The last marked node before the place `before` in pre-order: its place, its label and its
@@ -140,10 +190,8 @@ impl VersionTree {
     pub(super) fn last_marked(&self, before: usize) -> Option<(usize, Label, Option<Label>)> {
         let places = self.order.iter().enumerate().take(before);
         places.rev().find_map(|(place, &label)| {
-            let node = self.get(label).filter(|node| node.marked)?;
-            let sibling = |child: &Label| self.nodes[usize::from(child.0)].sibling;
-            let mut children = core::iter::successors(node.child, sibling);
-            let child = children.find_map(|child| self.survivor(child));
+            self.is_marked(label).then_some(())?;
+            let child = self.children(label).find_map(|child| self.survivor(child));
             Some((place, label, child))
         })
     }
@@ -157,7 +205,7 @@ impl VersionTree {
     /// Removes a node; `child` takes its place. [`Self::rebuild`] must follow the last removal.
     pub(super) fn remove(&mut self, label: Label, child: Option<Label>) {
         let node = self.node(label);
-        (node.used, node.marked, node.target) = (false, false, child);
+        (node.used, node.marked, node.swept, node.target) = (false, false, false, child);
         let parent = node.parent;
         if let Some(child) = child {
             self.node(child).parent = parent;

@@ -5,8 +5,8 @@
 use fastrand::Rng;
 use vpsnap_engine::engine::{
     format::{
-        Features, Layout, Limits, Policy, ReservedRange, Settings, Superblock, RESERVED_AT,
-        RESERVED_BLOCKS, SUPERBLOCK_AT,
+        Feature, Features, Layout, Limits, Policy, ReservedRange, Settings, Superblock,
+        RESERVED_AT, RESERVED_BLOCKS, SUPERBLOCK_AT,
     },
     ChunkSize, Device, DeviceInfo, Id, Sector, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
 };
@@ -37,6 +37,8 @@ pub struct Shape {
     /// Each set bit reserves that chunk of the origin. The store stays on disks of its own, so that
     /// any I/O of the origin there is plainly wrong.
     pub reserved: u64,
+    /// The store is formatted with an index.
+    pub indexed: bool,
 }
 
 impl Shape {
@@ -65,6 +67,7 @@ impl Shape {
             },
             tight: false,
             reserved: 0,
+            indexed: true,
         }
     }
 
@@ -127,6 +130,7 @@ impl Shape {
                 0 => rng.u64(..) & rng.u64(..) & ((1 << chunks.min(63)) - 1),
                 _ => 0,
             },
+            indexed: rng.u8(..3) != 0,
         }
     }
 
@@ -210,6 +214,9 @@ impl Shape {
         let layout = self.layout(disks);
         let mut superblock =
             Superblock::fresh(store, layout, disks.origin.info.sectors, self.settings);
+        if self.indexed {
+            superblock.features.incompatible |= Feature::Index.bit();
+        }
         if self.reserved != 0 {
             superblock.features.incompatible |= Features::RESERVED;
             (0..2).for_each(|copy| self.write_reserved(disks, store, copy));

@@ -4,7 +4,10 @@
 
 use std::{env, process::ExitCode};
 
-use vpsnap_engine::engine::{format::Features, Command, Options, BLOCK_SECTORS};
+use vpsnap_engine::engine::{
+    format::{Feature, Features},
+    Command, Options, BLOCK_SECTORS,
+};
 use vpsnap_sim::aged::{Aged, Cost};
 
 const USAGE: &str = "usage: aged ENTRIES [CACHE_MIB] [--no-index]";
@@ -21,8 +24,10 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    let features = Features::default();
-    let _ = flags;
+    let features = match flags.is_empty() {
+        true => Features::newest(),
+        false => Features::default(),
+    };
     requests("fresh", &mut Aged::fresh(entries, cache_blocks, features));
 
     let store = &mut Aged::fresh(entries, cache_blocks, features);
@@ -34,6 +39,12 @@ fn main() -> ExitCode {
         "exact list",
         store.rig.measure(|rig| drop(rig.run(Command::Account))),
     );
+    if !features.has(Feature::Index) {
+        let upgrade = Command::Upgrade(Feature::Index);
+        print("upgrade", store.rig.measure(|rig| drop(rig.run(upgrade))));
+        describe(store);
+        commands(store);
+    }
     ExitCode::SUCCESS
 }
 

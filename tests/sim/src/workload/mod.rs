@@ -9,7 +9,7 @@ mod requests;
 mod trouble;
 
 use fastrand::Rng;
-use vpsnap_engine::engine::{Command, Extent, Op, Reply, Row, Source, Tag};
+use vpsnap_engine::engine::{format::Feature, Command, Extent, Op, Reply, Row, Source, Tag};
 
 use self::questions::Pin;
 use crate::{
@@ -32,7 +32,7 @@ const ENTRIES: Command<'_> = Command::Entries {
 type Operation = fn(&mut Workload) -> Live;
 
 /// Each operation, with its name and its usual weight.
-const OPERATIONS: [(&str, u32, Operation); 31] = [
+const OPERATIONS: [(&str, u32, Operation); 32] = [
     ("read", 250, |work| work.request(Op::Read)),
     ("write", 400, |work| work.request(Op::Write)),
     ("flush", 40, |work| work.request(Op::Flush)),
@@ -50,6 +50,9 @@ const OPERATIONS: [(&str, u32, Operation); 31] = [
     ("dedup", 4, Workload::dedup),
     ("skip", 20, Workload::skip),
     ("partial", 2, Workload::partial),
+    ("index", 1, |work| {
+        work.start(Command::Upgrade(Feature::Index))
+    }),
     ("diff", 8, Workload::diff),
     ("account", 2, Workload::account),
     ("predict", 1, Workload::predict),

@@ -17,6 +17,7 @@ use vpsnap_engine::engine::{
 use super::{
     census::{Census, Conflicts, CENSUS_BYTES},
     fault::Part,
+    index::IndexCheck,
     lists::{Item, Lists},
     report::Report,
     store::Store,
@@ -65,6 +66,8 @@ pub struct Survey {
     pub conflicts: Conflicts,
     pub tally: Tally,
     pub used_chunks: u64,
+    /// The index names every entry that a repair keeps or adds.
+    pub has_whole_index: bool,
 }
 
 impl Store<'_> {
@@ -87,7 +90,9 @@ impl Store<'_> {
         };
         let (mut tally, mut wrong) = (Tally::default(), [Mismatch::default(); 2]);
         let mut space_pages = [None; 2];
+        let mut index = IndexCheck::new(self)?;
         let observe = |item: &Item| {
+            index.observe(item);
             tally.observe(item);
             Ok(())
         };
@@ -105,7 +110,9 @@ impl Store<'_> {
             let text = "snapshots skip ranges or files, but the superblock does not say so";
             self.faults.add(Part::Space, text);
         }
-        let trees = [totals.pages, table.pages].into_iter().chain(space_pages);
+        let trees = [totals.pages, table.pages, index.pages]
+            .into_iter()
+            .chain(space_pages);
         self.check_pages(trees.sum());
         if !totals.conflicts.is_empty() {
             tally = Tally {
@@ -122,6 +129,7 @@ impl Store<'_> {
             table.give_up();
         }
         Ok(Survey {
+            has_whole_index: index.is_whole && tally.lost.is_empty(),
             table,
             conflicts: totals.conflicts,
             tally,

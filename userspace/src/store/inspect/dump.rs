@@ -9,7 +9,7 @@ use serde_json::{json, Value};
 use vpsnap_engine::{
     engine::{
         btree::Tree,
-        exceptions::{Place, Record, EXCEPTIONS},
+        exceptions::{Place, Record, Stretch, EXCEPTIONS, INDEX},
         format::FORMAT_VERSION,
         space::{decode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
         versions::{decode_node, LostReason, Snapshot, NODES, SNAPSHOTS},
@@ -66,6 +66,10 @@ impl Store<'_> {
         })?;
         self.dump_tree(out, "entries", EXCEPTIONS, |key, value| {
             Record::decode(key, value).ok().map(describe_entry)
+        })?;
+        self.dump_tree(out, "index", INDEX, |key, value| {
+            let Stretch { label, start, end } = Stretch::decode(key, value);
+            Some(json!({ "label": label.0, "chunk": start.0, "chunks": end - start }))
         })?;
         self.dump_tree(out, "free", FREE, |key, value| {
             let bits = format!("{:016x}", u64::from_le_bytes(value));

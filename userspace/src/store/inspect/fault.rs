@@ -26,6 +26,7 @@ pub enum Part {
     Table,
     List,
     Space,
+    Index,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

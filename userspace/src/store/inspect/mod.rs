@@ -16,6 +16,7 @@ mod census;
 mod check;
 mod dump;
 mod fault;
+mod index;
 mod lists;
 mod log;
 mod medium;

@@ -11,7 +11,7 @@ use std::cell::RefCell;
 
 use anyhow::{bail, ensure, Context, Result};
 use vpsnap_engine::engine::{
-    exceptions::{Place, Record, EXCEPTIONS},
+    exceptions::{Place, Record, Stretch, EXCEPTIONS, INDEX, LOST},
     format::{Feature, Features, Layout, Position, Summary, Superblock},
     space::{encode_counts, FREE, REFERENCES},
     versions::{encode_parent, Kind, NODES, SNAPSHOTS},
@@ -25,6 +25,7 @@ use super::{
     lists::{Item, Lists, LONGEST},
     reserved,
     superblocks::{level_superblocks, write_superblock},
+    walk::Piece,
     Media, Medium, Part, Report, Store, Writable,
 };
 use crate::store::{host_name, random_id};
@@ -176,6 +177,7 @@ pub(super) fn rebuild(
         let mut log = LogWriter::new(medium, superblock, room);
         write_table(survey, &mut log)?;
         write_lists_and_space(store, survey, &mut log)?;
+        write_index(store, survey, &mut log)?;
         log.finish()
     };
     match (attempt(layout), layout.grown(&devices, true)) {
@@ -245,6 +247,23 @@ fn write_table(Survey { table, tally, .. }: &Survey, log: &mut LogWriter) -> Res
     }
     nodes.finish(log)?;
     snapshots.finish(log)
+}
+
+/// Keeps an index that is whole. Any other is left for an upgrade to make afresh.
+fn write_index(store: &Store, survey: &Survey, log: &mut LogWriter) -> Result<()> {
+    if !survey.has_whole_index {
+        log.superblock.features.incompatible &= !(Features::INDEXING | Feature::Index.bit());
+        return Ok(());
+    }
+    let is_kept = |label| label == LOST || survey.table.nodes.contains_key(&label);
+    let mut index = TreeBuilder::new(INDEX);
+    store.walk(INDEX, |piece| match piece {
+        Piece::Record(key, value) if is_kept(Stretch::decode(key, value).label) => {
+            index.push(log, key, value)
+        }
+        _ => Ok(()),
+    })?;
+    index.finish(log)
 }
 
 fn write_lists_and_space(store: &Store, survey: &Survey, log: &mut LogWriter) -> Result<()> {

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use vpsnap_engine::engine::{
     btree::Node,
-    exceptions::EXCEPTIONS,
+    exceptions::{EXCEPTIONS, INDEX},
     format::{Header, TreeId},
     journal::next_free_page,
     space::{FREE, REFERENCES},
@@ -33,6 +33,7 @@ fn decode(body: &[u8]) -> Option<(u8, Node<'_>, Keys)> {
         .or(REFERENCES.decode(body))
         .or(NODES.decode(body))
         .or(SNAPSHOTS.decode(body))
+        .or(INDEX.decode(body))
         .ok()?;
     Some((*body.first()?, node, Keys::of(&node)?))
 }

@@ -147,6 +147,7 @@ impl<const N: usize> Walk<'_, N> {
             TreeId::References => "with reference counts".to_owned(),
             TreeId::Nodes => "with the version tree".to_owned(),
             TreeId::Snapshots => "with the table of snapshots".to_owned(),
+            TreeId::Index => "with the index".to_owned(),
         }
     }
 }
