@@ -17,10 +17,10 @@ use super::{
 };
 use crate::{
     dm::{system, Output},
-    engine::{format::Superblock, Command, Create, Device, Reply, RunningCommand, Source},
+    engine::{format::Superblock, Command, Create, Device, Engine, Reply, RunningCommand, Source},
     host::{self, Array},
     protocol::{
-        Above, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
+        Above, CountedLine, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
         EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
     },
 };
@@ -67,6 +67,7 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
         Message::Recorded(limit) => store.change(|engine| engine.loss_is_recorded(limit))?,
         Message::Status => put_status(store, reply),
         Message::Features => reply.put(FeaturesLine(store.lock().engine.superblock().features)),
+        Message::Recount => reply.put(CountedLine(store.change(Engine::recount))),
         Message::List(from) => list(store, from, reply),
         Message::Find(name) => {
             let listing = store.lock().engine.find(&name)?;

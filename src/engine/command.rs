@@ -290,6 +290,15 @@ pub enum Reply {
     More(u64),
 }
 
+/// How good the snapshots' figures of exclusive space are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counted {
+    /// Snapshots with a higher serial have no figure yet.
+    pub serial: u64,
+    /// Nothing has changed since the count began.
+    pub is_exact: bool,
+}
+
 /// What polling a command came to. In every case the host then has the engine advanced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {

@@ -85,6 +85,8 @@ pub enum Message<'s> {
     Status,
     /// Tell which features the store has.
     Features,
+    /// Say how good the figures of exclusive space are, and count afresh in the background.
+    Recount,
     /// List the snapshots from this position on.
     List(u64),
     /// Give the line of one snapshot.
@@ -147,6 +149,7 @@ fn parse_message<'s>(
         },
         "grow" => Message::Grow,
         "status" => Message::Status,
+        "recount" => Message::Recount,
         "features" => Message::Features,
         "skip" => Command::Skip(tag(words)?, parse_extents(words, extents)?).into(),
         "list" => Message::List(optional(words.next(), ParseError::Position)?.unwrap_or(0)),
@@ -372,6 +375,7 @@ impl Display for Message<'_> {
             }
             Self::Grow => f.write_str("grow"),
             Self::Status => f.write_str("status"),
+            Self::Recount => f.write_str("recount"),
             Self::Features => f.write_str("features"),
             Self::List(from) => write!(f, "list {from}"),
             Self::Find(name) => write!(f, "find {name}"),

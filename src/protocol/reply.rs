@@ -12,7 +12,8 @@ use super::{
 use crate::engine::{
     format::{Feature, Features, Settings, FORMAT_VERSION},
     versions::{Listing, LostReason, Snapshot},
-    ChangedRange, ChunkSize, EntryAt, EntryInfo, Id, Label, Row, State, Status, Tag, SECTOR_SIZE,
+    ChangedRange, ChunkSize, Counted, EntryAt, EntryInfo, Id, Label, Row, State, Status, Tag,
+    SECTOR_SIZE,
 };
 
 /// The `key=value` words of a line.
@@ -159,6 +160,27 @@ impl Display for FeaturesLine {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "format={FORMAT_VERSION}")?;
         (Feature::ALL.iter()).try_for_each(|&it| field(f, it.name(), self.0.has(it)))
+    }
+}
+
+/// The reply to `recount`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CountedLine(pub Counted);
+
+impl CountedLine {
+    /// Reads the line.
+    pub fn parse(line: &str) -> Option<Self> {
+        Some(Self(Counted {
+            serial: Fields(line).get("serial")?,
+            is_exact: Fields(line).get("exact")?,
+        }))
+    }
+}
+
+impl Display for CountedLine {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "serial={}", self.0.serial)?;
+        field(f, "exact", self.0.is_exact)
     }
 }
 

@@ -41,6 +41,7 @@ const MESSAGES: &[&str] = &[
     "diff %v %v %w",
     "diff none %v %w",
     "account",
+    "recount",
     "predict %t %t %t",
     "entries all %w",
     "entries shared %w %t %t",

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A full store: writes that wait for space, and snapshots given up for the origin's sake.
+//!
+//! That begins once the origin has used half of its reserve, so that its writes can go on in the
+//! other half while the sweep makes room.
 
 use super::Sweep;
 use crate::engine::{
@@ -8,6 +11,7 @@ use crate::engine::{
     format::Policy,
     journal::Need,
     metadata::{Metadata, Room},
+    space::Space,
     stall::{Stall, Step, Stuck},
     versions::{Kind, LostReason},
     Epoch, Error, Handle, Sector, Volume,
@@ -57,6 +61,8 @@ enum Eviction {
 pub(crate) struct FullStore {
     /// By [`NEEDS`].
     hunger: [Option<Hunger>; 2],
+    /// Since the latest eviction, an origin write has needed a copy in a store that is nearly full.
+    is_pressed: bool,
     eviction: Option<Eviction>,
     /// Looked up once in a pass, however many writes wait.
     has_victim: Option<bool>,
@@ -73,6 +79,15 @@ impl FullStore {
 
     pub(crate) fn is_hungry(&self) -> bool {
         self.hunger.iter().any(Option::is_some)
+    }
+
+    pub(super) fn is_pressed(&self) -> bool {
+        self.is_pressed
+    }
+
+    /// An origin write needs a copy.
+    pub(crate) fn note_copy(&mut self, meta: &Metadata) {
+        self.is_pressed = is_nearly_full(meta);
     }
 
     /// There is more space than writes last found.
@@ -156,12 +171,15 @@ impl FullStore {
     }
 
     fn next_victim(&mut self, meta: &Metadata, sweep: &Sweep) -> Option<Handle> {
-        let hunger = self.hunger(Need::Origin).filter(|it| it.wants_victim)?;
-        let relieved = meta.room(Need::Origin).is_better_than(hunger.room);
-        (!relieved).then(|| victim(meta, sweep))?
+        let is_unrelieved = |it: Hunger| !meta.room(Need::Origin).is_better_than(it.room);
+        let is_awaited =
+            (self.hunger(Need::Origin)).is_some_and(|it| it.wants_victim && is_unrelieved(it));
+        self.is_pressed = self.is_pressed && is_nearly_full(meta);
+        let is_due = self.is_pressed && !sweep.is_running(meta) && !meta.journal.is_growing();
+        (is_awaited || is_due).then(|| victim(meta, sweep))?
     }
 
-    /// Gives up one snapshot at a time while the origin waits; true if another pass might do more.
+    /// Gives up one snapshot at a time while the origin lacks room; true if another pass might do more.
     pub(super) fn step(
         &mut self,
         meta: &mut Metadata,
@@ -194,7 +212,7 @@ impl FullStore {
             // An active victim's I/O must end before its chunks can go to others.
             admission.fence([Some(Fence::all_of(Volume::Snapshot(victim))), None])?;
             meta.update(victim, |it| it.leaf = Err(LostReason::StoreFull))?;
-            self.evicted_at = sweep.count();
+            (self.evicted_at, self.is_pressed) = (sweep.count(), false);
             self.eviction = Some(Eviction::Committing(meta.journal.epoch()));
         }
         match self.eviction {
@@ -202,6 +220,13 @@ impl FullStore {
             _ => Ok(()),
         }
     }
+}
+
+fn is_nearly_full(meta: &Metadata) -> bool {
+    let journal = &*meta.journal;
+    let reserved_pages = journal.page_limit(Need::Origin) - journal.page_limit(Need::Snapshot);
+    Space::unallocated(journal, Need::Origin) < Space::origins_reserve(journal) / 2
+        || journal.pages_left(Need::Origin) < reserved_pages / 2
 }
 
 /// The snapshot to give up next: inactive before active, then by priority, then the oldest.

@@ -5,11 +5,13 @@
 mod errands;
 mod full;
 mod loss;
+mod pace;
 mod revert;
 mod sweep;
 
 pub(crate) use errands::{Errand, MAX_ERRANDS};
 pub(crate) use full::{Shortage, Starving};
+pub(crate) use pace::Pace;
 pub(crate) use revert::Revert;
 pub(crate) use sweep::Sweep;
 
@@ -71,7 +73,7 @@ impl Background {
             self.revert.take_if(|revert| revert.is_over());
             admission.holds().set_reverting(self.revert.is_some());
         }
-        let is_full = self.full.is_hungry();
+        let is_full = self.full.is_hungry() || self.full.is_pressed();
         let step = self.sweep.step(meta, admission, self.is_allowed, is_full);
         // Writes that wait for space must see what a sweep has freed before it stalled.
         more | step.unwrap_or_else(|_| self.full.is_fed(meta))

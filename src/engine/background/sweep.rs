@@ -6,6 +6,7 @@
 //! exactly the marked nodes, from the index and from the tree: one that retires meanwhile may still label entries behind the cursor. Marks and cursor
 //! are kept only in memory, so after a restart it marks afresh and starts from the beginning.
 
+use super::Pace;
 use crate::engine::{
     admission::Admission,
     exceptions::{Record, Stretch, EXCEPTIONS, LOST},
@@ -21,12 +22,6 @@ use crate::engine::{
 /// Work is counted in lists looked at; an entry dropped counts as this many more.
 const COST_OF_DROP: u64 = 4;
 const WORK_PER_PASS: u64 = 64;
-/// Beside other I/O the sweep takes about a fifth of a slow core.
-const WORK_PER_MS: u64 = 48;
-/// Timers are coarse, so work may be saved up for this long.
-const BURST_MS: u64 = 12;
-/// Other I/O counts as going on for this long after the last request.
-const BUSY_MS: u64 = 50;
 /// Well within the time that writes wait for space by default.
 const RETRY_MS: u64 = 20_000;
 
@@ -58,11 +53,7 @@ pub(crate) struct Sweep {
     skipping: bool,
     /// How many sweeps have ended.
     count: u64,
-
-    saw_foreground: bool,
-    busy_until: u64,
-    /// The time up to which its share of work has been used, in units of work.
-    spent_until: u64,
+    pub(crate) pace: Pace,
 }
 
 impl Sweep {
@@ -77,15 +68,8 @@ impl Sweep {
             retry_at: None,
             skipping: false,
             count: 0,
-            saw_foreground: false,
-            busy_until: 0,
-            spent_until: 0,
+            pace: Pace::default(),
         })
-    }
-
-    #[inline]
-    pub(crate) fn note_foreground(&mut self) {
-        self.saw_foreground = true;
     }
 
     /// Something has changed, so a sweep that was stuck may get through.
@@ -187,14 +171,14 @@ impl Sweep {
             if work >= WORK_PER_PASS {
                 return Err(Stall::Yield);
             }
-            self.pace(meta, writes_wait)?;
+            self.pace.await_share(&mut meta.clock, writes_wait)?;
             meta.space.await_discard_room(&mut meta.journal)?;
             let cost = if self.skipping {
                 self.skip_leaf(meta)?
             } else {
                 self.try_list(meta)?
             };
-            self.spent_until += cost;
+            self.pace.spend(cost);
             work += cost;
         }
         Ok(())
@@ -202,11 +186,11 @@ impl Sweep {
 
     fn forget(&mut self, meta: &mut Metadata, label: Label, writes_wait: bool) -> Step {
         for _ in 0..WORK_PER_PASS {
-            self.pace(meta, writes_wait)?;
+            self.pace.await_share(&mut meta.clock, writes_wait)?;
             if !Stretch::forget_one(&mut meta.journal, label)? {
                 return Ok(());
             }
-            self.spent_until += 1;
+            self.pace.spend(1);
         }
         Err(Stall::Yield)
     }
@@ -259,25 +243,6 @@ impl Sweep {
         self.incomplete |= !complete;
         self.cursor = end;
         Ok(1 + entries as u64 / 16 + (entries - kept) as u64 * COST_OF_DROP)
-    }
-
-    /// Holds the sweep to its share while there is other I/O, unless that waits for space.
-    fn pace(&mut self, meta: &mut Metadata, writes_wait: bool) -> Step {
-        let now = meta.clock.now;
-        if core::mem::take(&mut self.saw_foreground) {
-            self.busy_until = now + BUSY_MS;
-        }
-        let earliest = now.saturating_sub(BURST_MS) * WORK_PER_MS;
-        if now >= self.busy_until || writes_wait {
-            self.spent_until = earliest;
-            return Ok(());
-        }
-        self.spent_until = self.spent_until.max(earliest);
-        if self.spent_until <= now * WORK_PER_MS {
-            return Ok(());
-        }
-        meta.clock.wake_at(now + BURST_MS / 3);
-        Err(Stall::Retry)
     }
 }
 

@@ -8,6 +8,7 @@ mod dedup;
 mod fingerprint;
 mod lifecycle;
 mod query;
+mod recount;
 mod reflink;
 mod reserving;
 mod skip;
@@ -16,6 +17,7 @@ mod upgrade;
 
 pub(crate) use context::{Context, Resources};
 pub(crate) use lifecycle::check_opening;
+pub(crate) use recount::Recount;
 
 use super::{
     stall::{until, Stall, Step},

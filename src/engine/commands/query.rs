@@ -10,7 +10,7 @@ use crate::{
         exceptions::{Place, Record},
         format::{Run, TreeId},
         memory::Allocator,
-        metadata::{Metadata, Tour},
+        metadata::{Metadata, Moment, Tour},
         space::Space,
         stall::{Stall, Step},
         versions::{VersionTree, MAX_LABELS, MAX_LEAVES},
@@ -20,7 +20,7 @@ use crate::{
     host::Array,
 };
 
-const LISTS_PER_TURN: usize = 128;
+pub(super) const LISTS_PER_TURN: usize = 128;
 /// A leaf weighs its slot's number, plus this if it is doomed. So the weight of an entry's readers
 /// names a sole reader, and counts the doomed ones.
 const DOOMED: u64 = 1 << 32;
@@ -37,9 +37,9 @@ pub(super) struct Scan {
     /// The weight below each node, and the generation of the snapshots that it is for.
     sums: Array<u64>,
     weighed_at: Option<u64>,
-    /// Exclusive chunks by slot, and the latest serial when counting began.
+    /// Exclusive chunks by slot, and when counting began.
     totals: Array<u64>,
-    serial: Option<u64>,
+    began: Option<Moment>,
 }
 
 impl Scan {
@@ -64,7 +64,7 @@ impl Scan {
             sums: Array::new(if weighs { MAX_LABELS } else { 0 }, |_| 0)?,
             weighed_at: None,
             totals: Array::new(if accounts { MAX_LEAVES } else { 0 }, |_| 0)?,
-            serial: None,
+            began: None,
         })
     }
 
@@ -261,8 +261,14 @@ impl Scan {
         })
     }
 
+    /// Readies a scan that has been accounting to do so again.
+    pub(super) fn rewind(&mut self) {
+        (self.cursor, self.began) = (0, None);
+        self.totals.fill(0);
+    }
+
     pub(super) fn account(&mut self, meta: &mut Metadata) -> Step<Reply> {
-        let serial = *self.serial.get_or_insert(meta.journal.summary.serial);
+        let began = *self.began.get_or_insert(meta.moment());
         self.scan_owned(meta, &[], |scan, readers, slot, chunks| {
             if readers == 1 {
                 scan.totals[slot as usize] += chunks;
@@ -271,10 +277,11 @@ impl Scan {
         for (handle, &total) in (0..).map(Handle).zip(self.totals.iter()) {
             // A newer snapshot has taken over its slot, and none of its count.
             let slot = meta.versions.slot_mut(handle).ok();
-            if let Some(slot) = slot.filter(|slot| slot.snapshot.serial <= serial) {
+            if let Some(slot) = slot.filter(|slot| slot.snapshot.serial <= began.serial) {
                 slot.exclusive_chunks = total;
             }
         }
+        meta.counted = Some(began);
         Ok(Reply::Done)
     }
 

@@ -55,6 +55,7 @@ pub(super) struct Commits {
     wanted: Epoch,
     wants_confirmation: bool,
     changed: bool,
+    transactions: u64,
     needs_flush: bool,
     lingering_since: Option<u64>,
     open_copies: Stack<CopyWrite>,
@@ -80,6 +81,7 @@ impl Commits {
             wanted: Epoch(0),
             wants_confirmation: false,
             changed: false,
+            transactions: 0,
             // Replay may have accepted data that only a disk's cache holds.
             needs_flush: true,
             lingering_since: None,
@@ -95,6 +97,7 @@ impl Commits {
 
     pub(super) fn note_change(&mut self) {
         self.changed = true;
+        self.transactions += 1;
     }
 
     pub(super) fn has_room_for_copy(&self) -> bool {
@@ -130,6 +133,11 @@ impl Journal {
     /// The open epoch has something to commit.
     pub(crate) fn has_changes(&self) -> bool {
         self.commits.changed
+    }
+
+    /// How many transactions there have been since the store was opened.
+    pub(crate) fn changes(&self) -> u64 {
+        self.commits.transactions
     }
 
     pub(crate) fn confirmed(&self) -> Epoch {

@@ -58,6 +58,13 @@ impl Room {
     }
 }
 
+/// A state of the store: the serial of its latest snapshot, and how many changes it has had.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment {
+    pub(crate) serial: u64,
+    pub(crate) changes: u64,
+}
+
 /// Whether the origin still holds what the snapshots read from it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Trust {
@@ -78,6 +85,8 @@ pub(crate) struct Metadata {
     neighbour: List,
     /// Rises when the index forgets entries that have moved to another label.
     pub(crate) index_generation: u64,
+    /// When the count began that the snapshots' exclusive space comes from.
+    pub(crate) counted: Option<Moment>,
     stamps: Array<Stamp>,
     pub(crate) watchlist: Watchlist,
     pub(crate) reserved: Reserved,
@@ -107,6 +116,7 @@ impl Metadata {
             list: List::new(memory, limits.leaves())?,
             neighbour: List::new(memory, limits.leaves())?,
             index_generation: 0,
+            counted: None,
             stamps: memory.filled(stamps, Stamp::default())?,
             watchlist: Watchlist::new(memory)?,
             reserved: Reserved::new(memory, superblock)?,
@@ -290,6 +300,13 @@ impl Metadata {
 
     pub(crate) fn require_feature(&self, feature: Feature) -> Result {
         require(self.journal.disk.features.has(feature), Error::NotUpgraded)
+    }
+
+    pub(crate) fn moment(&self) -> Moment {
+        Moment {
+            serial: self.journal.summary.serial,
+            changes: self.journal.changes(),
+        }
     }
 
     pub(crate) fn room(&self, need: Need) -> Room {

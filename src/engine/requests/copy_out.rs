@@ -18,7 +18,7 @@ use crate::engine::{
     background::Errand,
     exceptions::Place,
     format::Run,
-    journal::Buffer,
+    journal::{Buffer, Need},
     metadata::{Location, Metadata},
     stall::{until, Stall, Step},
     Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, BLOCK_SECTORS, MAX_IO_SECTORS,
@@ -137,6 +137,10 @@ impl Remapping {
         let mut wanted = chunk_size.span(part.at, end);
         if let Change::Preserve = change {
             wanted.chunks = with_copy_ahead(cx, part, wanted)?;
+            if let Work::Request(_) = part.work {
+                cx.background.full.note_copy(cx.meta);
+                wanted = self.around_long_list(cx, wanted).unwrap_or(wanted);
+            }
         }
         let mut span = wanted;
         if change.copies() {
@@ -165,6 +169,27 @@ impl Remapping {
         self.stage = Stage::Draining(change);
         cx.queue.fork(part, chunk_size.start_of(span.end()));
         Ok(())
+    }
+
+    /// More chunks to copy than `span`, so that a long list is split seldom or not at all. There
+    /// are no more of them than the list has entries, each of which a split would double.
+    fn around_long_list(&self, cx: &Context<'_>, span: Span) -> Option<Span> {
+        let (meta, list) = (&*cx.meta, &cx.meta.list);
+        let entries = list.entries.len() as u64;
+        let is_long = entries > meta.journal.layout().limits.entries_per_page() as u64 / 8;
+        if !is_long || meta.is_low() || self.salvage.most_chunks() < u64::MAX {
+            return None;
+        }
+        let window = (1 << entries.ilog2()).min(meta.longest_copy());
+        let first = Chunk(span.first.0 - span.first.0 % window).max(list.start);
+        let end = Chunk(span.end().0.next_multiple_of(window)).min(list.end);
+        let wider = Span::new(first, end - first);
+        let is_free = wider.chunks <= meta.longest_copy()
+            && !meta.reserved.overlaps(wider)
+            && cx.admission.unclaimed(wider) == wider.chunks
+            && cx.admission.unheld(wider) == wider.chunks;
+        let available = meta.space.available(&meta.journal, Need::Origin).ok()?;
+        (is_free && wider.chunks <= available).then_some(wider)
     }
 
     /// It has only waited so far, and can let go.

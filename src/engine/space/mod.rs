@@ -30,6 +30,13 @@ use super::{
 pub(crate) const MAX_DISCARDS: usize = 32;
 const DISCARD_QUEUE: usize = 1024;
 const WINDOW_RUNS: usize = 256;
+const LEAVES_AHEAD: usize = 16;
+/// A long write passes over runs that are shorter than this.
+const LONG_RUN: u64 = 32;
+/// Each chunk that is taken pays for passing over so many, which bounds the search where there are
+/// no long runs.
+const PASSES_PER_CHUNK: u64 = 32;
+const MAX_PASSES: u64 = 1 << 16;
 /// The origin's reserve is a 50th of the data area, up to this many sectors (1 GiB).
 const MAX_RESERVE_SECTORS: u64 = 1 << 21;
 /// Discards are joined or cut to this many sectors (1 GiB); a bio holds less than 4 GiB.
@@ -42,6 +49,8 @@ pub(crate) struct Space {
     rotor: StoreChunk,
     /// The rotor has found nothing since it last started over.
     fruitless: bool,
+    /// How many short runs may still be passed over.
+    passes_left: u64,
     reserved: u64,
     /// A reservation was given up, and only the rotor's return finds it again.
     abandoned: bool,
@@ -60,6 +69,7 @@ impl Space {
             window_closed: Epoch(0),
             rotor: StoreChunk(0),
             fruitless: false,
+            passes_left: MAX_PASSES,
             reserved: 0,
             // So that the rotor starts at the high-water mark, where runs are longest.
             abandoned: true,
@@ -82,15 +92,19 @@ impl Space {
         result.inspect_err(|_| self.to_discard.truncate(queued))
     }
 
+    /// The chunks that only the origin may take.
+    pub(crate) fn origins_reserve(journal: &Journal) -> u64 {
+        let most = MAX_RESERVE_SECTORS / journal.layout().chunk_size.sectors();
+        (journal.data_chunks() / 50).clamp(1, most)
+    }
+
     /// Chunks that are not allocated, less the reserve that `need` must leave.
     pub(crate) fn unallocated(journal: &Journal, need: Need) -> u64 {
-        let total = journal.data_chunks();
-        let most = MAX_RESERVE_SECTORS / journal.layout().chunk_size.sectors();
         let reserve = match need {
-            Need::Snapshot => (total / 50).clamp(1, most),
+            Need::Snapshot => Self::origins_reserve(journal),
             Need::Origin | Need::Freeing => 0,
         };
-        total.saturating_sub(journal.summary.used_chunks + reserve)
+        (journal.data_chunks()).saturating_sub(journal.summary.used_chunks + reserve)
     }
 
     /// How many chunks `need` could reserve now.
@@ -112,6 +126,9 @@ impl Space {
         }
         let run = loop {
             match self.window.get(0) {
+                Some(run) if run.chunks < most.min(LONG_RUN) && self.may_pass_over(most) => {
+                    self.window.pop();
+                }
                 Some(run) => break run,
                 None => self.refill_window(journal)?,
             }
@@ -120,9 +137,17 @@ impl Space {
         Ok(run.take(most))
     }
 
+    /// Whether one who wants so many chunks may leave a short run to the rotor's return.
+    fn may_pass_over(&mut self, wanted: u64) -> bool {
+        let may = wanted >= LONG_RUN / 2 && self.passes_left > 0;
+        self.passes_left -= u64::from(may);
+        may
+    }
+
     /// Reserves the run that [`Self::next_run`] has just given.
     pub(crate) fn reserve(&mut self, run: Run) {
         self.reserved += run.chunks;
+        self.passes_left = (self.passes_left + run.chunks * PASSES_PER_CHUNK).min(MAX_PASSES);
         if let Some(first) = self.window.get_mut(0) {
             debug_assert!(first.start == run.start);
             *first = first.skip(run.chunks);
@@ -160,6 +185,12 @@ impl Space {
             && scanned.is_ok()
         {
             (scanned, words) = (self.scan_word(journal), words + 1);
+        }
+        if let Err(stall) = scanned {
+            let keys = self.rotor.0 / WORD_CHUNKS..u64::MAX;
+            journal.read_ahead(stall, |journal| {
+                FREE.ask_for(journal, keys, &mut { LEAVES_AHEAD })
+            });
         }
         if self.window.is_empty() {
             scanned?;

@@ -7,7 +7,7 @@ mod status;
 use super::{
     admission::{Admission, Holds},
     background::Background,
-    commands::{check_opening, Context, Resources, RunningCommand},
+    commands::{check_opening, Context, Recount, Resources, RunningCommand},
     format::Superblock,
     journal::MAX_JOURNAL_IOS,
     memory::Allocator,
@@ -15,8 +15,9 @@ use super::{
     requests::{Mapper, Requests, MAX_SUBREQUESTS},
     space::MAX_DISCARDS,
     versions::Kind,
-    Action, Chain, ChunkSize, Devices, Error, Handle, Io, IoId, Options, Payload, Progress,
-    Request, RequestId, Result, Route, Row, Sector, Tag, Volume, Wake, BLOCK_SECTORS, MAX_IOS,
+    Action, Chain, ChunkSize, Counted, Devices, Error, Handle, Io, IoId, Options, Payload,
+    Progress, Request, RequestId, Result, Route, Row, Sector, Tag, Volume, Wake, BLOCK_SECTORS,
+    MAX_IOS,
 };
 use crate::host::{Blocks, Boxed, Shared};
 use status::Watched;
@@ -31,6 +32,7 @@ pub struct Engine {
     admission: Boxed<Admission>,
     background: Boxed<Background>,
     requests: Boxed<Requests>,
+    recount: Boxed<Recount>,
     options: Options,
     memory_bytes: usize,
     watched: Watched,
@@ -50,6 +52,7 @@ impl Engine {
                 .build(|memory| Admission::new(memory, superblock, scale, MAX_SUBREQUESTS))?,
             background: memory.build(Background::new)?,
             requests: memory.build(Requests::new)?,
+            recount: memory.build(|_| Recount::new())?,
             options: *options,
             memory_bytes: memory.bytes,
             watched: Watched::default(),
@@ -101,14 +104,14 @@ impl Engine {
     /// Where the start of a request goes, if that is known without I/O and needs no change.
     #[inline]
     pub fn route(&mut self, request: &Request) -> Option<Route> {
-        self.background.sweep.note_foreground();
+        self.background.sweep.pace.note_foreground();
         let revert = self.background.revert.as_ref();
         Mapper::new(&mut self.meta, &mut self.admission, revert).route(request)
     }
 
     /// Takes a request, unless its lane is full.
     pub fn submit(&mut self, request: Request) -> Option<RequestId> {
-        self.poke().background.sweep.note_foreground();
+        self.poke().background.sweep.pace.note_foreground();
         self.requests.submit(&self.meta, request)
     }
 
@@ -188,6 +191,9 @@ impl Engine {
         more |= self.requests.run(meta, admission, &mut self.background);
         more |= self.background.step(meta, admission);
         self.requests.take_errands(&mut self.background);
+        if self.background.is_allowed {
+            more |= self.recount.step(meta, &mut self.background.sweep.pace);
+        }
         let turn = meta.journal.start_io(meta.clock.now);
         turn.due.into_iter().for_each(|due| meta.clock.wake_at(due));
         more | turn.progressed
@@ -229,6 +235,13 @@ impl Engine {
     /// No [`Io`] is outstanding.
     pub fn is_idle(&self) -> bool {
         self.meta.journal.io_ref().is_idle()
+    }
+
+    /// Says how good the figures of exclusive space are. Unless they are exact, they are counted
+    /// afresh in the background.
+    pub fn recount(&mut self) -> Counted {
+        self.poke();
+        self.recount.request(&self.meta)
     }
 
     /// Holds back new writes, until as many calls of [`Self::unpause`].

@@ -29,7 +29,7 @@ impl Volume {
 
     /// The snapshots, oldest first. Lost ones are among them, and half-received ones are not.
     pub fn list(&self) -> Result<Vec<SnapshotInfo>, Error> {
-        let all = SnapshotInfo::all(&self.0, false)?;
+        let all = SnapshotInfo::all(&self.0, None)?;
         Ok(all.into_iter().filter(|it| !it.incoming).collect())
     }
 

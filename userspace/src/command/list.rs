@@ -13,7 +13,7 @@ use super::{
     output::{self, Table},
 };
 use crate::{
-    live::{SnapshotInfo, Survey, Volume},
+    live::{Counting, SnapshotInfo, Survey, Volume},
     text::{count, printable_list, size, CommandLine, VolumeName},
 };
 
@@ -25,6 +25,9 @@ pub struct List {
     /// Do not count exclusive space, which takes a pass over the metadata
     #[arg(short, long)]
     quick: bool,
+    /// Wait for that pass in a large store too, instead of showing the latest count
+    #[arg(long, conflicts_with = "quick")]
+    exact: bool,
     /// In JSON, include snapshots that are still being received
     #[arg(short, long)]
     all: bool,
@@ -36,7 +39,11 @@ pub struct List {
 impl SnapshotInfo {
     /// Its exclusive space, for a table.
     pub(super) fn exclusive(&self) -> String {
-        self.exclusive_bytes.map_or("-".to_owned(), size::human)
+        let mark = if self.exclusive_refreshing { "~" } else { "" };
+        match self.exclusive_bytes {
+            None if mark.is_empty() => "-".to_owned(),
+            bytes => format!("{mark}{}", bytes.map(size::human).unwrap_or_default()),
+        }
     }
 
     /// What sets it apart from a plain snapshot.
@@ -85,7 +92,12 @@ struct VolumeItem {
 impl List {
     /// A script must not take a half-received snapshot for a backup.
     fn items(&self, volume: &Volume) -> Result<Vec<SnapshotInfo>> {
-        let mut items = SnapshotInfo::all(volume, !self.quick)?;
+        let counting = if self.exact {
+            Counting::Exact
+        } else {
+            Counting::Recent
+        };
+        let mut items = SnapshotInfo::all(volume, (!self.quick).then_some(counting))?;
         items.retain(|item| !item.incoming || self.all || !self.json);
         Ok(items)
     }
@@ -170,6 +182,9 @@ fn print(volume: &str, items: &[SnapshotInfo]) -> Result<()> {
         ]);
     }
     table.print()?;
+    if items.iter().any(|item| item.exclusive_refreshing) {
+        info!("figures with ~ are being refreshed; add --exact to wait for them");
+    }
     let holds = items
         .iter()
         .flat_map(|it| it.holds.iter().chain(&it.sending_to));

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::output::{self, Table};
 use crate::{
-    live::{SnapshotInfo, Volume},
+    live::{Counting, SnapshotInfo, Volume},
     text::VolumeName,
 };
 
@@ -32,7 +32,7 @@ struct Branch<'a> {
 
 impl Tree {
     pub fn run(self) -> Result<()> {
-        let mut items = SnapshotInfo::all(&Volume::open(&self.volume)?, true)?;
+        let mut items = SnapshotInfo::all(&Volume::open(&self.volume)?, Some(Counting::Recent))?;
         items.retain(|item| !item.incoming);
         let index: HashMap<_, _> = items.iter().map(|item| &item.name).zip(0..).collect();
         let source = |item: &SnapshotInfo| index.get(item.source.as_ref()?).copied();

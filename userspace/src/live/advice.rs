@@ -36,7 +36,9 @@ impl Volume {
 
 pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<String> {
     Some(match error {
-        DataFull | MetadataFull | NoRoomToRevert if file::behind(volume.table.data).is_some() => {
+        DataFull | MetadataFull | NoRoomToRevert | NoRoomToIndex
+            if file::behind(volume.table.data).is_some() =>
+        {
             format!("delete snapshots, or run `vpsnap grow {volume} --size SIZE`")
         }
         StoreOverwritten => format!(
@@ -44,7 +46,7 @@ pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<
              `vpsnap close {volume}` and {}",
             volume.open_command()
         ),
-        DataFull | MetadataFull | NoRoomToRevert => {
+        DataFull | MetadataFull | NoRoomToRevert | NoRoomToIndex => {
             format!("delete snapshots, or enlarge the store and run `vpsnap grow {volume}`")
         }
         TooManySnapshots => "delete or prune some first".to_owned(),

@@ -9,11 +9,11 @@ use jiff::Timestamp;
 use log::warn;
 use serde::Serialize;
 use vpsnap_engine::{
-    engine::{versions::Kind, Id},
+    engine::{versions::Kind, Counted, Id},
     protocol::{ListingLine, Text},
 };
 
-use super::{prune::arrival, Hold, Role, Volume};
+use super::{prune::arrival, Counting, Hold, Role, Volume};
 use crate::text::{is_visible, size, timestamp, SnapshotName};
 
 /// A snapshot as users see it. It serializes as an item of `vpsnap list --json`.
@@ -32,6 +32,7 @@ pub struct SnapshotInfo {
     pub lost_reason: Option<String>,
     pub(crate) active: bool,
     pub(crate) exclusive_bytes: Option<u64>,
+    pub(crate) exclusive_refreshing: bool,
     /// The size of its content.
     pub size_bytes: u64,
     pub(crate) written: bool,
@@ -55,17 +56,19 @@ pub struct SnapshotInfo {
 impl SnapshotInfo {
     /// The snapshots of a volume, oldest first. If their space cannot be counted, as in a damaged
     /// store, they are listed all the same.
-    pub(crate) fn all(volume: &Volume, count_space: bool) -> Result<Vec<Self>> {
+    pub(crate) fn all(volume: &Volume, counting: Option<Counting>) -> Result<Vec<Self>> {
         volume.tidy();
-        let counted = count_space
-            .then(|| volume.list_with_space())
+        let counted = counting
+            .map(|counting| volume.list_with_space(counting))
             .and_then(|outcome| {
                 outcome
                     .map_err(|error| warn!("space was not counted: {error:#}"))
                     .ok()
             });
-        let has_space = counted.is_some();
-        let mut lines = counted.map_or_else(|| volume.list(), Ok)?;
+        let (mut lines, counted) = match counted {
+            Some((lines, counted)) => (lines, Some(counted)),
+            None => (volume.list()?, None),
+        };
         let mut places = volume.mount_points_by_serial(&lines)?;
         lines.retain(|line| is_visible(&line.snapshot));
         let name = |line: &ListingLine| (line.snapshot.serial, SnapshotName::of(&line.snapshot));
@@ -73,7 +76,7 @@ impl SnapshotInfo {
         let holds = volume.holds()?;
         let item = |line: &ListingLine| Self {
             mount_points: places.remove(&line.snapshot.serial).unwrap_or_default(),
-            ..Self::new(line, names.get(&line.snapshot.source), has_space, &holds)
+            ..Self::new(line, names.get(&line.snapshot.source), counted, &holds)
         };
         Ok(lines.iter().map(item).collect())
     }
@@ -81,13 +84,14 @@ impl SnapshotInfo {
     fn new(
         line: &ListingLine,
         source: Option<&SnapshotName>,
-        has_space: bool,
+        counted: Option<Counted>,
         holds: &[Hold],
     ) -> Self {
         let snapshot = &line.snapshot;
         let (sending, arrived): (Vec<_>, Vec<_>) = (holds.iter())
             .filter(|hold| hold.is_on(snapshot) && hold.base().is_some())
             .partition(|hold| hold.role == Role::Sending);
+        let has_space = counted.is_some_and(|it| snapshot.serial <= it.serial);
         let incoming = snapshot.kind == Kind::Incoming;
         let in_group = !incoming && snapshot.batch != Id::default();
         Self {
@@ -100,6 +104,7 @@ impl SnapshotInfo {
             lost_reason: snapshot.leaf.err().map(|reason| Text(reason).to_string()),
             active: line.active,
             exclusive_bytes: has_space.then(|| size::bytes(line.exclusive_sectors)),
+            exclusive_refreshing: counted.is_some_and(|it| !it.is_exact),
             size_bytes: size::bytes(snapshot.sectors),
             written: snapshot.written,
             held: snapshot.is_held(),

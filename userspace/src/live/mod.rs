@@ -71,6 +71,7 @@ pub use prune::{
 };
 pub use retention::{is_clone, Rules, Verdict};
 pub use snapshot::{is_taken, Group};
+pub use space::Counting;
 pub use survey::Survey;
 
 /// How often a message is repeated that has given way to a suspend, and after what pause.

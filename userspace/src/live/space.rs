@@ -9,19 +9,41 @@ use std::{collections::BTreeMap, ops::Range};
 
 use anyhow::Result;
 use vpsnap_engine::{
-    engine::{Command, EntryInfo, Tag},
-    protocol::ListingLine,
+    engine::{Command, Counted, EntryInfo, Tag},
+    protocol::{CountedLine, ListingLine, Message},
 };
 
 use super::Volume;
 
 /// Some 60 MiB. More take another pass over the entries.
 const MAX_EDGES: usize = 1 << 20;
+/// More metadata than this (4 MiB) takes too long to go through while the user waits.
+const MOST_SECTORS_TO_AWAIT: u64 = 8192;
+const EXACT: Counted = Counted {
+    serial: u64::MAX,
+    is_exact: true,
+};
+
+/// How exclusive space is counted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Counting {
+    /// In a large store, the latest count will do.
+    Recent,
+    Exact,
+}
 
 impl Volume {
-    /// Like [`Volume::list`], with every snapshot's exclusive space counted afresh.
-    pub fn list_with_space(&self) -> Result<Vec<ListingLine>> {
-        self.change(self, Command::Account)?;
+    /// Like [`Volume::list`], with every snapshot's exclusive space, and how good those figures are.
+    pub fn list_with_space(&self, counting: Counting) -> Result<(Vec<ListingLine>, Counted)> {
+        let is_large = self.status()?.metadata_used_sectors > MOST_SECTORS_TO_AWAIT;
+        // A module that cannot count in the background is waited for.
+        let in_background = (is_large && counting == Counting::Recent)
+            .then(|| CountedLine::parse(&self.send(Message::Recount).ok()?))
+            .flatten();
+        let counted = match in_background {
+            Some(CountedLine(counted)) => counted,
+            None => self.change(self, Command::Account).map(|()| EXACT)?,
+        };
         let mut lines = self.list()?;
         let shared = self.shared_sectors(&[], |entry| entry.owner)?;
         let holds = self.holds()?;
@@ -31,7 +53,7 @@ impl Volume {
                 line.exclusive_sectors = self.predict(&[line.snapshot.tag])?;
             }
         }
-        Ok(lines)
+        Ok((lines, counted))
     }
 
     /// The sectors that deleting these snapshots together frees.

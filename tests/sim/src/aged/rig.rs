@@ -148,16 +148,18 @@ impl Rig {
         }
     }
 
+    /// Lets time pass until `is_done`.
+    pub fn wait(&mut self, mut is_done: impl FnMut(&mut Engine) -> bool) {
+        self.advance();
+        while !is_done(&mut self.engine) {
+            self.trip();
+            self.advance();
+        }
+    }
+
     /// Waits for the sweep and the revert.
     pub fn settle(&mut self) {
-        loop {
-            self.advance();
-            let status = self.engine.status();
-            if !status.sweeping && status.revert.is_none() {
-                return;
-            }
-            self.trip();
-        }
+        self.wait(|engine| !engine.status().sweeping && engine.status().revert.is_none());
     }
 
     fn in_flight(&self) -> usize {

@@ -42,6 +42,9 @@ impl Workload {
     pub(super) fn account(&mut self) -> Live {
         if self.rng.bool() {
             self.sim.kill_command(true);
+        } else {
+            self.sim.engine().recount();
+            self.sim.machine.wake_if_wanted();
         }
         let command = if self.rng.bool() {
             Command::Account

@@ -16,7 +16,7 @@ use crate::after;
 #[test]
 fn a_list_as_long_as_4096_snapshots_splits_and_is_swept() {
     let shape = Shape {
-        data_chunks: 3 * u64::from(MAX_SNAPSHOTS) + 64,
+        data_chunks: 4 * u64::from(MAX_SNAPSHOTS),
         limits: Limits::for_store(0),
         cache_blocks: 1024,
         ..Shape::plain(3)

@@ -3,6 +3,7 @@
 //! The simulator's tests, in one program so that it is linked once.
 
 mod bounds;
+mod costs;
 mod damage;
 mod full;
 mod limits;
