@@ -15,7 +15,7 @@ use vpsnap_engine::engine::{
 use crate::fixture::{Fixture, Page};
 
 /// Changes a page's records, and mends its checksum and its node.
-fn forge(it: &Fixture, page: Page, change: impl FnOnce(&mut [u8])) {
+pub fn forge(it: &Fixture, page: Page, change: impl FnOnce(&mut [u8])) {
     it.edit(page.block, |block| {
         let len = Header::body(block).len();
         change(&mut Header::resize(block, len)[NODE_HEADER_SIZE..]);

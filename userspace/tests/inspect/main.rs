@@ -6,5 +6,6 @@ mod commands;
 mod damage;
 mod fixture;
 mod forgery;
+mod index;
 mod journal;
 mod new_id;

@@ -6,6 +6,7 @@ mod bounds;
 mod costs;
 mod damage;
 mod full;
+mod index;
 mod limits;
 mod opening;
 mod outages;
