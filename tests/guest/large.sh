@@ -28,7 +28,7 @@ test_commands_do_not_read_a_large_store() {
 	eventually is_counted
 	equal "$(listed vol@b exclusive_bytes)" $((4 * K))
 	guest-io fill /dev/mapper/vol --offset $((M + 8 * K)) --length $((4 * K))
-	matches "$(vpsnap list vol 2>&1)" '~[48].*--exact'
+	matches "$(vpsnap list vol)" ' ~[48] KiB'
 	equal "$(vpsnap list vol --exact --json | jq -c '.[1] | [.exclusive_bytes, .exclusive_refreshing]')" '[8192,false]'
 }
 
