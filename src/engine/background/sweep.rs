@@ -172,6 +172,7 @@ impl Sweep {
                 return Err(Stall::Yield);
             }
             self.pace.await_share(&mut meta.clock, writes_wait)?;
+            meta.journal.await_slack()?;
             meta.space.await_discard_room(&mut meta.journal)?;
             let cost = if self.skipping {
                 self.skip_leaf(meta)?

@@ -43,6 +43,8 @@ impl Upgrade {
             if steps >= STEPS_PER_TURN {
                 return Err(Stall::Yield);
             }
+            meta.journal.check_writable()?;
+            meta.journal.await_slack()?;
             meta.scan_list(self.cursor)?;
             // The list may have been merged with the next since the last try.
             let (start, partly_noted) = (self.cursor, self.partly_noted);

@@ -17,7 +17,7 @@ use crate::engine::{
     format::{BlockType, Checkpoint, Header, Position, Ring, Superblock},
     memory::{Allocator, Stack},
     require,
-    stall::{Stall, Step},
+    stall::{until, Stall, Step},
     Device, Epoch, Error, IoId, Result, BLOCK_SECTORS,
 };
 use crate::host::Boxed;
@@ -97,6 +97,12 @@ impl Journal {
             Mode::Away(error, _) | Mode::Failed(error) => Err(error.into()),
             _ => Err(Stall::Retry),
         }
+    }
+
+    /// Succeeds if work that can wait may change more pages. It leaves most of them to the writes
+    /// that come during a checkpoint, which would otherwise wait for its end.
+    pub(crate) fn await_slack(&self) -> Step {
+        until(self.checkpoint.is_idle() || self.cache.dirty.len() <= self.dirty_limit / 8)
     }
 
     pub(super) fn checkpoint_is_due(&self) -> bool {

@@ -161,6 +161,18 @@ impl Aged {
         })
     }
 
+    /// What writes cost on a disk with trips of 8 ms, while ten old snapshots are swept away.
+    pub fn write_beside_sweep(&mut self, count: u64) -> Cost {
+        for (_, tag) in self.snapshots.drain(1..11) {
+            self.rig.run(Command::Delete(tag));
+        }
+        let usual = std::mem::replace(&mut self.rig.trip_us, 8000);
+        let cost = self.write(count, DEPTH);
+        self.rig.settle();
+        self.rig.trip_us = usual;
+        cost
+    }
+
     /// What an hour's snapshot, diff for a send, and pruning cost.
     pub fn hourly_chores(&mut self) -> Cost {
         let previous = self.rig.snapshot(Source::Origin);

@@ -34,6 +34,9 @@ fn main() -> ExitCode {
     println!("slowest write while ageing: {} trips", store.age().slowest);
     describe(store);
     requests("aged", store);
+    let Cost { trips, slowest, .. } = store.write_beside_sweep(REQUESTS);
+    let trips = (32 * trips) as f64 / REQUESTS as f64;
+    println!("write at depth 32 beside a sweep: {trips:.2} trips, slowest {slowest}");
     commands(store);
     print(
         "exact list",
