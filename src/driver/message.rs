@@ -20,8 +20,8 @@ use crate::{
     engine::{format::Superblock, Command, Create, Device, Engine, Reply, RunningCommand, Source},
     host::{self, Array},
     protocol::{
-        Above, CountedLine, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine, RowLine, Scratch, StatusLine,
-        EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
+        Above, CountedLine, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine,
+        RowLine, Scratch, StatusLine, EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
     },
 };
 
@@ -133,7 +133,9 @@ fn carry_out(
         }
         Command::Revert(tag) => (Some(Source::Origin), Some(Source::Snapshot(*tag))),
         Command::Reset(tag, source) => (Some(Source::Snapshot(*tag)), Some(*source)),
-        Command::Reflink { tag, .. } | Command::Skip(tag, _) => (Some(Source::Snapshot(*tag)), None),
+        Command::Reflink { tag, .. } | Command::Skip(tag, _) => {
+            (Some(Source::Snapshot(*tag)), None)
+        }
         _ => (None, None),
     };
     let mut running = host::boxed(RunningCommand::new(command)?)?;
@@ -148,8 +150,11 @@ fn carry_out(
         Command::Reflink { source, .. } => quiesce::write_back(store, source)?,
         _ => {}
     }
-    let may_be_repeated =
-        command.only_asks() || matches!(command, Command::Reflink { .. } | Command::Dedup(_) | Command::Skip(..) | Command::Upgrade(_));
+    let may_be_repeated = command.only_asks()
+        || matches!(
+            command,
+            Command::Reflink { .. } | Command::Dedup(_) | Command::Skip(..) | Command::Upgrade(_)
+        );
     store.serve(&mut running, may_be_repeated, &mut |row| {
         put_line(RowLine(row), reply)
     })
