@@ -111,6 +111,8 @@ pub struct Bus {
     pub shape: Option<Shape>,
     /// The origin has been written there, so the store is no more.
     pub is_overwritten: bool,
+    /// A dedup has been killed, and the read that it leaves behind goes nowhere.
+    pub has_stray_read: bool,
     flights: FxHashMap<u64, Flight>,
 }
 
@@ -123,6 +125,7 @@ impl Bus {
             shape: None,
             is_overwritten: false,
             origin_was_unreadable: false,
+            has_stray_read: false,
             flights: FxHashMap::default(),
         }
     }
@@ -197,12 +200,17 @@ impl Bus {
 
     /// Store space is not reused while an I/O in flight refers to it for other content.
     fn check_reuse(&self, io: &Transfer, range: &Range<u64>) {
+        let is_stray = |it: &Transfer| {
+            self.has_stray_read && (it.device, it.op, it.home) == (Device::Data, Op::Read, None)
+        };
         for (key, Flight { io: other, .. }) in &self.flights {
             assert!(
                 !other.overlaps(range)
                     || !self.disks.are_same(io.device, other.device)
                     || (io.op, other.op) == (Op::Read, Op::Read)
-                    || io.may_race(other),
+                    || io.may_race(other)
+                    || is_stray(io)
+                    || is_stray(other),
                 "{:?} {:?} of {range:?} for {:?} meets io {key}, a {:?} for {:?}",
                 io.device,
                 io.op,
@@ -252,5 +260,6 @@ impl Bus {
     /// Forgets the I/O in flight, as a power cut does.
     pub fn abandon(&mut self) {
         self.flights.clear();
+        self.has_stray_read = false;
     }
 }

@@ -222,6 +222,7 @@ impl Sim {
             return;
         };
         trace!("{key} is killed");
+        self.machine.bus.has_stray_read |= matches!(intent.command, Command::Dedup(_));
         intent.in_doubt = true;
         match intent.command.only_asks() {
             true => drop(self.intents.remove(&key)),
