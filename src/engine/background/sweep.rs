@@ -137,7 +137,6 @@ impl Sweep {
                     self.stuck_at = Some(self.began_at);
                     Phase::HighWater
                 } else {
-                    meta.index_generation += 1;
                     Phase::Index(Label(0))
                 }
             }

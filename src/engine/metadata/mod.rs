@@ -83,7 +83,7 @@ pub(crate) struct Metadata {
     pub(crate) versions: Versions,
     pub(crate) list: List,
     neighbour: List,
-    /// Rises when the index forgets entries that have moved to another label.
+    /// Rises when entries may have moved up the version tree, and out of their labels' stretches.
     pub(crate) index_generation: u64,
     /// When the count began that the snapshots' exclusive space comes from.
     pub(crate) counted: Option<Moment>,

@@ -4,6 +4,8 @@
 //!
 //! A tour asks the index for its next few stops, reads their leaves side by side, and shows what
 //! lies between them as gaps. Without an index that is whole and can be read, it stops everywhere.
+//!
+//! It looks labels up in pre-order, so an entry that the sweep moves down meanwhile cannot slip past.
 
 use super::Metadata;
 use crate::engine::{

@@ -4,10 +4,10 @@
 
 use vpsnap_engine::engine::{
     format::{Feature, Limits},
-    ChangedRange, Command, Device, Error, Reply, Row, Sector, Source,
+    ChangedRange, Command, Device, Error, Extent, Reply, Row, Sector, Source,
 };
 use vpsnap_sim::{
-    script::{volume, Script},
+    script::{tag, volume, Script},
     seeds,
     shape::Shape,
     sim::Shutdown,
@@ -109,6 +109,40 @@ fn a_diff_misses_nothing_while_the_sweep_moves_entries_to_other_labels() {
         script.head_start = 4 * seed as u32;
         script.play("begin resume");
         assert_eq!(diff(&mut script, "A", "D").len(), 149);
+    });
+}
+
+#[test]
+fn a_diff_misses_nothing_while_a_skip_lifts_entries_to_the_root() {
+    let extent = |chunk: u64| Extent {
+        start: Sector(8 * chunk),
+        sectors: 8,
+    };
+    let extents = Vec::from_iter((0..600).step_by(4).map(extent)).leak();
+    seeds::for_each(0..100, |seed| {
+        let mut script = Script::new(Shape::plain(600), seed);
+        script.play("upgrade +F +A");
+        let skip = script.sim.run(Command::Skip(tag("A"), extents));
+        assert_eq!(skip.unwrap(), Ok(Reply::Done));
+        script.play("-F end +C close");
+        script.sim.shut_down(Shutdown::Closed);
+        assert_eq!(script.sim.open(|_| ()).unwrap(), Ok(()));
+        script
+            .sim
+            .start_command(Command::Skip(tag("C"), extents), 0);
+        (0..seed % 50).for_each(|_| drop(script.sim.step()));
+        assert_eq!(diff(&mut script, "O", "A").len(), 150);
+    });
+}
+
+#[test]
+fn a_revert_moves_what_is_written_ahead_of_it_between_its_steps() {
+    seeds::for_each(0..20, |seed| {
+        let mut script = Script::new(Shape::plain(400), seed);
+        script.play("+A");
+        (0..100).for_each(|at| script.play(&format!("O[{}]=1", 2 * at)));
+        script.head_start = 40 * seed as u32;
+        script.play("revert(A) begin O[350]=7 end O[0..350]?0 O[350]?7");
     });
 }
 
