@@ -43,7 +43,7 @@ cut_after() {
 }
 
 test_a_run_sends_what_is_missing_and_prunes_by_the_targets_rules() {
-	new_volume
+	new_volume $((4 * M + 1536))
 	change a
 	change b
 	clone vol@a trial

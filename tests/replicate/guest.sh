@@ -5,8 +5,6 @@ me=$1
 set -euo pipefail
 shopt -s inherit_errexit
 
-SIZE=$((16 << 20))
-
 fail() {
 	echo "$me: $*" >&2
 	exit 1
@@ -46,8 +44,8 @@ held() {
 destroy() {
 	vpsnap close "$1"
 	rm -f /etc/vpsnaptab
-	dd if=/dev/zero of="$3" bs=1M count=1 conv=fsync status=none
-	guest-io fill --seed 1 "$2" --length $SIZE
+	dd if=/dev/zero of="$3" bs=1M count=2 conv=fsync status=none
+	guest-io fill --seed 1 "$2" --stride 65536
 }
 
 boot() {

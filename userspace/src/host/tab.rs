@@ -356,7 +356,7 @@ impl Entry {
             }
             _ => bail!(
                 "unknown; choose from data=, cache-size=, no-discard-passdown, timeout=, nofail, \
-                 noauto, _netdev, fallback and unguarded"
+                 noauto, _netdev, fallback, loop and unguarded"
             ),
         }
         Ok(())

@@ -22,10 +22,3 @@ pub use promote::Promote;
 pub use protocol::{Side, Terms};
 pub use run::{Event, Outcome, Replicate};
 pub use serve::{serve, Grant, Reported, PATIENCE};
-
-use crate::{mapper::Lock, text::VolumeName};
-
-/// Held by a target for a whole run, and by `promote`. It is taken before any other lock.
-fn lock_replica(name: &VolumeName) -> Lock {
-    Lock::wait(&format!("replica-{name}"))
-}

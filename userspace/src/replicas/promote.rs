@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking over on a replica.
+//! Taking over on a replica. It waits for no run, since a sender could keep one going for ever.
 
 use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
@@ -9,7 +9,6 @@ use vpsnap_engine::engine::{
     Command, Create, Properties, Source,
 };
 
-use super::lock_replica;
 use crate::{
     live::{is_clone, is_taken, wait, Role, Volume},
     text::{require_whole, Progress, SnapshotAddress, SnapshotName},
@@ -35,7 +34,6 @@ impl Promote<'_> {
     /// Tells what the origin now reads as, and which snapshot has what it held.
     pub fn run(&self, progress: Progress) -> Result<(SnapshotAddress, Name)> {
         let volume = self.volume;
-        let _lock = lock_replica(&volume.name);
         let chosen = self.choose()?;
         let address = volume.address(&chosen);
         require_whole(&chosen, &address)?;

@@ -191,6 +191,13 @@ impl Run<'_> {
             // The last run may have been cut before this.
             return plan.common.map_or(Ok(true), |common| self.settle(common.0));
         }
+        // Rules that were tightened for lack of room must not have to wait for a transfer.
+        if plan
+            .common
+            .map_or(Ok(false), |it| self.target.hold(it.0, true))?
+        {
+            self.prune(Vec::new())?;
+        }
         for Step {
             line,
             transfer,

@@ -10,12 +10,11 @@ use std::{
 };
 
 use anyhow::{bail, ensure, Context, Result};
-use log::warn;
+use log::{info, warn};
 use vpsnap_engine::engine::{versions::Snapshot, Id, Sector, Source, BLOCK_SIZE, SECTOR_SIZE};
 
 use super::{
     link::{Broken, Link},
-    lock_replica,
     protocol::{parse_lines, Hello, Reply, Request, Transfer, Welcome},
     target::Target,
     Side, Terms,
@@ -23,7 +22,7 @@ use super::{
 use crate::{
     host,
     live::{Role, Volume},
-    mapper::{self, Dm},
+    mapper::{self, Dm, Lock},
     replication::{send_within, stream_id, Encoding, Token},
     store,
     text::{is_visible, size, SnapshotName, VolumeName},
@@ -122,6 +121,15 @@ fn attend(link: &Link, mut hello: Hello, grant: Option<&Grant>) -> Result<()> {
             request => answer(link, &hello, &target, request?)?,
         }
     }
+}
+
+/// Held by a target for a whole run. It is taken before any other lock.
+fn lock_replica(name: &VolumeName) -> Lock {
+    let key = format!("replica-{name}");
+    Lock::if_free(&key).unwrap_or_else(|| {
+        info!("waiting for another run into {name}");
+        Lock::wait(&key)
+    })
 }
 
 impl Grant {
