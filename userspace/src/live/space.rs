@@ -46,7 +46,9 @@ impl Volume {
         };
         let mut lines = self.list()?;
         let shared = self.shared_sectors(&[], |entry| entry.owner)?;
-        let holds = self.holds()?;
+        // A hold's record shares all its snapshot's space, and only a further pass can discount that.
+        let mut holds = self.holds()?;
+        holds.retain(|_| !is_large || counting == Counting::Exact);
         for line in &mut lines {
             line.exclusive_sectors += shared.get(&line.snapshot.tag).unwrap_or(&0);
             if holds.iter().any(|hold| hold.is_on(&line.snapshot)) {
