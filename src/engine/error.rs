@@ -106,6 +106,7 @@ errors! {
     WrongKind, Invalid, "wrong-kind", "this cannot be done to a snapshot of that kind";
     NotUpgraded, Invalid, "not-upgraded", "the store has an older format, which lacks this feature";
     Partial, Invalid, "partial", "the snapshot is partial, so a revert would lose the files that it left out";
+    Skips, Invalid, "skips", "the snapshot skips ranges, so its filesystem must be readied for a revert; use vpsnap revert";
     SourceChanged, Invalid, "source-changed", "the source no longer has the expected content";
     Reverting, Busy, "reverting", "the origin is being reverted";
     NoRoomToRevert, NoSpace, "no-room-to-revert", "the store cannot hold the data that the revert must preserve";

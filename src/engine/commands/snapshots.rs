@@ -173,6 +173,8 @@ pub(super) fn revert(cx: &mut Context<'_>, tag: Tag) -> Step<Reply> {
     let (_, target) = cx.meta.users_snapshot(tag)?;
     require(target.kind != Kind::Incoming, Error::WrongKind)?;
     require(!target.partial, Error::Partial)?;
+    // Its journal could take what the origin keeps there for its own. Only a view can be readied.
+    require(!target.skips || target.kind == Kind::View, Error::Skips)?;
     let (handle, clone) = match cx.background.revert.as_ref().map(Revert::clone_handle) {
         Some(handle) => (handle, *cx.meta.versions.snapshot(handle)?),
         None => {

@@ -11,7 +11,7 @@
 //! | `&A=1`, `&-A` | Start, and go on a few steps later |
 //! | `resume`, `quiet` | Let the sweep or revert run freely; wait until only a timer is left |
 //! | `scatter(A)` | Write every other chunk but the first |
-//! | `reset(A,B)`, `revert(A)` | As the commands |
+//! | `reset(A,B)`, `revert(A)`, `view(V,A)` | As the commands; make V a view of A |
 //! | `reflink(A,B)` | Share the first four chunks of A as chunks 4 to 7 of B |
 //! | `upgrade`, `skip(A[2..5])` | Give the store every feature; free A of its need for those chunks |
 //! | `begin`, `end` | Let the sweep or revert, which otherwise waits, go some way; or to its end |
@@ -21,7 +21,8 @@
 use std::ops::Range;
 
 use vpsnap_engine::engine::{
-    format::Feature, Command, Create, Extent, Op, Reply, Result, Sector, Source, Tag,
+    format::Feature, versions::Kind, Command, Create, Extent, Op, Reply, Result, Sector, Source,
+    Tag,
 };
 
 use crate::{
@@ -180,6 +181,13 @@ impl Script {
             }
             ["reset", target, source] => {
                 _ = self.run(Command::Reset(tag(target), volume(source)))?
+            }
+            ["view", new, source] => {
+                self.run(Command::Create(Create {
+                    tag: Some(tag(new)),
+                    kind: Kind::View,
+                    ..Create::of(volume(source))
+                }))?;
             }
             ["revert", target] => _ = self.run(Command::Revert(tag(target)))?,
             ["reflink", source, target] => {

@@ -5,7 +5,8 @@
 use std::{io::Write, ops::Range, str::FromStr};
 
 use crate::{
-    live::{self, Group, SnapshotInfo},
+    files::lean,
+    live::{self, SnapshotInfo},
     replication::{send, Encoding},
     text::{parse_name, Address, Error, ErrorKind},
 };
@@ -19,12 +20,11 @@ impl Volume {
         Ok(Self(live::Volume::open(&parse(name)?)?))
     }
 
-    /// Takes a snapshot of the origin. Filesystems on it are frozen for the instant.
+    /// Takes a snapshot of the origin, with every file. Filesystems on it are frozen for the instant.
+    /// It leaves out free space if the volume has `skip_free=yes`.
     pub fn snapshot(&self, name: &str) -> Result<(), Error> {
         let name = parse_name(name).map_err(invalid)?;
-        let sources = [self.address(None)?];
-        let group = Group::open(&sources)?;
-        Ok(group.take(name).map_err(|it| group.explain(name, it))?)
+        Ok(lean::take_complete(&self.address(None)?, name)?)
     }
 
     /// The snapshots, oldest first. Lost ones are among them, and half-received ones are not.

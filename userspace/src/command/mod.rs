@@ -108,7 +108,8 @@ enum Command {
 }
 
 /// The options that can cost data. The user must come to them by reading, not by a slip.
-const DESTRUCTIVE: [&str; 6] = [
+const DESTRUCTIVE: [&str; 7] = [
+    "--allow-partial",
     "--delete-snapshots",
     "--force",
     "--origin-changed",

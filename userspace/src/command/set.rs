@@ -2,6 +2,8 @@
 
 //! `vpsnap set` and `vpsnap rename`.
 
+use std::path::PathBuf;
+
 use anyhow::{bail, Result};
 use vpsnap_engine::{
     engine::{versions::Name, Command, Properties, SettingsChange},
@@ -9,6 +11,8 @@ use vpsnap_engine::{
 };
 
 use crate::{
+    files::lean,
+    host::Scope,
     live::Volume,
     text::{Address, SnapshotAddress, Usage},
 };
@@ -18,6 +22,9 @@ Keys of a volume:
   when_full=evict|refuse  In a full store, give up snapshots or fail writes
   low_water=PERCENT       Raise an event when less than this is free
   wait=SECONDS            How long a write waits for space before it fails
+  skip_free=yes|no        New snapshots keep none of the filesystem's free space
+  exclude=PATH            New snapshots leave this out; repeat it for more, or give no PATH for none
+  only=PATH               New snapshots keep just this; likewise
 
 Keys of a snapshot:
   name=NAME               As `vpsnap rename`
@@ -39,18 +46,55 @@ impl Set {
         let volume = self.address.volume.clone();
         match self.address.snapshot {
             Some(snapshot) => set(&SnapshotAddress { volume, snapshot }, self.properties()?),
-            None => {
-                let change = self.settings()?;
-                Volume::open(&volume)?.change(volume, Command::Configure(change))
-            }
+            None => self.set_volume(),
         }
+    }
+
+    /// The store keeps some of a volume's keys, and the host the others.
+    fn set_volume(mut self) -> Result<()> {
+        let skip_free = match self
+            .take_values(&["skip_free", "skip-free"])
+            .last()
+            .map(String::as_str)
+        {
+            None => None,
+            Some(value @ ("yes" | "no")) => Some(value == "yes"),
+            Some(_) => bail!(Usage("skip_free must be yes or no".into())),
+        };
+        let [exclude, only] = ["exclude", "only"].map(|key| self.take_values(&[key]));
+        let change = (!self.changes.is_empty())
+            .then(|| self.settings())
+            .transpose()?;
+        let volume = Volume::open(&self.address.volume)?;
+        let (exclude, only) = (paths_on(&volume, &exclude)?, paths_on(&volume, &only)?);
+        if skip_free.is_some() || exclude.is_some() || only.is_some() {
+            Scope::change_standing(&volume, |scope| {
+                scope.skip_free = skip_free.unwrap_or(scope.skip_free);
+                scope.exclude = exclude.unwrap_or(scope.exclude.clone());
+                scope.only = only.unwrap_or(scope.only.clone());
+            })?;
+        }
+        change.map_or(Ok(()), |it| volume.change(&volume, Command::Configure(it)))
+    }
+
+    /// Takes the changes of one key out, and gives their values.
+    fn take_values(&mut self, spellings: &[&str]) -> Vec<String> {
+        let mut values = Vec::new();
+        self.changes.retain(|change| {
+            let own = change
+                .split_once('=')
+                .filter(|it| spellings.contains(&it.0));
+            values.extend(own.map(|it| it.1.to_owned()));
+            own.is_none()
+        });
+        values
     }
 
     fn settings(&self) -> Result<SettingsChange> {
         match self.parse("configure") {
             Ok(Message::Command(Command::Configure(change))) => Ok(change),
             Err(error) if error != ParseError::ConfigureKey => bail!(Usage(error.to_string())),
-            _ => bail!(self.unknown_key("when_full, low_water and wait")),
+            _ => bail!(self.unknown_key("when_full, low_water, wait, skip_free, exclude and only")),
         }
     }
 
@@ -88,6 +132,13 @@ impl Set {
             "cannot set {changes}: the keys of {address} are {keys}, each as KEY=VALUE"
         ))
     }
+}
+
+/// The new list of paths, if any was given. An empty value stands for none.
+fn paths_on(volume: &Volume, values: &[String]) -> Result<Option<Vec<PathBuf>>> {
+    let paths = values.iter().filter(|it| !it.is_empty()).map(PathBuf::from);
+    let mut shares = lean::share_out(&[volume], &Vec::from_iter(paths))?;
+    Ok(shares.pop().filter(|_| !values.is_empty()))
 }
 
 pub fn rename(address: &SnapshotAddress, name: Name) -> Result<()> {

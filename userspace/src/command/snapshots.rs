@@ -2,7 +2,10 @@
 
 //! `vpsnap snapshot`, `vpsnap reset` and `vpsnap diff`.
 
-use std::{path::Path, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{anyhow, bail, Result};
 use itertools::Itertools;
@@ -12,8 +15,9 @@ use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
 
 use super::{names, output};
 use crate::{
+    files::lean::{Plan, Wishes},
     host::hooks,
-    live::{is_taken, Group, Volume},
+    live::{is_taken, Group, Mountable, Volume},
     text::{parse_duration, parse_name, Address, SnapshotAddress, SnapshotName, Usage},
 };
 
@@ -31,6 +35,21 @@ pub struct Snapshot {
     /// Take none if nothing has changed since the newest snapshot, or the newest with the prefix
     #[arg(long)]
     if_changed: bool,
+    /// Keep none of the free space of an ext4 or XFS, so that new files take no room in the store
+    #[arg(long)]
+    skip_free: bool,
+    /// Keep every byte, although the volume has `skip_free`, `exclude` or `only` set
+    #[arg(long, conflicts_with_all = ["skip_free", "exclude", "only"])]
+    keep_free: bool,
+    /// Leave out this file or folder, which makes the snapshot partial; may be repeated
+    #[arg(long, value_name = "PATH")]
+    exclude: Vec<PathBuf>,
+    /// Keep just this file or folder, which makes the snapshot partial; may be repeated
+    #[arg(long, value_name = "PATH")]
+    only: Vec<PathBuf>,
+    /// Keep every file, although the volume has `exclude` or `only` set
+    #[arg(long, conflicts_with_all = ["exclude", "only"])]
+    complete: bool,
     /// Run /etc/vpsnap/hooks/VOL/before first, and then `after` in that folder whatever happens
     #[arg(long)]
     hooks: bool,
@@ -78,19 +97,31 @@ impl Snapshot {
             }
             None => error,
         })?;
+        let wishes = Wishes {
+            skip_free: (self.skip_free || self.keep_free).then_some(self.skip_free),
+            complete: self.complete || self.keep_free,
+            exclude: self.exclude.clone(),
+            only: self.only.clone(),
+        };
+        let plan = Plan::new(&group, &wishes)?;
+        let prefix = self.prefix.as_deref().unwrap_or_default();
         let hooked = (self.sources.0.iter()).filter(|it| self.hooks && it.snapshot.is_none());
         hooks::around(hooked.map(|it| &it.volume), self.hook_timeout, || {
-            if self.if_changed && self.is_unchanged(&group) {
+            if !plan.has_paths() && self.is_unchanged(|| group.unchanged_since(prefix)) {
                 return Ok(None);
             }
-            self.take(&group).map(Some)
+            let drafts = plan.drafts()?;
+            if plan.has_paths() && self.is_unchanged(|| plan.unchanged_since(prefix, &drafts)) {
+                return Ok(None);
+            }
+            self.take(&group, &drafts).map(Some)
         })
     }
 
     /// In doubt, a snapshot is taken.
-    fn is_unchanged(&self, group: &Group<'_>) -> bool {
+    fn is_unchanged(&self, since: impl FnOnce() -> Result<Option<SnapshotName>>) -> bool {
         let sources = self.sources.0.iter().join(",");
-        let since = group.unchanged_since(self.prefix.as_deref().unwrap_or_default());
+        let since = if self.if_changed { since() } else { Ok(None) };
         match &since {
             Ok(None) => {}
             Ok(Some(name)) => output::note(format_args!(
@@ -101,11 +132,11 @@ impl Snapshot {
         matches!(since, Ok(Some(_)))
     }
 
-    fn take(&self, group: &Group<'_>) -> Result<Name> {
+    fn take(&self, group: &Group<'_>, drafts: &[Mountable<'_>]) -> Result<Name> {
         let now = Timestamp::now();
         let mut name = self.name.map_or_else(|| self.name_for(now, 1), Ok)?;
         for attempt in 2.. {
-            match group.take(name) {
+            match group.take(name, drafts) {
                 Ok(()) => break,
                 Err(error) if self.name.is_none() && is_taken(&error) => {
                     name = self.name_for(now, attempt)?

@@ -168,16 +168,21 @@ pub struct Revert {
     /// If the volume is mounted, unmount it for a moment, and mount it with the same options
     #[arg(long)]
     remount: bool,
+    /// Accept a partial snapshot, and lose the files that it left out
+    #[arg(long)]
+    allow_partial: bool,
 }
 
 impl Revert {
     pub fn run(self) -> Result<()> {
         let (volume, address) = (Volume::open(&self.address.volume)?, &self.address);
-        volume.find_whole(address.snapshot)?;
+        let snapshot = volume.find_whole(address.snapshot)?.snapshot;
+        crate::files::lean::require_consent_to_revert(&volume, &snapshot, self.allow_partial)?;
+        let revert = || volume.revert_with(address, self.allow_partial);
         let device = mapper::path(volume.name.as_str());
         match host::Mount::of(volume.mapping.number) {
-            None => volume.revert(address)?,
-            Some(mount) if self.remount => mount.around(&device, || volume.revert(address))?,
+            None => revert()?,
+            Some(mount) if self.remount => mount.around(&device, revert)?,
             Some(mount) => anyhow::bail!(
                 "cannot revert to {address}: {} is mounted on {}; unmount it first. This does it \
                  all, and gives up whatever is in no snapshot: {}",
@@ -185,6 +190,7 @@ impl Revert {
                 mount.target.display(),
                 CommandLine::new("vpsnap revert --remount")
                     .flag("--wait", self.wait)
+                    .flag("--allow-partial", self.allow_partial)
                     .word(address.to_string())
             ),
         }

@@ -96,7 +96,7 @@ fn scope(mounter: &Mounter<'_>, only: Option<&Path>) -> Result<(PathBuf, PathBuf
     }
 }
 
-fn compare(
+pub(super) fn compare(
     volume: &Volume,
     images: &[Image<'_>; 2],
     inner: &Path,

@@ -11,6 +11,7 @@ mod changes;
 mod compare;
 mod history;
 mod image;
+pub mod lean;
 mod mounts;
 mod node;
 mod place;

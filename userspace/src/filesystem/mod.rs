@@ -3,6 +3,7 @@
 //! The filesystems that this command can mount, and what it reads of their formats.
 
 mod ext4;
+mod free;
 mod inodes;
 mod mount;
 mod overlay;
@@ -12,6 +13,7 @@ use anyhow::Result;
 
 use crate::block::Disk;
 
+pub use free::Longest;
 pub use inodes::Inodes;
 pub use mount::{Detached, Unreadable};
 

@@ -57,13 +57,26 @@ impl Volume {
         Ok(())
     }
 
-    /// Starts to make the origin read as a snapshot.
+    /// Starts to make the origin read as a snapshot, unless that is partial.
     pub(crate) fn revert(&self, address: &SnapshotAddress) -> Result<()> {
+        self.revert_with(address, false)
+    }
+
+    /// The same, but with `allow_partial` the files that the snapshot left out are given up.
+    pub(crate) fn revert_with(&self, address: &SnapshotAddress, allow_partial: bool) -> Result<()> {
         let snapshot = self.find_whole(address.snapshot)?.snapshot;
         let object = format!("cannot revert to {address}");
         (self.dm.require_unused(&self.mapping)).context(object.clone())?;
         let _lock = self.prepare_revert(&snapshot).context(object.clone())?;
-        self.change(object, Command::Revert(snapshot.tag))
+        // The module refuses a partial one in its own words.
+        let needs_view = match snapshot.partial {
+            true => allow_partial,
+            false => snapshot.skips,
+        };
+        match needs_view {
+            true => (self.revert_through_view(&snapshot)).map_err(|it| self.advise(&object, it)),
+            false => self.change(object, Command::Revert(snapshot.tag)),
+        }
     }
 
     /// Makes a snapshot read as `to`, or else as its own source.

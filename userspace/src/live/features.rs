@@ -2,7 +2,7 @@
 
 //! The features of an open store.
 
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
     engine::format::Feature,
     protocol::{FeaturesLine, Message, ParseError},
@@ -21,6 +21,21 @@ impl Volume {
                 &reply.with_context(|| self.to_string())?,
                 feature,
             )),
+        }
+    }
+
+    /// Fails with the next step unless the store has a feature.
+    pub(crate) fn require_feature(&self, feature: Feature) -> Result<()> {
+        let purpose = feature.purpose();
+        match self.has_feature(feature)? {
+            Some(true) => Ok(()),
+            Some(false) => bail!(
+                "the store of {self} has a format without {purpose}; run `vpsnap upgrade {self}`, \
+                 after which older releases cannot open it"
+            ),
+            None => bail!(
+                "{self}: the loaded module is too old for {purpose}; load the new one, or reboot"
+            ),
         }
     }
 }

@@ -33,6 +33,11 @@ impl Volume {
         }
     }
 
+    /// The inode of the store's file, if that lies on the origin.
+    pub(crate) fn store_inode(&self) -> Result<Option<u64>> {
+        (self.store_on_origin()?.map(|store| store.inode())).transpose()
+    }
+
     /// Keeps the device of a store's file until the result is dropped, whether or not the volume is.
     pub(super) fn hold_file(&self) -> Result<HeldFile> {
         let device = self.table.metadata;

@@ -22,6 +22,7 @@ mod pages;
 pub mod pinned;
 mod prune;
 mod retention;
+mod skip;
 mod snapshot;
 mod space;
 mod stacked;

@@ -64,7 +64,8 @@ impl Volume {
     /// The same for the origins of these volumes, as they are at this instant.
     pub(crate) fn still_devices_of_now(volumes: &[Self]) -> Result<Vec<Mountable<'_>>> {
         require_unstacked(volumes)?;
-        Self::take_views(volumes, Self::view_device)
+        let origins = vec![Source::Origin; volumes.len()];
+        Self::take_views(volumes, &origins, Self::view_device)
     }
 
     /// The one device through which a snapshot is written.
@@ -136,6 +137,11 @@ impl Volume {
 
     fn view_device(&self, view: &Snapshot) -> Result<Mountable<'_>> {
         self.make_mountable(view, false, &self.share_devices()?)
+    }
+
+    /// A view's only device, through which it is changed before it is copied.
+    pub(super) fn draft_device(&self, view: &Snapshot) -> Result<Mountable<'_>> {
+        self.make_mountable(view, true, &self.share_devices()?)
     }
 
     fn make_mountable(

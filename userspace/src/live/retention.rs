@@ -96,12 +96,15 @@ impl Rules {
         });
         // Only a readable picture of the origin may stand for its period. One from the future
         // would use up the rules until its day has come.
-        let (future, counted): (Vec<_>, Vec<_>) = (judged.clone())
+        let (future, counted): (Vec<_>, Vec<&Snapshot>) = (judged.clone())
             .filter(|line| line.snapshot.leaf.is_ok() && !is_clone(&line.snapshot))
             .map(|line| &line.snapshot)
             .partition(|snapshot| timestamp(snapshot.created) > now.timestamp());
 
-        let mut kept = self.apply(&counted, now.time_zone());
+        // A partial one must not use up a rule in place of a complete one.
+        let (partial, complete): (Vec<_>, Vec<_>) = counted.into_iter().partition(|it| it.partial);
+        let mut kept = self.apply(&complete, now.time_zone());
+        kept.extend(self.apply(&partial, now.time_zone()));
         kept.extend(future.iter().map(|it| (it.serial, vec!["future"])));
         let in_transfer: HashSet<_> = lines.iter().filter_map(transfer_from).collect();
         let verdict = |&line: &ListingLine| {

@@ -5,11 +5,15 @@
 use anyhow::{bail, Context, Error, Result};
 use itertools::{iproduct, Itertools};
 use vpsnap_engine::{
-    engine::{self, versions::Name, Create, Source},
+    engine::{
+        self,
+        versions::{Name, Snapshot},
+        Create, Source,
+    },
     protocol::{Member, Message},
 };
 
-use super::Volume;
+use super::{Mountable, Volume};
 use crate::{
     block::Identity,
     mapper::Stack,
@@ -43,9 +47,23 @@ impl<'a> Group<'a> {
         })
     }
 
-    pub fn take(&self, name: Name) -> Result<()> {
+    pub fn members(&self) -> impl Iterator<Item = (&Volume, Source)> + Clone {
+        self.volumes.iter().zip(self.sources.iter().copied())
+    }
+
+    /// A writable view of each source, all of one instant. It goes with its device.
+    pub fn drafts(&self) -> Result<Vec<Mountable<'_>>> {
+        Volume::take_views(&self.volumes, &self.sources, Volume::draft_device)
+    }
+
+    /// Takes the snapshots, or makes them from `drafts` if there are any.
+    pub fn take(&self, name: Name, drafts: &[Mountable<'_>]) -> Result<()> {
+        let sources = match drafts {
+            [] => self.sources.clone(),
+            _ => (drafts.iter().map(|it| Source::Snapshot(it.snapshot.tag))).collect(),
+        };
         let first = self.volumes.first().context("no volume was named")?;
-        if let [source] = self.sources[..] {
+        if let [source] = sources[..] {
             let mut create = Create::of(source);
             create.name = Some(name);
             return first.create(create).map(drop);
@@ -54,28 +72,33 @@ impl<'a> Group<'a> {
             device: volume.mapping.number,
             source,
         };
-        let members = &self
-            .volumes
-            .iter()
-            .zip(&self.sources)
-            .map(member)
-            .collect_vec();
+        let members = &self.volumes.iter().zip(&sources).map(member).collect_vec();
         first.send(Message::Group { name, members }).map(drop)
     }
 
     /// The name of the newest snapshot with this prefix, if all sources have it and still hold what
     /// it does.
     pub fn unchanged_since(&self, prefix: &str) -> Result<Option<SnapshotName>> {
-        let members = self.volumes.iter().zip(self.sources.iter().copied());
-        let newest: Vec<_> = (members.clone())
+        self.newest_if(prefix, |index, snapshot| {
+            self.volumes[index].reads_as(self.sources[index], snapshot)
+        })
+    }
+
+    /// The same, where `is_alike` judges the snapshot of the member with an index.
+    pub fn newest_if(
+        &self,
+        prefix: &str,
+        is_alike: impl Fn(usize, &Snapshot) -> Result<bool>,
+    ) -> Result<Option<SnapshotName>> {
+        let newest: Vec<_> = (self.members())
             .map(|(volume, source)| volume.newest_of(source, prefix))
             .try_collect()?;
         let names = newest.iter().map(|it| it.as_ref().map(SnapshotName::of));
         let Ok(Some(name)) = names.into_iter().all_equal_value() else {
             return Ok(None);
         };
-        for ((volume, source), snapshot) in members.zip(newest.iter().flatten()) {
-            if !volume.reads_as(source, snapshot)? {
+        for (index, snapshot) in newest.iter().flatten().enumerate() {
+            if !is_alike(index, snapshot)? {
                 return Ok(None);
             }
         }

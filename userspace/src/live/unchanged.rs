@@ -51,8 +51,9 @@ impl Volume {
         let was_frozen = was_running && self.has_running_filesystem();
         let marks = freeze_marks::find(&new_disk, was_frozen)?;
         let [old, new] = [old, new].map(|view| Source::Snapshot(view.tag));
-        for change in self.diff(Some(old), new, Sector(0)) {
-            let change = change?;
+        for change in self.diff_with_needs(Some(new), old, Sector(0)) {
+            // What was free cannot come into use without a change elsewhere.
+            let (change, true) = change? else { continue };
             let bytes = size::bytes(change.start.0)..size::bytes(change.start.0 + change.sectors);
             for range in marks.gaps(&bytes) {
                 if !are_alike(&old_disk, &new_disk, range)? {

@@ -47,24 +47,23 @@ impl Volume {
         self.open_new_view(&lock, open)
     }
 
-    /// The same for the origins of several volumes, at one instant.
+    /// The same for a source in each of several volumes, at one instant.
     pub(super) fn take_views<'v, T>(
         volumes: &'v [Self],
+        sources: &[Source],
         open: impl Fn(&'v Self, &Snapshot) -> Result<T>,
     ) -> Result<Vec<T>> {
         let first = volumes.first().context("no volume was named")?;
         if volumes.len() == 1 {
-            return Ok(vec![
-                first.take_view(Source::Origin, |view| open(first, view))?
-            ]);
+            return Ok(vec![first.take_view(sources[0], |view| open(first, view))?]);
         }
         let keys = volumes.iter().map(Self::views_lock).sorted();
         let locks = keys.map(|key| Lock::wait(&key)).collect_vec();
-        let member = |volume: &Self| Member {
+        let member = |(volume, &source): (&Self, _)| Member {
             device: volume.mapping.number,
-            source: Source::Origin,
+            source,
         };
-        let members = &volumes.iter().map(member).collect_vec();
+        let members = &volumes.iter().zip(sources).map(member).collect_vec();
         let batch = MARK;
         first.send(Message::Views { batch, members })?;
         // Each gets its turn, so that none is left with a view after another's failure.

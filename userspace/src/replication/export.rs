@@ -2,12 +2,14 @@
 
 //! Writing a snapshot as a raw image.
 
-use std::{io::Write, path::Path};
+use std::{fmt::Display, io::Write, iter::once, ops::Range, path::Path};
 
 use anyhow::{bail, Context, Result};
 use itertools::Itertools;
 use log::warn;
-use vpsnap_engine::engine::{self, versions::Snapshot, Options, Sector, SECTOR_SIZE};
+use vpsnap_engine::engine::{
+    self, versions::Snapshot, Command, Options, Row, Sector, Source, SECTOR_SIZE,
+};
 
 use super::{
     image::{PlainImage, SparseImage},
@@ -47,6 +49,7 @@ pub fn export(address: &Address, image: &Destination, progress: Progress) -> Res
         .map(|it| volume.find_whole(it))
         .transpose()?;
     let view = View::of(&volume, source.as_ref().map(|line| &line.snapshot))?;
+    warn_if_partial(&view.snapshot, address);
     view.copy(None, 0, &mut *image.open(view.size())?, progress)
 }
 
@@ -77,6 +80,7 @@ pub fn export_closed(
     let mut store = load(disks)?;
     let snapshot = find(&mut store, name).with_context(|| path.display().to_string())?;
     require_whole(&snapshot, &shown)?;
+    warn_if_partial(&snapshot, &shown);
     let volume = engine::Volume::Snapshot(store.engine.attach(snapshot.tag)?);
 
     let size = size::bytes(snapshot.sectors);
@@ -84,15 +88,47 @@ pub fn export_closed(
     let mut sink = Sparse::new(&mut *image);
     let mut buffer = Buffer::new(MAX_DATA);
     let what = name.to_string();
-    for offset in (0..size).step_by(MAX_DATA) {
-        let bytes = &mut buffer[..(size - offset).min(MAX_DATA as u64) as usize];
-        store
-            .read(volume, Sector(offset / SECTOR_SIZE), bytes)
-            .with_context(|| format!("{shown}: cannot read at offset {offset}"))?;
-        sink.put(Change::Data { offset, bytes })?;
-        progress(&what, offset, size);
+    let mut reached = 0;
+    for data in with_data(&mut store, &snapshot)
+        .into_iter()
+        .chain(once(size..size))
+    {
+        if reached < data.start {
+            sink.put(Change::zeros(reached..data.start))?;
+        }
+        reached = data.end;
+        for offset in data.step_by(MAX_DATA) {
+            let bytes = &mut buffer[..(reached - offset).min(MAX_DATA as u64) as usize];
+            store
+                .read(volume, Sector(offset / SECTOR_SIZE), bytes)
+                .with_context(|| format!("{shown}: cannot read at offset {offset}"))?;
+            sink.put(Change::Data { offset, bytes })?;
+            progress(&what, offset, size);
+        }
     }
     sink.finish()
+}
+
+fn warn_if_partial(snapshot: &Snapshot, shown: impl Display) {
+    if snapshot.partial {
+        warn!("{shown} is partial, so the image lacks the files that it left out");
+    }
+}
+
+/// The bytes that may hold anything but zeros. If damage hides that, it is for the reads to tell where.
+fn with_data(store: &mut Offline, snapshot: &Snapshot) -> Vec<Range<u64>> {
+    let (old, new, from) = (None, Source::Snapshot(snapshot.tag), Sector(0));
+    let mut ranges = Vec::new();
+    let outcome = store.run_with_rows(Command::Diff { old, new, from }, &mut |row| {
+        if let Row::Changed(it) = row {
+            ranges.push(size::bytes(it.start.0)..size::bytes(it.start.0 + it.sectors));
+        }
+        true
+    });
+    outcome.map_or_else(
+        |_| once(0..size::bytes(snapshot.sectors)).collect(),
+        |_| ranges,
+    )
 }
 
 /// A rescue finds the mark of a dead host, and often a copy of the origin on a larger disk. Both

@@ -21,6 +21,7 @@ use vpsnap_engine::engine::{
 
 use super::{
     incoming,
+    omit::{self, Skipper},
     patch::Patcher,
     receive::{publish, PROGRESS_PERIOD},
     stream::{Change, Reader, MAX_DATA},
@@ -37,6 +38,8 @@ use crate::{
 const EDGE: u64 = 128 << 10;
 /// No stream can be made to have an id that begins like this.
 const MARK: [u8; 8] = *b"vpsnap-f";
+/// Of more ranges that the snapshot does not need, the rest stay plain zeros.
+const MOST_UNNEEDED: usize = 1 << 20;
 
 pub fn is_note(snapshot: &Snapshot) -> bool {
     snapshot.kind == Kind::Incoming && snapshot.batch.0.starts_with(&MARK)
@@ -120,7 +123,7 @@ impl<'a> Origin<'a> {
         self.keep_only(&note)?;
         let disk = volume.open_private(&note, true)?;
         let mut patcher = Patcher::new(disk.file(), disk.info().sector_size.into(), true, 0)?;
-        patcher.apply(zeros(0..disk.bytes()))?;
+        patcher.apply(Change::zeros(0..disk.bytes()))?;
         patcher.flush()?;
         for edge in self.edges() {
             self.disk
@@ -149,6 +152,7 @@ impl<'a> Origin<'a> {
         let (volume, header) = (self.volume, reader.header());
         let identity = header.identity.context("the stream has no id")?;
         incoming::require_fit(volume, &volume.status()?, None, header.size)?;
+        omit::require_support(volume, reader.omissions())?;
         let (stream, start) = (stream_id(None, identity.id), identity.start);
         let note = match start {
             0 => self.give_up(stream)?,
@@ -162,7 +166,8 @@ impl<'a> Origin<'a> {
                 note
             }
         };
-        let edges = self.fill_body(reader, &note, start)?;
+        let mut unneeded = Vec::new();
+        let edges = self.fill_body(reader, &note, start, &mut unneeded)?;
 
         // A crash from here on leaves the note, from which the next run comes back here.
         let mut whole = header;
@@ -174,6 +179,10 @@ impl<'a> Origin<'a> {
             patcher.apply(Change::Data { offset, bytes })?;
         }
         patcher.flush()?;
+        omit::mark(volume, &snapshot, reader.omissions())?;
+        let mut skipper = Skipper::new(volume, &snapshot, reader.omissions())?;
+        (unneeded.into_iter()).try_for_each(|range| skipper.skip_zeros(range))?;
+        skipper.flush()?;
         publish(volume, &snapshot, &header)?;
         drop(patcher);
         drop(disk);
@@ -183,12 +192,14 @@ impl<'a> Origin<'a> {
         volume.change(volume, Command::Delete(note.tag))
     }
 
-    /// Writes the body durably, and gives the edges.
+    /// Writes the body durably, and gives the edges. Even what is `unneeded` gets zeros, since a
+    /// run that resumes would not know of it.
     fn fill_body(
         &self,
         reader: &mut Reader<impl Read>,
         note: &Snapshot,
         start: u64,
+        unneeded: &mut Vec<Range<u64>>,
     ) -> Result<[Vec<u8>; 2]> {
         let (body, noted) = (self.body(), self.volume.open_private(note, true)?);
         let mut edges = self.edges().map(|it| vec![0; (it.end - it.start) as usize]);
@@ -209,9 +220,12 @@ impl<'a> Origin<'a> {
         };
         let mut saved = Instant::now();
         // The stream's fault is the one to report; without the record, more is sent again.
-        while let Some(change) =
-            (reader.next_change()).inspect_err(|_| drop(save_progress(&mut patcher, &edges[0])))?
+        while let Some((change, is_needed)) = (reader.next_with_need())
+            .inspect_err(|_| drop(save_progress(&mut patcher, &edges[0])))?
         {
+            if !is_needed && unneeded.len() < MOST_UNNEEDED {
+                unneeded.push(change.range());
+            }
             for (edge, content) in self.edges().iter().zip(&mut edges) {
                 if let Some(Change::Data { offset, bytes }) = part_of(change, edge) {
                     content[(offset - edge.start) as usize..][..bytes.len()].copy_from_slice(bytes);
@@ -223,16 +237,9 @@ impl<'a> Origin<'a> {
                 saved = Instant::now();
             }
         }
-        patcher.apply(zeros(body.end..body.end))?;
+        patcher.apply(Change::zeros(body.end..body.end))?;
         save_progress(&mut patcher, &edges[0])?;
         Ok(edges)
-    }
-}
-
-fn zeros(range: Range<u64>) -> Change<'static> {
-    Change::Zeros {
-        offset: range.start,
-        length: range.end - range.start,
     }
 }
 
@@ -244,6 +251,6 @@ fn part_of<'c>(change: Change<'c>, within: &Range<u64>) -> Option<Change<'c>> {
             offset: part.start,
             bytes: &bytes[(part.start - offset) as usize..(part.end - offset) as usize],
         },
-        _ => zeros(part),
+        _ => Change::zeros(part),
     })
 }

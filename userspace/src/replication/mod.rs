@@ -9,6 +9,7 @@ mod export;
 pub mod first_copy;
 mod image;
 mod incoming;
+mod omit;
 mod patch;
 mod queue;
 mod receive;

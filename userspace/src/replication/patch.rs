@@ -61,6 +61,11 @@ impl<'a> Patcher<'a> {
         }
     }
 
+    /// Takes the device to be right from the furthest change up to `end`.
+    pub fn pass_over(&mut self, end: u64) {
+        self.reached = self.reached.max(end);
+    }
+
     /// Makes every change so far durable.
     pub fn flush(&mut self) -> Result<()> {
         self.drain()?;

@@ -23,6 +23,7 @@ use vpsnap_engine::{
 
 use super::{
     incoming::{self, token_of},
+    omit::{self, Skipper},
     patch::Patcher,
     room,
     stream::{Change, Header, Names, Reader},
@@ -72,6 +73,7 @@ pub fn receive_as(
     progress: Progress,
 ) -> Result<()> {
     let header = reader.header();
+    omit::require_support(volume, reader.omissions())?;
     let (snapshot, disk) = incoming::open(volume, &header, name, replica.and_then(|it| it.seed))?;
     length.inspect(|&length| room::warn_of_shortage(volume, length));
     let filled = room::watch(&volume.name, || {
@@ -137,12 +139,15 @@ fn fill(
         start,
     )?;
     patcher.compares = replica.is_some() && header.base.is_none();
+    omit::mark(volume, snapshot, reader.omissions())?;
+    let mut skipper = Skipper::new(volume, snapshot, reader.omissions())?;
     let shown = volume.address(snapshot).to_string();
     progress(&shown, start, header.size);
-    let save_progress = |patcher: &mut Patcher<'_>| {
+    let save_progress = |patcher: &mut Patcher<'_>, skipper: &mut Skipper<'_>| {
         if header.identity.is_none() || patcher.reached() <= snapshot.progress {
             return Ok(());
         }
+        skipper.flush()?;
         patcher.flush()?;
         incoming::record_progress(volume, snapshot, patcher.reached())
     };
@@ -151,22 +156,22 @@ fn fill(
         .filter(|it| it.is_guarded)
         .map(|_| room::Ration::new(volume));
     loop {
-        match reader.next_change() {
+        match reader.next_with_need() {
             // After a failed write, nothing since the last record of progress is known to be there.
-            Ok(Some(change)) => {
+            Ok(Some((change, is_needed))) => {
                 (ration.iter_mut()).try_for_each(|it| it.take(change, || patcher.drain()))?;
-                patcher.apply(change)?;
+                skipper.apply(&mut patcher, change, is_needed)?;
             }
             Ok(None) => break,
             Err(error) => {
                 // The stream's fault is the one to report; without this, more is sent again.
-                let _ = save_progress(&mut patcher);
+                let _ = save_progress(&mut patcher, &mut skipper);
                 return Err(error);
             }
         }
         progress(&shown, patcher.reached(), header.size);
         if saved.elapsed() >= PROGRESS_PERIOD {
-            save_progress(&mut patcher)?;
+            save_progress(&mut patcher, &mut skipper)?;
             saved = Instant::now();
         }
     }
@@ -174,6 +179,7 @@ fn fill(
         offset: header.size,
         length: disk.bytes().saturating_sub(header.size),
     })?;
+    skipper.flush()?;
     patcher.flush()
 }
 

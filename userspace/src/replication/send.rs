@@ -8,7 +8,7 @@ use anyhow::{ensure, Result};
 use vpsnap_engine::engine::SECTOR_SIZE;
 
 use super::{
-    stream::{native, rbd, Base, Change, Header, Identity, Sink},
+    stream::{native, rbd, Base, Change, Header, Identity, Omissions, Sink},
     token::{stream_id, Token},
     view::View,
 };
@@ -97,10 +97,19 @@ pub fn send_within(
             start,
         }),
     };
+    let omissions = Omissions {
+        ranges: view.snapshot.skips,
+        files: view.snapshot.partial,
+    };
+    ensure!(
+        !omissions.files || encoding != Encoding::Rbd,
+        "{volume}@{name} is partial, and an rbd stream could not say so; send it in the native \
+         format, or `vpsnap export` it"
+    );
     let mut sink: Box<dyn Sink> = match encoding {
-        Encoding::Native { compress, .. } => {
-            Box::new(native::Writer::new(output, &header, compress)?)
-        }
+        Encoding::Native { compress, .. } => Box::new(native::Writer::with_omissions(
+            output, &header, omissions, compress,
+        )?),
         Encoding::Rbd => Box::new(rbd::Writer::new(output, &header)?),
     };
     view.copy(base_view.as_ref(), start, &mut *sink, progress)

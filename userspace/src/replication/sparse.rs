@@ -73,6 +73,11 @@ impl Sink for Sparse<'_> {
         Ok(())
     }
 
+    fn put_unneeded(&mut self, range: Range<u64>) -> Result<()> {
+        self.release_zeros()?;
+        self.sink.put_unneeded(range)
+    }
+
     fn finish(&mut self) -> Result<()> {
         self.release_zeros()?;
         self.sink.finish()

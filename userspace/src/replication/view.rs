@@ -35,7 +35,14 @@ pub struct View<'a> {
 /// A range of a view, in bytes.
 struct Extent {
     range: Range<u64>,
-    known_zero: bool,
+    content: Content,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Content {
+    Data,
+    Zeros,
+    Unneeded,
 }
 
 impl<'a> View<'a> {
@@ -100,17 +107,21 @@ impl<'a> View<'a> {
         let from = Sector(within.start / SECTOR_SIZE);
         let changes = (!within.is_empty()).then(|| {
             self.volume
-                .diff(base.map(View::source), self.source(), from)
+                .diff_with_needs(base.map(View::source), self.source(), from)
         });
         changes.into_iter().flatten().map_while(move |change| {
-            let extent = change.map(|change| {
+            let extent = change.map(|(change, is_needed)| {
                 let (start, end) = (
                     size::bytes(change.start.0),
                     size::bytes((change.start + change.sectors).0),
                 );
                 Extent {
                     range: start.max(within.start)..end.min(within.end),
-                    known_zero: change.zero,
+                    content: match (change.zero, is_needed) {
+                        (false, _) => Content::Data,
+                        (true, true) => Content::Zeros,
+                        (true, false) => Content::Unneeded,
+                    },
                 }
             });
             (!extent
@@ -134,7 +145,7 @@ impl<'a> View<'a> {
             while ahead.len() < MAX_AHEAD {
                 if unread.is_empty() {
                     match extents.next().transpose()? {
-                        Some(zeros) if zeros.known_zero => ahead.push_back(zeros),
+                        Some(zeros) if zeros.content != Content::Data => ahead.push_back(zeros),
                         Some(data) => unread = data.range,
                         None => break,
                     }
@@ -151,26 +162,23 @@ impl<'a> View<'a> {
                 queue.start_read(unread.start, length)?;
                 ahead.push_back(Extent {
                     range: unread.start..end,
-                    known_zero: false,
+                    content: Content::Data,
                 });
                 unread.start = end;
             }
-            let Some(Extent { range, known_zero }) = ahead.pop_front() else {
+            let Some(Extent { range, content }) = ahead.pop_front() else {
                 return Ok(());
             };
-            let offset = range.start;
-            sink.put(if known_zero {
-                Change::Zeros {
-                    offset,
-                    length: range.end - offset,
+            let (offset, end) = (range.start, range.end);
+            match content {
+                Content::Data => {
+                    let bytes = queue.finish_read()?;
+                    sink.put(Change::Data { offset, bytes })?
                 }
-            } else {
-                Change::Data {
-                    offset,
-                    bytes: queue.finish_read()?,
-                }
-            })?;
-            progress(&self.shown, range.end, self.size());
+                Content::Zeros => sink.put(Change::zeros(range))?,
+                Content::Unneeded => sink.put_unneeded(range)?,
+            }
+            progress(&self.shown, end, self.size());
         }
     }
 
@@ -203,7 +211,7 @@ fn without_gaps(
     std::iter::from_fn(move || {
         let zeros_to = |end| Extent {
             range: reached..end,
-            known_zero: true,
+            content: Content::Zeros,
         };
         let extent = match held.take().map(Ok).or_else(|| extents.next()) {
             Some(Ok(later)) if later.range.start > reached => {

@@ -14,12 +14,18 @@ use crate::block::{tool, Buffer, Disk};
 
 /// Nearly every format keeps its signature within this many bytes of the start.
 const HEAD: u64 = 1 << 20;
+const FILESYSTEM: &str = "a filesystem";
 
 /// The mark of a filesystem, a partition table, a RAID member or the like.
 pub struct Signature {
     /// What it is, in words that follow "holds".
     pub what: String,
     offset: u64,
+}
+
+/// The disk holds a filesystem, and no sign of anything that may have been put over that.
+pub fn holds_only_a_filesystem(disk: &Disk) -> Result<bool> {
+    Ok(matches!(&find(disk)?[..], [only] if only.what.starts_with(FILESYSTEM)))
 }
 
 /// The disk is a store, or the data device of one.
@@ -109,7 +115,7 @@ fn parse_line(line: &str) -> Option<Signature> {
     let offset = u64::from_str_radix(fields.next()?.strip_prefix("0x")?, 16).ok()?;
     let (name, usage) = (fields.next()?, fields.next()?);
     let what = match usage {
-        "filesystem" => format!("a filesystem ({name})"),
+        "filesystem" => format!("{FILESYSTEM} ({name})"),
         "partition-table" | "partition table" => format!("a partition table ({name})"),
         _ => format!("a {name} signature"),
     };

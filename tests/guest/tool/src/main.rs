@@ -3,6 +3,7 @@
 //! Seeded I/O for the guest tests. It starts in a fraction of fio's time, which counts under emulation.
 
 mod disk;
+mod stress;
 mod workload;
 mod write_log;
 
@@ -46,6 +47,8 @@ enum Command {
     Changes { old: PathBuf, new: PathBuf },
     /// Write 1, 2, 3 and so on to the start of each device in turn, flushing each, until killed
     Count { devices: Vec<PathBuf> },
+    /// Change the files in a folder in every way, until the file `stop` exists
+    Stress { folder: PathBuf, seed: u64 },
     /// Send each line of standard input as a message to a dm device, until one fails
     Messages { device: String },
     /// Flip the top bit of a byte in the body of a store's first superblock, and mend the checksum
@@ -141,6 +144,7 @@ fn main() -> Result<()> {
             })
         }
         Command::Count { devices } => workload::count(&devices),
+        Command::Stress { folder, seed } => stress::stress(&folder, seed, Path::new("stop")),
         Command::Messages { device } => send_messages(&device),
         Command::FlipSuperblock { store, byte } => flip_superblock(&store, byte),
         Command::Flushes { log } => {

@@ -376,6 +376,8 @@ impl Sim {
                 self.loss_was_wanted || any(&|_, snap| snap.is_none_or(|snap| snap.lost))
             }
             Error::Active => any(&|_, snap| snap.is_some_and(|snap| snap.handle.is_some())),
+            // A view is never refused for that, which `skipping.rs` shows.
+            Error::Skips => matches!(intent.command, Command::Revert(_)),
             Error::Partial => any(&|_, snap| snap.is_none_or(|snap| snap.partial)),
             Error::WrongKind => {
                 any(&|_, snap| snap.is_none_or(|snap| snap.traits.kind != Kind::Snapshot))

@@ -117,6 +117,12 @@ impl Sim {
         matches!(volume, Source::Snapshot(tag) if self.snapshots.get(&tag).is_some_and(|snap| snap.lost))
     }
 
+    /// A revert to it must go through a view.
+    pub fn skips(&mut self, tag: Tag) -> bool {
+        let mut all = offline::list(self.engine()).into_iter();
+        all.any(|it| it.snapshot.tag == tag && it.snapshot.skips)
+    }
+
     /// None if the snapshot is being deleted.
     pub fn attach(&mut self, volume: Source) -> Option<Volume> {
         let Source::Snapshot(tag) = volume else {

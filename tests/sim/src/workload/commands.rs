@@ -82,8 +82,20 @@ impl Workload {
     }
 
     pub(super) fn revert(&mut self) -> Live {
-        self.tag()
-            .map_or(Ok(()), |tag| self.start(Command::Revert(tag)))
+        let Some(mut tag) = self.tag() else {
+            return Ok(());
+        };
+        if self.sim.skips(tag) {
+            let view = Command::Create(Create {
+                kind: Kind::View,
+                ..Create::of(Source::Snapshot(tag))
+            });
+            if let Some((Reply::Tag(view), _)) = self.ask(view)? {
+                tag = view;
+                self.sim.tally.add("reverts that skip ranges", 1);
+            }
+        }
+        self.start(Command::Revert(tag))
     }
 
     pub(super) fn reflink(&mut self) -> Live {

@@ -21,6 +21,7 @@ fn random_work_and_trouble_agree_with_the_model() {
         "power cuts while sweeping",
         "predictions checked",
         "requests that met a lost chunk",
+        "reverts that skip ranges",
         "stores that came back",
         "writes refused for lack of data space",
     ];

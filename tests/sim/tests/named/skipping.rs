@@ -29,7 +29,7 @@ fn what_was_copied_already_is_freed() {
 #[test]
 fn a_revert_leaves_those_ranges_alone_but_not_the_zeros_that_were_written_there() {
     let story = "upgrade +A skip(A[2..8]) O[0..8]=1 flush +B(A) B[3]=zeros B[4]=2 B[5]=discard \
-                 revert(B) O[6]=zeros end O[0..2]?0 O[2]?1 O[3]?zeros O[4]?2 O[5]?1 O[6]?zeros O[7]?1";
+                 view(V,B) revert(V) O[6]=zeros end O[0..2]?0 O[2]?1 O[3]?zeros O[4]?2 O[5]?1 O[6]?zeros O[7]?1";
     tell(Shape::plain(8), story);
 }
 
@@ -84,6 +84,14 @@ fn a_skip_that_is_refused_changes_nothing() {
         script.sim.run_refused(skip, error).unwrap();
         script.play("A[0..8]?0 upgrade");
     }
+}
+
+#[test]
+fn a_revert_to_it_must_go_through_a_view() {
+    let mut script = after(Shape::plain(8), "upgrade +A skip(A[2]) +B(A)");
+    let revert = Command::Revert(tag("B"));
+    script.sim.run_refused(revert, Error::Skips).unwrap();
+    script.play("view(V,B) revert(V) end");
 }
 
 #[test]

@@ -4,6 +4,8 @@
 
 mod prometheus;
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use itertools::Itertools;
 use log::info;
@@ -13,6 +15,7 @@ use vpsnap_engine::{engine::Error, protocol::Text};
 use super::{name_the_troubled, output};
 use crate::{
     block::path_of,
+    host::{path_shown, Scope},
     live::{CopyInfo, Survey, Volume},
     text::{
         count, printable_list,
@@ -51,6 +54,9 @@ struct Report {
     when_full: String,
     low_water_percent: u8,
     wait_seconds: u16,
+    skip_free: bool,
+    exclude: Vec<String>,
+    only: Vec<String>,
     sweeping: bool,
     revert: Option<Revert>,
     cache_bytes: u64,
@@ -103,6 +109,9 @@ impl Report {
         volume.tidy();
         let status = volume.status()?;
         let path = |number| path_of(number).display().to_string();
+        // A snapshot passes over damaged settings too, and names them.
+        let scope = Scope::standing(volume).unwrap_or_default();
+        let shown = |inner: &PathBuf| path_shown(volume, inner).display().to_string();
         Ok(Self {
             volume: volume.to_string(),
             state: Text(status.state).to_string(),
@@ -118,6 +127,9 @@ impl Report {
             when_full: Text(status.settings.when_full).to_string(),
             low_water_percent: status.settings.low_water_percent,
             wait_seconds: status.settings.wait_seconds,
+            skip_free: scope.skip_free,
+            exclude: scope.exclude.iter().map(shown).collect(),
+            only: scope.only.iter().map(shown).collect(),
             sweeping: status.sweeping,
             revert: status.revert.map(|(done, total)| Revert {
                 done_bytes: size::bytes(done),
@@ -161,20 +173,24 @@ impl Report {
         let error = self.error.and_then(Error::from_code);
         let writes = "fail until the store works again, or until `vpsnap monitor` records that \
                       every snapshot is lost";
+        let paths = |paths: &[String]| Some(printable_list(paths)).filter(|it| !it.is_empty());
         let rows = [
             ("Volume", Some(self.volume.clone())),
             ("State", Some(state)),
             ("Origin", on(human(self.size_bytes), &self.origin_device)),
-            (
-                "Mounted on",
-                Some(printable_list(&self.mount_points)).filter(|it| !it.is_empty()),
-            ),
+            ("Mounted on", paths(&self.mount_points)),
             ("Snapshots", Some(self.snapshots.to_string())),
             ("Data", on(data, &self.data_device)),
             ("Metadata", on(metadata, &self.metadata_device)),
             ("Chunk size", Some(human(self.chunk_bytes))),
             ("When full", Some(when_full)),
             ("Low water", Some(low_water)),
+            (
+                "Free space",
+                self.skip_free.then(|| "left out of snapshots".into()),
+            ),
+            ("Exclude", paths(&self.exclude)),
+            ("Only", paths(&self.only)),
             ("Cache", Some(cache)),
             ("Memory", Some(human(self.memory_bytes))),
             ("Lost", counted(self.lost, "snapshot")),

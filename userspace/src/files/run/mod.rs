@@ -93,7 +93,7 @@ impl Run<'_> {
         let origins = volumes.iter().map(origin).collect_vec();
         let group = Group::open(&origins)?;
         group
-            .take(name)
+            .take(name, &[])
             .map_err(|error| group.explain(name, error))?;
         let mount = |it: &Mounter<'v>| {
             it.snapshot(&it.volume.find_whole(SnapshotName::Name(name))?.snapshot)

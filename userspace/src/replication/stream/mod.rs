@@ -9,7 +9,7 @@ mod input;
 pub mod native;
 pub mod rbd;
 
-use std::io::Read;
+use std::{io::Read, ops::Range};
 
 use anyhow::{bail, ensure, Result};
 use vpsnap_engine::engine::{versions::Name, Id};
@@ -32,8 +32,16 @@ pub enum Change<'a> {
 }
 
 impl Change<'_> {
+    /// Zeros for a range.
+    pub fn zeros(range: Range<u64>) -> Self {
+        Self::Zeros {
+            offset: range.start,
+            length: range.end - range.start,
+        }
+    }
+
     /// The bytes of the volume that it covers.
-    pub fn range(&self) -> std::ops::Range<u64> {
+    pub fn range(&self) -> Range<u64> {
         match *self {
             Self::Data { offset, bytes } => offset..offset + bytes.len() as u64,
             Self::Zeros { offset, length } => offset..offset + length,
@@ -45,6 +53,11 @@ impl Change<'_> {
 pub trait Sink {
     /// Takes a change that is not empty and has at most [`MAX_DATA`] bytes of data.
     fn put(&mut self, change: Change<'_>) -> Result<()>;
+
+    /// Takes a range of zeros that the snapshot does not need.
+    fn put_unneeded(&mut self, range: Range<u64>) -> Result<()> {
+        self.put(Change::zeros(range))
+    }
 
     /// Marks the output complete. Without this call, its reader must take it for a failure.
     fn finish(&mut self) -> Result<()>;
@@ -81,6 +94,15 @@ pub struct Header {
     pub base: Option<Base>,
     /// None in an rbd stream.
     pub identity: Option<Identity>,
+}
+
+/// What a snapshot leaves out. Only a native stream of version 2 tells of either.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Omissions {
+    /// It may have ranges that it does not need.
+    pub ranges: bool,
+    /// It is partial.
+    pub files: bool,
 }
 
 /// Names to go by in place of those in a stream, which then need not obey our rule for names.
@@ -148,12 +170,27 @@ impl<R: Read> Reader<R> {
         self.header
     }
 
+    /// What the stream's snapshot leaves out.
+    pub fn omissions(&self) -> Omissions {
+        match &self.decoder {
+            Decoder::Native(decoder) => decoder.omissions,
+            Decoder::Rbd(_) => Omissions::default(),
+        }
+    }
+
     /// The next change, checked as far as the format allows. None once the stream has ended as it
     /// should, with nothing after it.
     pub fn next_change(&mut self) -> Result<Option<Change<'_>>> {
+        Ok(self.next_with_need()?.map(|(change, _)| change))
+    }
+
+    /// The same, with whether the snapshot needs it. Only zeros may be unneeded.
+    pub fn next_with_need(&mut self) -> Result<Option<(Change<'_>, bool)>> {
         let change = match &mut self.decoder {
             Decoder::Native(decoder) => decoder.next_change(&mut self.input, self.header.size)?,
-            Decoder::Rbd(decoder) => decoder.next_change(&mut self.input, self.header.size)?,
+            Decoder::Rbd(decoder) => {
+                (decoder.next_change(&mut self.input, self.header.size)?).map(|it| (it, true))
+            }
         };
         ensure!(
             change.is_some() || self.input.is_at_end()?,

@@ -3,7 +3,10 @@
 //! The native format: a banner, then records. Each record ends in the CRC-32C of the stream so
 //! far, so none can be changed, dropped, swapped or taken from another stream.
 
-use std::io::{Read, Write};
+use std::{
+    io::{Read, Write},
+    ops::Range,
+};
 
 use anyhow::{bail, ensure, Context, Result};
 use vpsnap_engine::{
@@ -16,19 +19,25 @@ use zstd::{
 };
 
 use super::{
-    check_range, input::Input, Base, Change, Header, Identity, Names, Sink, BANNER_SIZE, MAX_DATA,
+    check_range, input::Input, Base, Change, Header, Identity, Names, Omissions, Sink, BANNER_SIZE,
+    MAX_DATA,
 };
 
 pub(super) const MAGIC: &[u8; 8] = b"\x89vpsnap\n";
-const VERSION: u32 = 1;
+/// A stream has the first version unless its snapshot leaves something out.
+const FIRST_VERSION: u32 = 1;
+const VERSION: u32 = 2;
+const PARTIAL: u8 = 1;
 /// The start of the year 9999: later times cannot be shown.
 const MAX_CREATED: u64 = 253_370_764_800;
+const MALFORMED: &str = "the stream's header is malformed";
 
 pub(super) const BEGIN: u32 = 1;
 pub(super) const DATA: u32 = 2;
 pub(super) const ZSTD: u32 = 3;
 pub(super) const ZEROS: u32 = 4;
 pub(super) const END: u32 = 5;
+pub(super) const UNNEEDED: u32 = 6;
 
 /// The fixed part of a record.
 #[derive(Clone, Copy)]
@@ -94,13 +103,29 @@ pub struct Writer<W> {
     compressor: Option<Compressor<'static>>,
     compressed: Vec<u8>,
     size: u64,
+    /// The kind of record for zeros that are not needed.
+    unneeded: u32,
 }
 
 impl<W: Write> Writer<W> {
     /// Writes the header. With a `level`, data is compressed with zstd.
-    pub fn new(mut output: W, header: &Header, level: Option<i32>) -> Result<Self> {
+    pub fn new(output: W, header: &Header, level: Option<i32>) -> Result<Self> {
+        Self::with_omissions(output, header, Omissions::default(), level)
+    }
+
+    /// The same for a snapshot that may leave something out.
+    pub fn with_omissions(
+        mut output: W,
+        header: &Header,
+        omissions: Omissions,
+        level: Option<i32>,
+    ) -> Result<Self> {
+        let (version, unneeded) = match omissions == Omissions::default() {
+            true => (FIRST_VERSION, ZEROS),
+            false => (VERSION, UNNEEDED),
+        };
         let identity = header.identity.context("a native stream needs an id")?;
-        let banner = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+        let banner = [&MAGIC[..], &version.to_le_bytes()].concat();
         output.write_all(&banner)?;
 
         let mut payload = identity.id.0.to_vec();
@@ -111,6 +136,7 @@ impl<W: Write> Writer<W> {
             payload.push(name.len().try_into()?);
             payload.extend(name.bytes());
         }
+        payload.extend((version > FIRST_VERSION).then_some(u8::from(omissions.files) * PARTIAL));
         let mut records = Framer {
             output,
             crc: crc32c(0, &banner),
@@ -123,6 +149,7 @@ impl<W: Write> Writer<W> {
                 level.map_or(0, |_| zstd_safe::compress_bound(MAX_DATA)),
             ),
             size: header.size,
+            unneeded,
         })
     }
 }
@@ -144,6 +171,10 @@ impl<W: Write> Sink for Writer<W> {
         self.records.put(DATA, offset, length, bytes)
     }
 
+    fn put_unneeded(&mut self, range: Range<u64>) -> Result<()> {
+        (self.records).put(self.unneeded, range.start, range.end - range.start, &[])
+    }
+
     fn finish(&mut self) -> Result<()> {
         self.records.put(END, self.size, 0, &[])?;
         Ok(self.records.output.flush()?)
@@ -151,6 +182,7 @@ impl<W: Write> Sink for Writer<W> {
 }
 
 pub(super) struct Decoder {
+    pub(super) omissions: Omissions,
     crc: u32,
     /// No later range may start before this offset.
     reached: u64,
@@ -173,6 +205,7 @@ impl Decoder {
              upgrade vpsnap"
         );
         let mut decoder = Self {
+            omissions: Omissions::default(),
             crc: crc32c(0, banner),
             reached: 0,
             payload: vec![0; MAX_DATA],
@@ -181,12 +214,20 @@ impl Decoder {
         };
         let head = decoder.read_record(input)?;
         ensure!(
-            version == VERSION && head.kind == BEGIN,
+            version >= FIRST_VERSION && head.kind == BEGIN,
             "the stream does not begin with a header"
         );
         check_range(head.offset, 0, head.length)?;
         decoder.reached = head.offset;
-        let header = parse_header(head, &decoder.payload[..head.payload_size as usize], names)?;
+        let mut payload = &decoder.payload[..head.payload_size as usize];
+        let header = parse_header(head, &mut payload, names)?;
+        if version > FIRST_VERSION {
+            let flags = payload.first().filter(|&flags| flags & !PARTIAL == 0);
+            decoder.omissions = Omissions {
+                ranges: true,
+                files: *flags.context(MALFORMED)? == PARTIAL,
+            };
+        }
         Ok((decoder, header))
     }
 
@@ -194,7 +235,7 @@ impl Decoder {
         &mut self,
         input: &mut Input<impl Read>,
         size: u64,
-    ) -> Result<Option<Change<'_>>> {
+    ) -> Result<Option<(Change<'_>, bool)>> {
         let at = input.position();
         let Head {
             kind,
@@ -210,13 +251,14 @@ impl Decoder {
         self.reached = offset + length;
 
         let payload = &self.payload[..payload_size as usize];
-        match kind {
-            END if offset == size && payload.is_empty() => Ok(None),
-            ZEROS if length > 0 && payload.is_empty() => Ok(Some(Change::Zeros { offset, length })),
-            DATA if length > 0 && length == u64::from(payload_size) => Ok(Some(Change::Data {
+        let is_blank = kind == ZEROS || (kind == UNNEEDED && self.omissions.ranges);
+        let change = match kind {
+            END if offset == size && payload.is_empty() => return Ok(None),
+            _ if is_blank && length > 0 && payload.is_empty() => Change::Zeros { offset, length },
+            DATA if length > 0 && length == u64::from(payload_size) => Change::Data {
                 offset,
                 bytes: payload,
-            })),
+            },
             ZSTD if (1..=MAX_DATA as u64).contains(&length) => {
                 // In one pass zstd needs no window, whatever size the frame asks for.
                 let bytes = &mut self.decompressed[..length as usize];
@@ -225,10 +267,11 @@ impl Decoder {
                     found.is_ok_and(|found| found == bytes.len()),
                     "the stream's record at byte {at} does not decompress to its {length} bytes"
                 );
-                Ok(Some(Change::Data { offset, bytes }))
+                Change::Data { offset, bytes }
             }
             _ => bail!("the stream's record at byte {at}, of kind {kind}, is malformed"),
-        }
+        };
+        Ok(Some((change, kind != UNNEEDED)))
     }
 
     /// Reads and verifies a record, whose payload it leaves in `self.payload`.
@@ -255,8 +298,8 @@ impl Decoder {
     }
 }
 
-fn parse_header(head: Head, mut payload: &[u8], names: Names) -> Result<Header> {
-    const MALFORMED: &str = "the stream's header is malformed";
+/// Takes what every version has off the payload.
+fn parse_header(head: Head, payload: &mut &[u8], names: Names) -> Result<Header> {
     let mut take = |count| payload.split_off(..count).context(MALFORMED);
     let id = Id(take(16)?.try_into()?);
     let base_id = Id(take(16)?.try_into()?);

@@ -150,7 +150,7 @@ fn what_is_not_one_stream_of_a_known_version_is_refused() {
     assert_refused(b"hello", "not a stream");
     assert_refused(&[0; 4096], "not a stream");
     assert_refused(b"rbd diff v2\n", "other than `rbd diff v1`");
-    assert_refused(b"\x89vpsnap\n\x02\0\0\0", "version 2, newer");
+    assert_refused(b"\x89vpsnap\n\x03\0\0\0", "version 3, newer");
     assert_refused(&native_stream(None).repeat(2), "one stream at a time");
 }
 

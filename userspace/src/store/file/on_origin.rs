@@ -152,6 +152,15 @@ impl OnOrigin {
         self.device.path()
     }
 
+    /// The number of the file's inode.
+    pub fn inode(&self) -> Result<u64> {
+        let note = Note::read(&Disk::open(&self.path(), Access::Read)?);
+        Ok(note
+            .context("the note that names the store's file is damaged")?
+            .inode
+            .number)
+    }
+
     pub(in crate::store) fn is_verified(&self) -> bool {
         self.verified.is_some()
     }

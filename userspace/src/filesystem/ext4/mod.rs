@@ -2,9 +2,13 @@
 
 //! The little of ext4 that is read directly, after Linux's `Documentation/filesystems/ext4`.
 
+mod free;
+mod journal;
+
 use std::ops::Range;
 
 use anyhow::Result;
+use vpsnap_engine::host::crc32c;
 
 use super::{bytes_of, little};
 use crate::block::Disk;
@@ -18,6 +22,11 @@ const EXTENT_MAGIC: u64 = 0xf30a;
 const EXTENTS_IN_INODE: usize = 4;
 /// A longer extent is unwritten, and shorter by this much.
 const LONGEST_EXTENT: u64 = 32768;
+
+/// The CRC-32C as Linux extends it, without inverting.
+fn raw_crc(crc: u32, bytes: &[u8]) -> u32 {
+    !crc32c(!crc, bytes)
+}
 
 pub struct Superblock([u8; 1024]);
 
@@ -48,13 +57,17 @@ impl Superblock {
         1024 << self.word(0x18).min(6)
     }
 
+    fn descriptor_size(&self) -> u64 {
+        match self.has(INCOMPAT_64BIT) {
+            true => little(&self.0, 0xfe, 2),
+            false => 32,
+        }
+    }
+
     /// Where an inode's group is described, unless descriptors are scattered over the disk.
     pub fn descriptor_of(&self, inode: u64) -> Option<Range<u64>> {
         let group = inode.checked_sub(1)?.checked_div(self.word(0x28))?;
-        let size = match self.has(INCOMPAT_64BIT) {
-            true => little(&self.0, 0xfe, 2),
-            false => 32,
-        };
+        let size = self.descriptor_size();
         let table = self.block_size().max(2048);
         let start = table.checked_add(group.checked_mul(size)?)?;
         (!self.has(INCOMPAT_META_BG)).then_some(start..start.checked_add(size)?)

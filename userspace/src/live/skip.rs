@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ranges that a snapshot does not need, and reverting to a snapshot that has some.
+
+use std::ops::Range;
+
+use anyhow::{ensure, Context, Result};
+use vpsnap_engine::{
+    engine::{versions::Snapshot, Command, Extent, Sector, Source, Tag, SECTOR_SIZE},
+    protocol::MAX_EXTENTS,
+};
+
+use super::Volume;
+use crate::{
+    block::{path_of, Access, Disk},
+    filesystem::Kind,
+};
+
+impl Volume {
+    /// Frees a snapshot of its need for these bytes, which are whole chunks.
+    pub(crate) fn skip(&self, tag: Tag, ranges: &[Range<u64>]) -> Result<()> {
+        let extent = |range: &Range<u64>| Extent {
+            start: Sector(range.start / SECTOR_SIZE),
+            sectors: (range.end - range.start) / SECTOR_SIZE,
+        };
+        for ranges in ranges.chunks(MAX_EXTENTS) {
+            self.send(Command::Skip(
+                tag,
+                &Vec::from_iter(ranges.iter().map(extent)),
+            ))?;
+        }
+        Ok(())
+    }
+
+    /// Reverts to a view of a snapshot that lacks ranges or files, once that is fit for it.
+    pub(super) fn revert_through_view(&self, snapshot: &Snapshot) -> Result<()> {
+        let view = self.take_view(Source::Snapshot(snapshot.tag), |it| self.draft_device(it))?;
+        if let Some(kind) = Kind::on(&view.disk)?.filter(|_| snapshot.skips) {
+            // In mid-revert, the origin's log does not tell how late its other blocks are.
+            ensure!(
+                kind != Kind::Xfs || self.status()?.revert.is_none(),
+                "another revert is under way; `vpsnap wait {self}` returns when that has ended"
+            );
+            let origin = Disk::open(&path_of(self.mapping.number), Access::ReadExclusive)?;
+            (kind.ready_for_leftovers(&view.disk, &origin)).context("cannot ready its journal")?;
+        }
+        if snapshot.partial {
+            self.send(Command::Partial(view.snapshot.tag, false))?;
+        }
+        self.send(Command::Revert(view.snapshot.tag)).map(drop)
+    }
+}
