@@ -3,7 +3,7 @@
 PREFIX ?= /usr/local
 DEBS := build/deb
 
-.PHONY: install deb update-kernel test-install
+.PHONY: install deb update-kernel test-install test-root
 
 # As root, cargo is often not on the PATH: then install what `make` has built.
 install: ## Install vpsnap with its rules, units and manual (DESTDIR, PREFIX)
@@ -18,3 +18,6 @@ update-kernel: ## Test with the latest point release of KERNEL from now on
 
 test-install: ## Install the packages on a fresh Debian guest; upgrade its kernel, and boot it securely
 	tests/install/run
+
+test-root: ## Protect, break and roll back the root of installed machines (ONLY=layout)
+	tests/root/run $(ONLY)

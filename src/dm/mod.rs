@@ -13,6 +13,7 @@ mod device;
 mod global;
 pub(crate) mod hibernation;
 pub(crate) mod host;
+mod info;
 mod io;
 mod loans;
 mod pages;

@@ -627,8 +627,7 @@ test_refusals_name_the_cause_and_change_nothing() {
 	no() { changes_nothing refused "$1" vpsnap protect "${@:2}"; }
 	used=$(new_disk 32M) spare=$(new_disk 32M)
 	mkfs.ext4 -q "$used"
-	no 'root filesystem' /
-	no 'root filesystem' /etc
+	no 'not on a block device' /
 	no 'network mount.*machine that has its disk' /project
 	no 'not on a block device' /tmp
 	no 'is a device.*mount point' "$DISK"

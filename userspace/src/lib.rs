@@ -32,6 +32,7 @@ mod mapper;
 mod protect;
 mod replicas;
 mod replication;
+mod root;
 mod store;
 mod text;
 

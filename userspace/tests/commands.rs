@@ -287,7 +287,7 @@ fn wrong_usage_ends_with_status_2_and_says_what_is_wrong() {
         ("delete vol@a --json", "--dry-run"),
         (
             "set vol@a wait=1",
-            "the keys of vol@a are name, priority and hold",
+            "the keys of vol@a are name, priority, hold and note",
         ),
         ("set vol@a progress=1", "the keys of vol@a are"),
         ("set vol@a hold=maybe", "yes, no or auto"),

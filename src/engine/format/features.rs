@@ -23,10 +23,13 @@ impl Features {
     /// Read-only-compatible, and reserved: data chunks carry checksums.
     pub const DATA_CHECKSUMS: u32 = 1;
 
+    /// The incompatible bits that this release knows.
+    pub const KNOWN: u32 = Self::SHARING | Self::RESERVED | Self::INDEXING | Feature::ALL_BITS;
+
     /// What a new store gets: every [`Feature`].
     pub fn newest() -> Self {
         Self {
-            incompatible: Feature::ALL.iter().fold(0, |bits, it| bits | it.bit()),
+            incompatible: Feature::ALL_BITS,
             ..Self::default()
         }
     }
@@ -38,9 +41,7 @@ impl Features {
 
     /// This release knows every incompatible bit.
     pub(super) fn are_known(self) -> bool {
-        self.incompatible
-            & !(Self::SHARING | Self::RESERVED | Self::INDEXING | Self::newest().incompatible)
-            == 0
+        self.incompatible & !Self::KNOWN == 0
     }
 }
 
@@ -55,6 +56,7 @@ macro_rules! features {
         impl Feature {
             /// In the order in which they are turned on.
             pub const ALL: &'static [Self] = &[$(Self::$feature,)*];
+            const ALL_BITS: u32 = 0 $(| 1 << $bit)*;
 
             /// Its mask in [`Features::incompatible`].
             pub const fn bit(self) -> u32 {

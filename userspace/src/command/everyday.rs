@@ -6,7 +6,7 @@ use anyhow::Result;
 use log::info;
 use vpsnap_engine::engine::versions::Name;
 
-use super::{delete, list, names, output, set, snapshots, status, tree, volumes};
+use super::{delete, list, names, output, revert, set, snapshots, status, tree, volumes};
 use crate::{
     files::automount,
     live::{self, wait, Volume},
@@ -102,8 +102,9 @@ pub enum Command {
     /// Make the origin read as a snapshot, keeping every snapshot
     ///
     /// The origin must not be in use, and is ready again at once; its data moves in the
-    /// background. Its present content is given up: take a snapshot first to keep it.
-    Revert(volumes::Revert),
+    /// background. Its present content is given up: take a snapshot first to keep it. The root
+    /// filesystem goes back with --at-boot, which does take one.
+    Revert(revert::Revert),
     /// Throw away a clone's changes, or point it at another state
     ///
     /// The snapshot keeps its name, tag and properties. It may be active, but not in use.
@@ -140,17 +141,21 @@ fn parse_volume_to_close(text: &str) -> Result<VolumeName> {
 }
 
 impl Command {
+    /// It may leave the boot menu out of date.
+    pub fn changes_snapshots(&self) -> bool {
+        use Command::{Delete, Prune, Rename, Set, Snapshot};
+        matches!(self, Snapshot(_) | Delete(_) | Rename { .. } | Set(_) | Prune(_))
+    }
+
     pub fn run(self) -> Result<()> {
         match self {
             Self::Format(command) => command.run(),
             Self::Open(command) => command.run(),
             Self::Close { volume, wait } => {
-                if let Some(open) = wait
-                    .then(|| Volume::if_open(&volume))
-                    .transpose()?
-                    .flatten()
-                {
-                    wait::for_revert(&open, &mut output::bar())?;
+                if wait {
+                    if let Some(open) = Volume::if_open(&volume)? {
+                        wait::for_revert(&open, &mut output::bar())?;
+                    }
                 }
                 automount::release(&volume);
                 live::close(&volume)

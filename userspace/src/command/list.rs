@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     live::{Counting, SnapshotInfo, Survey, Volume},
-    text::{count, printable_list, size, CommandLine, VolumeName},
+    text::{count, printable, printable_list, size, CommandLine, VolumeName},
 };
 
 #[derive(Clone, clap::Args)]
@@ -174,6 +174,7 @@ fn print(volume: &str, items: &[SnapshotInfo]) -> Result<()> {
     for item in items {
         let mut notes = item.notes();
         notes.extend(item.source.iter().map(|source| format!("from {source}")));
+        notes.extend(item.note.iter().map(|note| format!("\"{}\"", printable(note))));
         table.row([
             item.name.clone(),
             output::local_time(item.created),

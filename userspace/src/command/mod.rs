@@ -11,6 +11,7 @@ pub mod transfer;
 pub mod volumes;
 
 mod automount;
+mod boot;
 mod delete;
 mod files;
 mod keep;
@@ -20,6 +21,7 @@ mod names;
 mod pipe;
 mod protect;
 mod replicate;
+mod revert;
 mod run;
 mod set;
 mod snapshots;
@@ -37,7 +39,7 @@ use itertools::Itertools;
 use log::warn;
 
 use crate::{
-    replicas::Reported,
+    mapper, replicas::Reported, root,
     text::{Usage, VolumeName},
 };
 
@@ -77,8 +79,9 @@ enum Command {
     ///
     /// Makes a store, puts the filesystem under it, edits /etc/vpsnaptab and /etc/fstab, and turns
     /// on hourly snapshots with pruning. No data moves. A filesystem that is in use is taken over
-    /// at once if it is on a logical volume, and otherwise at the next boot. If this is cut short,
-    /// run it again.
+    /// at once if it is on a logical volume, and otherwise at the next boot. The root filesystem
+    /// gets a new initramfs and a boot menu of snapshots instead of those two lines. If this is cut
+    /// short, run it again.
     Protect(protect::Protect),
     /// Undo `protect`, and give the store's space back
     Unprotect(protect::Unprotect),
@@ -103,6 +106,10 @@ enum Command {
     Dump(inspect::Dump),
     Repair(inspect::Repair),
     NewId(inspect::NewId),
+    #[command(subcommand, hide = true)]
+    Boot(boot::Command),
+    #[command(hide = true, name = root::shutdown::COMMAND)]
+    Exit(boot::Exit),
     #[command(flatten)]
     System(system::Command),
 }
@@ -141,6 +148,7 @@ pub fn main() -> ExitCode {
         Command::System(system::Command::Monitor { .. }) => output::log_as_events,
         _ => output::log_as_notes,
     });
+    let changes_snapshots = matches!(&cli.command, Command::Everyday(it) if it.changes_snapshots());
     let outcome = match cli.command {
         Command::Protect(command) => command.run(),
         Command::Unprotect(command) => command.run(),
@@ -160,8 +168,14 @@ pub fn main() -> ExitCode {
         Command::Dump(command) => command.run(),
         Command::Repair(command) => command.run(),
         Command::NewId(command) => command.run(),
+        Command::Boot(command) => command.run(),
+        Command::Exit(command) => command.run(),
         Command::System(command) => command.run(),
     };
+    if changes_snapshots && mapper::require_root().is_ok() {
+        let stale = |error| warn!("the boot menu may be out of date: {error:#}");
+        root::menu::refresh().unwrap_or_else(stale);
+    }
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };

@@ -32,7 +32,7 @@ pub fn resolve(text: &str) -> Result<Cow<'_, str>> {
     Ok(format!("{volume}{snapshot}").into())
 }
 
-fn parse<T: FromStr<Err = Error>>(text: &str) -> Result<T> {
+pub fn parse<T: FromStr<Err = Error>>(text: &str) -> Result<T> {
     resolve(text)?.parse()
 }
 

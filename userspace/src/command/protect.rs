@@ -2,7 +2,7 @@
 
 //! `vpsnap protect`, `vpsnap unprotect` and `vpsnap upgrade`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -93,6 +93,10 @@ fn verdict(request: &protect::Protect, outcome: &Outcome) -> String {
             },
             command("vpsnap snapshot")
         ),
+        (Effective::NextBoot, false) if place == Path::new("/") => format!(
+            "/ is protected from the next boot, as the volume {volume}. Restart the machine, and \
+             then take a snapshot with `vpsnap snapshot /`."
+        ),
         (Effective::NextBoot, false) => format!(
             "{shown} is {busy}, so it is protected only from the next boot, as the volume \
              {volume}. To begin sooner, end that and run {} again.",
@@ -113,8 +117,14 @@ pub struct Unprotect {
 
 impl Unprotect {
     pub fn run(self) -> Result<()> {
-        protect::unprotect(&self.volume, self.delete_snapshots, &mut show_step)?;
-        output::line(format_args!("{} is a plain filesystem again.", self.volume))
+        let volume = &self.volume;
+        output::line(match protect::unprotect(volume, self.delete_snapshots, &mut show_step)? {
+            Effective::Now => format!("{volume} is a plain filesystem again."),
+            Effective::NextBoot => format!(
+                "{volume} is a plain filesystem from the next boot, which destroys its store and \
+                 any snapshot that is taken until then."
+            ),
+        })
     }
 }
 

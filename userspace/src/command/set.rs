@@ -29,7 +29,8 @@ Keys of a volume:
 Keys of a snapshot:
   name=NAME               As `vpsnap rename`
   priority=N              From -32768 to 32767; the lowest is evicted first
-  hold=yes|no|auto        Spare it from eviction and prune; auto: once written";
+  hold=yes|no|auto        Spare it from eviction and prune; auto: once written
+  note=TEXT               A remark that `vpsnap list` shows on this host";
 
 #[derive(clap::Args)]
 pub struct Set {
@@ -45,7 +46,7 @@ impl Set {
     pub fn run(self) -> Result<()> {
         let volume = self.address.volume.clone();
         match self.address.snapshot {
-            Some(snapshot) => set(&SnapshotAddress { volume, snapshot }, self.properties()?),
+            Some(snapshot) => self.set_snapshot(&SnapshotAddress { volume, snapshot }),
             None => self.set_volume(),
         }
     }
@@ -90,6 +91,18 @@ impl Set {
         values
     }
 
+    /// The note is the host's, and all else the store's.
+    fn set_snapshot(mut self, address: &SnapshotAddress) -> Result<()> {
+        let note = self.take_values(&["note"]).pop();
+        let properties = (!self.changes.is_empty()).then(|| self.properties());
+        let properties = properties.transpose()?;
+        if let Some(note) = note {
+            let volume = Volume::open(&address.volume)?;
+            volume.set_note(&volume.find(address.snapshot)?.snapshot, &note)?;
+        }
+        properties.map_or(Ok(()), |properties| set(address, properties))
+    }
+
     fn settings(&self) -> Result<SettingsChange> {
         match self.parse("configure") {
             Ok(Message::Command(Command::Configure(change))) => Ok(change),
@@ -102,7 +115,7 @@ impl Set {
         match self.parse("set 0") {
             Ok(Message::Command(Command::Set(_, new))) if new.progress.is_none() => Ok(new),
             Err(error) if error != ParseError::SetKey => bail!(Usage(error.to_string())),
-            _ => bail!(self.unknown_key("name, priority and hold")),
+            _ => bail!(self.unknown_key("name, priority, hold and note")),
         }
     }
 

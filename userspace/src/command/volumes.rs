@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `vpsnap format`, `vpsnap open` and `vpsnap revert`.
+//! `vpsnap format` and `vpsnap open`.
 
 use std::path::PathBuf;
 
@@ -17,12 +17,12 @@ use vpsnap_engine::{
 use super::output;
 use crate::{
     host,
-    live::{self, wait, Volume},
+    live,
     mapper,
     store::{self, StorePaths},
     text::{
         size::{self, parse_cache_size},
-        CommandLine, SnapshotAddress, VolumeName,
+        VolumeName,
     },
 };
 
@@ -155,49 +155,4 @@ pub(super) fn open(request: &live::Open) -> Result<()> {
         mapper::path(request.volume.as_str()).display()
     );
     Ok(())
-}
-
-#[derive(clap::Args)]
-pub struct Revert {
-    /// The snapshot to go back to
-    #[arg(value_name = "VOL@SNAP")]
-    address: SnapshotAddress,
-    /// Return only when all data has moved, and the raw origin is whole
-    #[arg(long)]
-    wait: bool,
-    /// If the volume is mounted, unmount it for a moment, and mount it with the same options
-    #[arg(long)]
-    remount: bool,
-    /// Accept a partial snapshot, and lose the files that it left out
-    #[arg(long)]
-    allow_partial: bool,
-}
-
-impl Revert {
-    pub fn run(self) -> Result<()> {
-        let (volume, address) = (Volume::open(&self.address.volume)?, &self.address);
-        let snapshot = volume.find_whole(address.snapshot)?.snapshot;
-        crate::files::lean::require_consent_to_revert(&volume, &snapshot, self.allow_partial)?;
-        let revert = || volume.revert_with(address, self.allow_partial);
-        let device = mapper::path(volume.name.as_str());
-        match host::Mount::of(volume.mapping.number) {
-            None => revert()?,
-            Some(mount) if self.remount => mount.around(&device, revert)?,
-            Some(mount) => anyhow::bail!(
-                "cannot revert to {address}: {} is mounted on {}; unmount it first. This does it \
-                 all, and gives up whatever is in no snapshot: {}",
-                device.display(),
-                mount.target.display(),
-                CommandLine::new("vpsnap revert --remount")
-                    .flag("--wait", self.wait)
-                    .flag("--allow-partial", self.allow_partial)
-                    .word(address.to_string())
-            ),
-        }
-        if self.wait {
-            return wait::for_revert(&volume, &mut output::bar());
-        }
-        info!("{volume} now reads as {address}; its data moves in the background");
-        Ok(())
-    }
 }

@@ -51,6 +51,13 @@ fn place(request: &Open) -> Result<()> {
         arguments: format!("{} 0", origin.context("the origin is not a block device")?),
     };
     // Durable before the origin can be written.
+    give_up(request)?;
+    dm.create_with(name, &format!("{BYPASS_PREFIX}{name}"), vec![line], false)
+        .map(drop)
+}
+
+/// Durably marks the snapshots of a closed volume as lost. It fails in mid-revert.
+pub fn give_up(request: &Open) -> Result<()> {
     match (
         request.paths.attached(&request.origin),
         request.paths.file_on_origin()?,
@@ -66,6 +73,5 @@ fn place(request: &Open) -> Result<()> {
             inspect::give_up_snapshots(&disks.metadata, disks.media().data, take_over)?;
         }
     }
-    dm.create_with(name, &format!("{BYPASS_PREFIX}{name}"), vec![line], false)
-        .map(drop)
+    Ok(())
 }

@@ -75,6 +75,21 @@ pub fn set_sources(source: impl Fn(&Line) -> Option<String>) -> Result<()> {
     durable::replace(path, &with_sources(&durable::read(path)?, source))
 }
 
+/// `old`, with the lines of `present` for each place where either of them mounts one of `sources`.
+pub fn with_lines_of(old: &[u8], present: &[u8], sources: &[String]) -> Vec<u8> {
+    let lines = |text| <[u8]>::split_inclusive(text, |&it| it == b'\n');
+    let all = lines(old).chain(lines(present)).filter_map(Line::parse);
+    let places = all.filter(|it| sources.contains(&it.source));
+    let places: HashSet<_> = places.map(|it| it.target).collect();
+    let is_shared = |line: &&[u8]| Line::parse(line).is_some_and(|it| places.contains(&it.target));
+    if lines(old).filter(is_shared).eq(lines(present).filter(is_shared)) {
+        return old.to_vec();
+    }
+    let chosen = (lines(old).filter(|it| !is_shared(it))).chain(lines(present).filter(is_shared));
+    let ended = chosen.flat_map(|line| [line.strip_suffix(b"\n").unwrap_or(line), b"\n"]);
+    ended.flatten().copied().collect()
+}
+
 fn with_sources(text: &[u8], source: impl Fn(&Line) -> Option<String>) -> Vec<u8> {
     let edit = |line: &[u8]| {
         let Some(new) = Line::parse(line).and_then(|it| source(&it)) else {
@@ -173,6 +188,18 @@ pub fn mark_of(disk: &Path, mark: Mark) -> DeviceName {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_old_system_mounts_volumes_as_the_present_one_does() {
+        let old = b"UUID=1 / ext4\nUUID=2 /home ext4\n/dev/mapper/srv /srv xfs\nUUID=4 /opt ext4";
+        let present = b"oops / ext4\n/dev/mapper/home /home ext4\nUUID=3 /srv xfs\n";
+        let sources = ["/dev/mapper/home", "/dev/mapper/srv"].map(String::from);
+        assert_eq!(
+            String::from_utf8(with_lines_of(old, present, &sources)).unwrap(),
+            "UUID=1 / ext4\nUUID=4 /opt ext4\n/dev/mapper/home /home ext4\nUUID=3 /srv xfs\n"
+        );
+        assert_eq!(with_lines_of(old, present, &[]), old);
+    }
 
     #[test]
     fn an_edit_changes_only_the_source() {

@@ -13,10 +13,11 @@ use std::{
 use anyhow::Result;
 use log::{error, info, warn, Level};
 use vpsnap_engine::{
-    engine::{Error, State, Status},
+    engine::{format::Policy, versions::Name, Error, State, Status},
     protocol::Text,
 };
 
+use super::{is_root, BEFORE_REVERT, REQUEST};
 use crate::{
     block::path_of,
     live::Volume,
@@ -108,6 +109,9 @@ impl Monitor {
             return Ok(());
         };
         let status = volume.status()?;
+        if status.state == State::Full && status.settings.when_full == Policy::Evict {
+            free_the_root(&volume)?;
+        }
         let due = match reported.trouble {
             Some((state, since)) => state != status.state || since.elapsed() >= REPEAT,
             None => status.state != State::Ok,
@@ -201,6 +205,15 @@ impl Monitor {
         };
         error!("{volume}: the command for `{event}` failed: {failure}");
     }
+}
+
+/// The holds that rollbacks put on snapshots must not stop the whole machine.
+fn free_the_root(volume: &Volume) -> Result<()> {
+    let is_ours = |name: Name| name.as_str() == REQUEST || name.as_str().starts_with(BEFORE_REVERT);
+    if is_root(volume) && volume.release_holds(|it| it.name.is_some_and(is_ours))? > 0 {
+        error!("{volume}: the store is full, so {REQUEST} and {BEFORE_REVERT}* are no longer held");
+    }
+    Ok(())
 }
 
 fn describe(volume: &Volume, status: &Status) -> (Level, String) {

@@ -4,6 +4,7 @@
 
 use std::{
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -12,7 +13,8 @@ use vpsnap_engine::protocol::{DeviceNumber, TargetKind};
 
 use super::{fstab, layer, Mount, Protection, Tab};
 use crate::{
-    block::{number_of, slaves_of},
+    block::{number_of, slaves_of, split_number},
+    live::Volume,
     mapper::{self, Mapping},
     text::{unescape, CommandLine, VolumeName},
 };
@@ -50,6 +52,11 @@ pub fn volume_if_any(path: &Path) -> Result<Option<VolumeName>> {
     let has_origin = |it: &&Protection| it.find_origin().ok().and_then(number_of) == Some(device);
     let volume = volume_beneath(device).with_context(|| path.display().to_string())?;
     Ok(volume.or_else(|| protections.iter().find(has_origin).map(Protection::name)))
+}
+
+/// It is mounted on `/`. This reads no disk.
+pub fn is_root(volume: &Volume) -> bool {
+    fs::metadata("/").is_ok_and(|it| split_number(it.dev()) == volume.mapping.number)
 }
 
 /// Where `protect` or `fstab` has a volume mounted.

@@ -15,6 +15,10 @@ use super::{durable, fstab::Line, listed, DeviceName, Mount};
 use crate::{store::host_name, text::VolumeName};
 
 const FOLDER: &str = "/etc/vpsnap/protected";
+/// Begins the name of the snapshot that keeps what a rollback of the root has left.
+pub const BEFORE_REVERT: &str = "before-revert-";
+/// Names the clone that asks the next boot for a rollback.
+pub const REQUEST: &str = "vpsnap-revert-at-boot";
 
 /// What holds the store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +27,37 @@ pub enum Space {
     Device,
     File,
     LogicalVolume { group: String, name: String },
+}
+
+/// What a machine boots from while its root is half reverted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Refuge {
+    /// The device of a separate `/boot`.
+    Boot(PathBuf),
+    /// That of the EFI partition.
+    Esp(PathBuf),
+    /// A file on the root filesystem.
+    File,
+}
+
+/// Another filesystem, which has the store's file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Holder {
+    pub device: PathBuf,
+    /// Within that filesystem.
+    pub file: PathBuf,
+}
+
+/// What only the root filesystem needs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RootLayout {
+    pub refuge: Refuge,
+    pub holder: Option<Holder>,
+    /// The kernel's modules that reach those two, and the store.
+    pub modules: Vec<String>,
+    /// `unprotect` has been run, and the next boot finishes it.
+    pub is_leaving: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,6 +84,7 @@ pub struct Protection {
     pub left_out: Vec<String>,
     /// False while `protect` or `unprotect` has steps left.
     pub finished: bool,
+    pub root: Option<RootLayout>,
 }
 
 impl Protection {
@@ -59,6 +95,19 @@ impl Protection {
     pub fn of(volume: &VolumeName) -> Result<Option<Self>> {
         let path = Self::path(volume.as_str());
         path.exists().then(|| Self::read(&path)).transpose()
+    }
+
+    pub fn of_root() -> Result<Option<Self>> {
+        Ok(Self::all()?.into_iter().find(|it| it.root.is_some()))
+    }
+
+    pub fn layout(&self) -> Result<&RootLayout> {
+        (self.root.as_ref()).with_context(|| format!("{} is not the root filesystem", self.volume))
+    }
+
+    /// A boot without the module gives up the snapshots, and goes on.
+    pub fn has_fallback(&self) -> bool {
+        self.options.iter().any(|it| it == "fallback")
     }
 
     pub fn all() -> Result<Vec<Self>> {

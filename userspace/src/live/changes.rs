@@ -3,17 +3,18 @@
 //! Changes to a volume or a snapshot that take more than their message.
 
 use anyhow::{bail, ensure, Context, Result};
+use itertools::Itertools;
 use log::info;
 use vpsnap_engine::{
     engine::{
-        versions::{Made, Snapshot},
+        versions::{HoldRule, Made, Snapshot},
         Command, Properties, Sector, Source, Tag, SECTOR_SIZE,
     },
-    protocol::Message,
+    protocol::{ListingLine, Message},
 };
 
 use super::Volume;
-use crate::text::{size, Address, SnapshotAddress, SnapshotName};
+use crate::text::{is_visible, size, Address, SnapshotAddress, SnapshotName};
 
 impl Volume {
     /// Takes up whatever the three devices have gained.
@@ -77,6 +78,30 @@ impl Volume {
             true => (self.revert_through_view(&snapshot)).map_err(|it| self.advise(&object, it)),
             false => self.change(object, Command::Revert(snapshot.tag)),
         }
+    }
+
+    /// How much of the origin a revert to this snapshot would write.
+    pub(crate) fn bytes_to_revert(&self, snapshot: &Snapshot) -> Result<u64> {
+        let changes = self.diff_with_needs(Some(Source::Origin), Source::Snapshot(snapshot.tag), Sector(0));
+        let needed = changes.filter_ok(|it| it.1);
+        needed.map_ok(|it| size::bytes(it.0.sectors)).sum()
+    }
+
+    /// Lets the chosen snapshots be evicted after all others, and tells how many of them were held.
+    pub(crate) fn release_holds(&self, is_chosen: impl Fn(&Snapshot) -> bool) -> Result<usize> {
+        let last = Properties {
+            hold: Some(HoldRule::No),
+            priority: Some(i16::MAX),
+            ..Properties::default()
+        };
+        let mut lines = self.list()?;
+        lines.retain(|ListingLine { snapshot, .. }| {
+            is_visible(snapshot) && snapshot.leaf.is_ok() && snapshot.is_held() && is_chosen(snapshot)
+        });
+        for ListingLine { snapshot, .. } in &lines {
+            self.change(self.address(snapshot), Command::Set(snapshot.tag, last))?;
+        }
+        Ok(lines.len())
     }
 
     /// Makes a snapshot read as `to`, or else as its own source.

@@ -52,7 +52,7 @@ impl Volume {
 
     /// Fails if a revert to this snapshot would take the store's own blocks. The answer holds for as
     /// long as the lock.
-    pub(super) fn prepare_revert(&self, snapshot: &Snapshot) -> Result<Option<Lock>> {
+    pub(crate) fn prepare_revert(&self, snapshot: &Snapshot) -> Result<Option<Lock>> {
         // The module refuses a lost one in its own words.
         let Some(store) = self.store_on_origin()?.filter(|_| snapshot.leaf.is_ok()) else {
             return Ok(None);

@@ -13,7 +13,7 @@ use vpsnap_engine::{
     protocol::{ListingLine, Text},
 };
 
-use super::{prune::arrival, Counting, Hold, Role, Volume};
+use super::{prune::arrival, Counting, Hold, Notes, Role, Volume};
 use crate::text::{is_visible, size, timestamp, SnapshotName};
 
 /// A snapshot as users see it. It serializes as an item of `vpsnap list --json`.
@@ -51,6 +51,7 @@ pub struct SnapshotInfo {
     /// Names its content. A snapshot that was received has the id of the one that was sent.
     pub id: String,
     pub(crate) mount_points: Vec<String>,
+    pub(crate) note: Option<String>,
 }
 
 impl SnapshotInfo {
@@ -74,7 +75,9 @@ impl SnapshotInfo {
         let name = |line: &ListingLine| (line.snapshot.serial, SnapshotName::of(&line.snapshot));
         let names: HashMap<_, _> = lines.iter().map(name).collect();
         let holds = volume.holds()?;
+        let notes = Notes::if_any(volume);
         let item = |line: &ListingLine| Self {
+            note: notes.as_ref().and_then(|it| it.get(&line.snapshot).note),
             mount_points: places.remove(&line.snapshot.serial).unwrap_or_default(),
             ..Self::new(line, names.get(&line.snapshot.source), counted, &holds)
         };
@@ -120,6 +123,7 @@ impl SnapshotInfo {
             made: Text(snapshot.made).to_string(),
             id: Text(snapshot.id).to_string(),
             mount_points: Vec::new(),
+            note: None,
         }
     }
 }

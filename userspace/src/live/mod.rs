@@ -17,6 +17,7 @@ mod listing;
 mod look;
 mod mountable;
 mod nominate;
+mod notes;
 mod open;
 mod pages;
 pub mod pinned;
@@ -65,6 +66,7 @@ pub use holds::{Hold, Peer, Role};
 pub use listing::SnapshotInfo;
 pub use look::{look, Look};
 pub use mountable::Mountable;
+pub use notes::{Notes, Remarks, NOTES};
 pub use open::Open;
 pub use prune::{
     lock_pruning, plan_prune, prune, retention_date, Plan, Request as PruneRequest,

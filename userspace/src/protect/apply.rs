@@ -8,7 +8,7 @@ use anyhow::{bail, ensure, Context, Result};
 use serde::Serialize;
 use vpsnap_engine::protocol::TableOptions;
 
-use super::{boot, space, steps::Steps, Protect, LOCK};
+use super::{boot, root, space, steps::Steps, Protect, LOCK};
 use crate::{
     block::{number_of, path_of, Access, Disk},
     host::{self, bypass, Mount, Protection, Tab},
@@ -63,6 +63,7 @@ impl Protect {
             },
         };
         let (name, origin) = (record.name(), record.find_origin()?);
+        let apply = if record.root.is_some() { root::apply } else { apply };
         let busy = apply(&mut record, &origin, &mut steps).with_context(|| {
             format!(
                 "{name} is not protected yet. Once the cause is mended, the same command \

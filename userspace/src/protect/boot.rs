@@ -22,10 +22,9 @@ use crate::{
 
 /// Decides what can be done on this machine, and notes the rest.
 pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
+    plan_units(record);
     let (name, target) = (&record.volume, record.mount.target.display());
     let lines = fstab::lines_for(origin)?;
-    record.with_systemd = Path::new("/run/systemd/system").is_dir()
-        && systemctl(&["cat", "vpsnaptab.service"]).is_ok();
     let risk = "a mount of the raw disk costs every snapshot";
     let mut options = Vec::new();
     if !record.with_systemd {
@@ -59,6 +58,15 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
         options.extend(["noauto", "nofail", "_netdev"].into_iter().filter(all_have));
         record.fstab = lines;
     }
+    record.options.extend(options.into_iter().map(String::from));
+    tab_line(record).map(drop)
+}
+
+/// Finds out whether systemd can do its part.
+pub fn plan_units(record: &mut Protection) {
+    let name = &record.volume;
+    record.with_systemd = Path::new("/run/systemd/system").is_dir()
+        && systemctl(&["cat", "vpsnaptab.service"]).is_ok();
     // The units take their instance for the volume's name, with no unescaping.
     record.with_timers = record.with_systemd && !name.contains(['+', '=']);
     if !record.with_timers {
@@ -67,8 +75,6 @@ pub fn plan(record: &mut Protection, origin: &Path) -> Result<()> {
              prune {name} --prefix auto- --keep-hourly 24 --keep-daily 7 --keep-weekly 4`"
         ));
     }
-    record.options.extend(options.into_iter().map(String::from));
-    tab_line(record).map(drop)
 }
 
 fn has_unit(target: &Path) -> bool {
@@ -194,6 +200,10 @@ pub fn install(record: &Protection, is_open: bool, steps: &mut Steps) -> Result<
             systemctl(&["start", &host::units::service_name(name)]).map(drop)
         })?;
     }
+    turn_on_timers(record, is_open, steps)
+}
+
+pub fn turn_on_timers(record: &Protection, is_open: bool, steps: &mut Steps) -> Result<()> {
     if record.with_timers {
         let when = if is_open { "--now" } else { "--no-reload" };
         steps.take("turn on hourly snapshots and their pruning", || {
@@ -203,14 +213,19 @@ pub fn install(record: &Protection, is_open: bool, steps: &mut Steps) -> Result<
     Ok(())
 }
 
-/// From its end on, a boot mounts the raw disk.
-pub fn uninstall(record: &Protection, steps: &mut Steps) -> Result<()> {
-    let name = &record.volume;
+pub fn turn_off_timers(record: &Protection, steps: &mut Steps) -> Result<()> {
     if record.with_timers {
         steps.take("turn off hourly snapshots", || {
             set_timers(record, &["disable", "--now"])
         })?;
     }
+    Ok(())
+}
+
+/// From its end on, a boot mounts the raw disk.
+pub fn uninstall(record: &Protection, steps: &mut Steps) -> Result<()> {
+    let name = &record.volume;
+    turn_off_timers(record, steps)?;
     if Tab::installed()?.has(name) {
         use_uuid(record, steps)?;
         steps.take(format!("remove {name} from {}", tab::PATH), || {

@@ -9,6 +9,7 @@ mod apply;
 mod boot;
 mod lvm;
 mod plan;
+mod root;
 mod space;
 mod steps;
 mod undo;
@@ -16,6 +17,7 @@ mod upgrade;
 
 pub use apply::{Effective, Outcome};
 pub use plan::Protect;
+pub use root::{finish_boot, finish_rollback, rebuild_initramfs};
 pub use undo::unprotect;
 pub use upgrade::upgrade;
 

@@ -19,11 +19,12 @@ use crate::{
     },
     host::{self, fstab, DeviceName, Mark, Mount, Protection, Tab},
     mapper::{self, Dm, Stack},
+    root::layout,
     text::{CommandLine, VolumeName},
 };
 
 /// What must be mounted before vpsnaptab is read, or is read by the boot loader.
-const EARLY: [&str; 5] = ["/", "/usr", "/etc", "/boot", "/boot/efi"];
+const EARLY: [&str; 4] = ["/usr", "/etc", "/boot", "/boot/efi"];
 const NETWORK: [&str; 9] = [
     "nfs",
     "nfs4",
@@ -83,8 +84,14 @@ impl Protect {
             with_timers: false,
             left_out: Vec::new(),
             finished: false,
+            root: None,
         };
-        boot::plan(&mut record, &path)?;
+        if record.mount.target == Path::new("/") {
+            boot::plan_units(&mut record);
+            record.root = Some(layout::plan(&record, device)?);
+        } else {
+            boot::plan(&mut record, &path)?;
+        }
         Ok(record)
     }
 }
@@ -96,12 +103,11 @@ fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
         number_of(&place).is_none(),
         "{shown} is a device; mount its filesystem, and give the mount point"
     );
-    let Some(mount) = Mount::holding(&place).filter(|it| it.target != Path::new("/")) else {
-        bail!(
-            "{shown} is on the root filesystem, which cannot be protected yet; only one that is \
-             mounted later can, such as a separate /home or /srv"
-        );
-    };
+    let mount = Mount::holding(&place).with_context(|| format!("{shown} is on no filesystem"))?;
+    // The root filesystem may show in other places too.
+    let root = Mount::holding(Path::new("/")).filter(|it| it.device().is_some());
+    let root = root.filter(|it| it.device() == mount.device());
+    let (is_root, mount) = (root.is_some(), root.unwrap_or(mount));
     let (target, kind) = (mount.target.display(), mount.fstype.as_str());
     ensure!(
         !NETWORK.contains(&kind),
@@ -112,16 +118,16 @@ fn filesystem_at(path: &Path) -> Result<(Mount, DeviceNumber)> {
     })?;
     let is_early = |it: &Mount| EARLY.iter().any(|early| it.target == Path::new(early));
     let mut mounts = Mount::all().into_iter();
-    if let Some(early) = mounts.find(|it| it.device() == Some(device) && is_early(it)) {
+    if let Some(early) = mounts.find(|it| !is_root && it.device() == Some(device) && is_early(it)) {
         bail!(
-            "{shown} is on the filesystem of {}, which a boot needs before volumes are opened; \
-             like the root filesystem, it cannot be protected yet",
+            "{shown} is on the filesystem of {}, which a boot needs before volumes are opened, so \
+             it cannot be protected",
             early.target.display()
         );
     }
     let program = std::env::current_exe()?;
     ensure!(
-        Mount::holding(&program).and_then(|it| it.device()) != Some(device),
+        is_root || Mount::holding(&program).and_then(|it| it.device()) != Some(device),
         "{target} holds {}, which a boot needs to open it; install vpsnap under /usr",
         program.display()
     );
@@ -154,6 +160,9 @@ fn has_several_devices(mount: &Mount, device: DeviceNumber) -> Result<bool> {
 
 /// `/srv/www` becomes `srv-www`.
 fn name_for(target: &Path) -> Result<VolumeName> {
+    if target == Path::new("/") {
+        return "root".parse();
+    }
     let name = target
         .iter()
         .skip(1)
@@ -200,6 +209,8 @@ fn require_no_store(mount: &Mount, device: DeviceNumber) -> Result<()> {
         let files = files.filter(|it| it.is_file());
         stores.extend(files.map(|file| (entry.name.clone(), file)));
     }
+    let root = Protection::of_root()?.filter(|it| it.store.is_file());
+    stores.extend(root.map(|it| (it.name(), it.store)));
     for open in Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())? {
         let devices = open
             .table()
@@ -233,6 +244,7 @@ mod tests {
         assert_eq!(name("/srv/www").unwrap(), "srv-www");
         assert_eq!(name("/.my disk/a+b").unwrap(), "my_disk-a_b");
         assert_eq!(name(&"/long".repeat(30)).unwrap().len(), MAX_NAME);
+        assert_eq!(name("/").unwrap(), "root");
         assert!(name("/control").is_err());
     }
 }

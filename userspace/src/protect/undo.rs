@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{bail, ensure, Context, Result};
 
-use super::{apply::free_device, boot, space, steps::Steps, LOCK};
+use super::{apply::free_device, boot, root, space, steps::Steps, Effective, LOCK};
 use crate::{
     block::{number_of, Access},
     files::automount,
@@ -22,7 +22,7 @@ pub fn unprotect(
     name: &VolumeName,
     delete_snapshots: bool,
     tell: &mut dyn FnMut(&str),
-) -> Result<()> {
+) -> Result<Effective> {
     mapper::require_root()?;
     let _lock = Lock::wait(LOCK);
     let mut record = Protection::of(name)?.with_context(|| {
@@ -32,6 +32,9 @@ pub fn unprotect(
         )
     })?;
     automount::release(name);
+    if record.root.is_some() {
+        return root::undo(record, delete_snapshots, &mut Steps::new(false, tell));
+    }
     let origin = record.find_origin()?;
     let raw = number_of(&origin).context("the origin has gone")?;
     let (open, device) = match bypass::find(name)? {
@@ -48,12 +51,7 @@ pub fn unprotect(
         None if device.is_some() => 0,
         None => snapshots_of_closed(&record, &origin, Mount::of(raw).is_some())?,
     };
-    ensure!(
-        snapshots == 0 || delete_snapshots,
-        "{name} has {}; to destroy {} for good, add --delete-snapshots",
-        count(snapshots, "snapshot"),
-        if snapshots == 1 { "it" } else { "them" }
-    );
+    require_no_snapshots(name, snapshots, delete_snapshots)?;
     let mounted = Mount::of(device.as_ref().map_or(raw, |it| it.number));
     let stays_mounted = device.as_ref().is_none_or(|it| it.number == raw);
     let to_unmount = mounted.as_ref().filter(|_| !stays_mounted);
@@ -114,10 +112,20 @@ pub fn unprotect(
         steps.take(what, || record.mount.mount(&origin))?;
     }
     space::give_back(&record, &origin, steps)?;
-    record.forget()
+    record.forget().map(|()| Effective::Now)
 }
 
-fn snapshots_of_open(volume: &Volume) -> Result<u64> {
+pub(super) fn require_no_snapshots(name: &VolumeName, snapshots: u64, delete_snapshots: bool) -> Result<()> {
+    ensure!(
+        snapshots == 0 || delete_snapshots,
+        "{name} has {}; to destroy {} for good, add --delete-snapshots",
+        count(snapshots, "snapshot"),
+        if snapshots == 1 { "it" } else { "them" }
+    );
+    Ok(())
+}
+
+pub(super) fn snapshots_of_open(volume: &Volume) -> Result<u64> {
     ensure!(
         volume.status()?.revert.is_none(),
         "{volume} is being reverted, so its raw disk is not whole; run `vpsnap wait {volume}` first"

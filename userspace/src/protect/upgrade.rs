@@ -11,9 +11,10 @@ use vpsnap_engine::engine::{
 use super::LOCK;
 use crate::{
     block::{path_of, Access, Disk},
-    host::{self, Tab},
+    host::{self, Protection, Tab},
     live::Volume,
     mapper::Lock,
+    root::initramfs,
     store::StorePaths,
     text::VolumeName,
 };
@@ -38,6 +39,11 @@ pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Vec<Feature>> {
             "the loaded module is older than this command, and could not use the upgraded store of \
              {name}; load the new module, or reboot"
         );
+    }
+    if Protection::of(name)?.is_some_and(|it| it.root.is_some()) {
+        ensure!(host::is_root(&volume), "this is a throw-away clone; restart the machine first");
+        let wanted = lacking.iter().fold(features.incompatible, |bits, it| bits | it.bit());
+        initramfs::prepare_for(wanted).with_context(|| format!("cannot upgrade {name}"))?;
     }
     // From here on, whatever has an older release cannot open the store.
     for &feature in &lacking {

@@ -10,7 +10,7 @@ pub mod loss;
 mod offline;
 mod paths;
 pub mod signatures;
-mod state;
+pub mod state;
 
 use anyhow::{Context, Result};
 use rustix::rand::{getrandom, GetRandomFlags};

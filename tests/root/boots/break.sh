@@ -1,0 +1,18 @@
+# shellcheck shell=bash
+# Deletes /usr/bin, and chooses a rollback in the boot menu.
+
+check "the new kernel runs" test "$(uname -r)" = "$NEWER"
+check "the root is on its volume" is_protected
+check "the menu warns of /home" grep -q 'vpsnap_warning=.*/home' /boot/grub/vpsnap.cfg
+check "a revert in use is refused" refused vpsnap revert /@good --remount
+vpsnap revert /@good --at-boot >/run/notice
+check "the request says that /home goes back" grep -q '/home.* go back' /run/notice
+check "it can be withdrawn" vpsnap revert / --cancel
+check "only once" refused vpsnap revert / --cancel
+
+rewrite_data
+remember broken
+choose_in_menu good revert
+cp -al /usr/bin /root/bin
+rm -r /usr/bin
+stop_hard

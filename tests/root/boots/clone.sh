@@ -1,0 +1,11 @@
+# shellcheck shell=bash
+
+check "the boot says that this is a clone" was_told 'is a clone of the snapshot good'
+check "the data is the snapshot's" reads_as good
+check "a kernel that the snapshot never had runs" test "$(uname -r)" = "$NEWER"
+check "it finds its modules" finds_its_modules
+for shared in /boot /boot/efi; do
+	! mountpoint -q $shared || check "$shared cannot be written" refused touch $shared/file
+done
+[ "$LAYOUT" != plain ] || check "GRUB cannot be installed from here" refused install_grub
+rewrite_data
