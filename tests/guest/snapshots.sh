@@ -212,3 +212,18 @@ test_reports_have_the_documented_keys() {
 		and all(.state == "ok" and (.created | fromdate - now | fabs) < 600)'
 	matches "$(vpsnap tree vol)" 'vol.*a.*b'
 }
+
+test_a_note_follows_its_snapshot_and_no_other() {
+	new_volume 4M 32M
+	vpsnap snapshot vol a
+	vpsnap set vol@a $'note=two words\e[2J' priority=3
+	vpsnap rename vol@a b
+	equal "$(listed vol@b note)" $'two words\e[2J'
+	[[ $(vpsnap list vol) == *'priority 3, "two words\x1b[2J"'* ]]
+	refused 'at most 1024' vpsnap set vol@b "note=$(printf %1025s)"
+	vpsnap delete vol@b
+	vpsnap snapshot vol b
+	equal "$(listed vol@b note)" null
+	refused 'is for a root filesystem' vpsnap revert vol@b --at-boot
+	refused 'no revert.*is waiting' vpsnap revert vol --cancel
+}

@@ -9,6 +9,9 @@ protect_root() {
 	vpsnap protect / "$@"
 }
 
+# refused_for PATTERN COMMAND...
+refused_for() { ! "${@:2}" 2>/run/refusal && { grep -q -e "$1" /run/refusal || ! cat /run/refusal; }; }
+
 is_protected() { mounted_from / /dev/mapper/root; }
 was_told() { grep -q "$1" /run/motd.d/vpsnap; }
 is_installed() { [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]; }

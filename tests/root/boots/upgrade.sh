@@ -6,6 +6,11 @@ check "its UUID leads to the volume" same_device "/dev/disk/by-uuid/$(findmnt -n
 check "the timers run" systemctl -q is-active vpsnap-{snapshot,prune}@root.timer
 check "nothing has failed" test -z "$(systemctl --failed --no-legend)"
 systemctl disable -q --now vpsnap-{snapshot,prune}@root.timer
+if [[ $(vpsnap upgrade / --dry-run) != *'nothing to turn on'* ]]; then
+	touch /run/before-upgrade
+	check "the store is upgraded" vpsnap upgrade /
+	check "that has rebuilt the initramfs" test "/boot/initrd.img-$RELEASE" -nt /run/before-upgrade
+fi
 rewrite_data
 check "apt installs a package" apt_get install /newer/hello_*.deb
 rm /run/memo/unprotected

@@ -47,7 +47,9 @@ impl Command {
             Self::Close => shutdown::close_all(),
             Self::AwaitRevert => protect::finish_rollback(&mut output::bar()),
             Self::Rebuild => protect::rebuild_initramfs(),
-            Self::IsSetUp => Protection::of_root()?.map(drop).context("/ is not protected"),
+            Self::IsSetUp => Protection::of_root()?
+                .map(drop)
+                .context("/ is not protected"),
             Self::Volume => {
                 let (record, volume) = root::mounted()?.context("/ is not protected")?;
                 anyhow::ensure!(!record.layout()?.is_leaving, "/ is being unprotected");
@@ -60,7 +62,10 @@ impl Command {
                 let files = (contents.files.iter()).map(|it| format!("file {}", it.display()));
                 let modules = contents.modules.iter().map(|it| format!("module {it}"));
                 let programs = contents.programs.iter().map(|it| format!("program {it}"));
-                programs.chain(files).chain(modules).try_for_each(output::line)
+                programs
+                    .chain(files)
+                    .chain(modules)
+                    .try_for_each(output::line)
             }
             Self::GrubSettings => grub::settings()?.iter().try_for_each(|(name, value)| {
                 output::line(format_args!("export {name}={}", argument(value.as_ref())))

@@ -144,7 +144,10 @@ impl Command {
     /// It may leave the boot menu out of date.
     pub fn changes_snapshots(&self) -> bool {
         use Command::{Delete, Prune, Rename, Set, Snapshot};
-        matches!(self, Snapshot(_) | Delete(_) | Rename { .. } | Set(_) | Prune(_))
+        matches!(
+            self,
+            Snapshot(_) | Delete(_) | Rename { .. } | Set(_) | Prune(_)
+        )
     }
 
     pub fn run(self) -> Result<()> {

@@ -174,7 +174,11 @@ fn print(volume: &str, items: &[SnapshotInfo]) -> Result<()> {
     for item in items {
         let mut notes = item.notes();
         notes.extend(item.source.iter().map(|source| format!("from {source}")));
-        notes.extend(item.note.iter().map(|note| format!("\"{}\"", printable(note))));
+        notes.extend(
+            item.note
+                .iter()
+                .map(|note| format!("\"{}\"", printable(note))),
+        );
         table.row([
             item.name.clone(),
             output::local_time(item.created),

@@ -39,7 +39,9 @@ use itertools::Itertools;
 use log::warn;
 
 use crate::{
-    mapper, replicas::Reported, root,
+    mapper,
+    replicas::Reported,
+    root,
     text::{Usage, VolumeName},
 };
 

@@ -118,13 +118,15 @@ pub struct Unprotect {
 impl Unprotect {
     pub fn run(self) -> Result<()> {
         let volume = &self.volume;
-        output::line(match protect::unprotect(volume, self.delete_snapshots, &mut show_step)? {
-            Effective::Now => format!("{volume} is a plain filesystem again."),
-            Effective::NextBoot => format!(
+        output::line(
+            match protect::unprotect(volume, self.delete_snapshots, &mut show_step)? {
+                Effective::Now => format!("{volume} is a plain filesystem again."),
+                Effective::NextBoot => format!(
                 "{volume} is a plain filesystem from the next boot, which destroys its store and \
                  any snapshot that is taken until then."
             ),
-        })
+            },
+        )
     }
 }
 

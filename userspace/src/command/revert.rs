@@ -106,13 +106,22 @@ fn at_boot(volume: &Volume, address: &SnapshotAddress) -> Result<()> {
     })?;
     rollback::request(&record, volume, address.snapshot)
         .with_context(|| format!("cannot revert to {address}"))?;
-    output::line(format_args!("The next boot rolls / back to {}.", address.snapshot))?;
+    output::line(format_args!(
+        "The next boot rolls / back to {}.",
+        address.snapshot
+    ))?;
     let UserData { going, staying } = UserData::find();
     if !going.is_empty() {
-        output::line(format_args!("Your files in {} go back too.", going.join(", ")))?;
+        output::line(format_args!(
+            "Your files in {} go back too.",
+            going.join(", ")
+        ))?;
     }
     if !staying.is_empty() {
-        output::line(format_args!("Those in {} stay as they are.", staying.join(", ")))?;
+        output::line(format_args!(
+            "Those in {} stay as they are.",
+            staying.join(", ")
+        ))?;
     }
     output::line(format_args!(
         "The boot first keeps the present state in a snapshot. To withdraw this, run {}.",

@@ -16,9 +16,7 @@ use vpsnap_engine::{
 
 use super::output;
 use crate::{
-    host,
-    live,
-    mapper,
+    host, live, mapper,
     store::{self, StorePaths},
     text::{
         size::{self, parse_cache_size},

@@ -82,7 +82,10 @@ pub fn with_lines_of(old: &[u8], present: &[u8], sources: &[String]) -> Vec<u8> 
     let places = all.filter(|it| sources.contains(&it.source));
     let places: HashSet<_> = places.map(|it| it.target).collect();
     let is_shared = |line: &&[u8]| Line::parse(line).is_some_and(|it| places.contains(&it.target));
-    if lines(old).filter(is_shared).eq(lines(present).filter(is_shared)) {
+    if lines(old)
+        .filter(is_shared)
+        .eq(lines(present).filter(is_shared))
+    {
         return old.to_vec();
     }
     let chosen = (lines(old).filter(|it| !is_shared(it))).chain(lines(present).filter(is_shared));

@@ -28,7 +28,7 @@ pub use device_name::{DeviceName, Mark};
 pub use fstab::{boot_hazard, weak_guards};
 pub use listed::{attach_origin, find, refresh_udev, stop, wait_for_devices};
 pub use mounts::Mount;
-pub use scope::{path_shown, path_within, Scope};
 pub use place::{is_root, usual_place, volume_at, volume_if_any};
 pub use protection::{Holder, Protection, Refuge, RootLayout, Space, BEFORE_REVERT, REQUEST};
+pub use scope::{path_shown, path_within, Scope};
 pub use tab::{Entry, Tab};

@@ -82,7 +82,11 @@ impl Volume {
 
     /// How much of the origin a revert to this snapshot would write.
     pub(crate) fn bytes_to_revert(&self, snapshot: &Snapshot) -> Result<u64> {
-        let changes = self.diff_with_needs(Some(Source::Origin), Source::Snapshot(snapshot.tag), Sector(0));
+        let changes = self.diff_with_needs(
+            Some(Source::Origin),
+            Source::Snapshot(snapshot.tag),
+            Sector(0),
+        );
         let needed = changes.filter_ok(|it| it.1);
         needed.map_ok(|it| size::bytes(it.0.sectors)).sum()
     }
@@ -96,7 +100,10 @@ impl Volume {
         };
         let mut lines = self.list()?;
         lines.retain(|ListingLine { snapshot, .. }| {
-            is_visible(snapshot) && snapshot.leaf.is_ok() && snapshot.is_held() && is_chosen(snapshot)
+            is_visible(snapshot)
+                && snapshot.leaf.is_ok()
+                && snapshot.is_held()
+                && is_chosen(snapshot)
         });
         for ListingLine { snapshot, .. } in &lines {
             self.change(self.address(snapshot), Command::Set(snapshot.tag, last))?;

@@ -79,10 +79,19 @@ impl Notes {
 impl Volume {
     /// An empty note removes it.
     pub(crate) fn set_note(&self, snapshot: &Snapshot, note: &str) -> Result<()> {
-        ensure!(note.len() <= MOST_BYTES, "a note has at most {MOST_BYTES} bytes");
+        ensure!(
+            note.len() <= MOST_BYTES,
+            "a note has at most {MOST_BYTES} bytes"
+        );
         let notes = Notes::of(self)?;
         notes.keep_only(&Vec::from_iter(self.list()?.iter().map(|it| it.snapshot)));
         let note = (!note.is_empty()).then(|| note.to_owned());
-        notes.set(snapshot, &Remarks { note, ..notes.get(snapshot) })
+        notes.set(
+            snapshot,
+            &Remarks {
+                note,
+                ..notes.get(snapshot)
+            },
+        )
     }
 }

@@ -63,7 +63,11 @@ impl Protect {
             },
         };
         let (name, origin) = (record.name(), record.find_origin()?);
-        let apply = if record.root.is_some() { root::apply } else { apply };
+        let apply = if record.root.is_some() {
+            root::apply
+        } else {
+            apply
+        };
         let busy = apply(&mut record, &origin, &mut steps).with_context(|| {
             format!(
                 "{name} is not protected yet. Once the cause is mended, the same command \

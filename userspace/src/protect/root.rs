@@ -10,7 +10,12 @@ use std::{fs, path::Path};
 use anyhow::{ensure, Context, Result};
 use vpsnap_engine::engine::Command;
 
-use super::{boot, space, steps::Steps, undo::{require_no_snapshots, snapshots_of_open}, Effective, LOCK};
+use super::{
+    boot, space,
+    steps::Steps,
+    undo::{require_no_snapshots, snapshots_of_open},
+    Effective, LOCK,
+};
 use crate::{
     block::{number_of, path_of, tool},
     host::{self, Mount, Protection, Refuge},
@@ -86,7 +91,11 @@ pub fn apply(record: &mut Protection, origin: &Path, steps: &mut Steps) -> Resul
     Ok(busy)
 }
 
-pub fn undo(mut record: Protection, delete_snapshots: bool, steps: &mut Steps) -> Result<Effective> {
+pub fn undo(
+    mut record: Protection,
+    delete_snapshots: bool,
+    steps: &mut Steps,
+) -> Result<Effective> {
     let volume = Volume::if_open(&record.name())?;
     if let Some(volume) = &volume {
         ensure!(
@@ -113,7 +122,10 @@ pub fn undo(mut record: Protection, delete_snapshots: bool, steps: &mut Steps) -
 fn delete_all(volume: &Volume) -> Result<()> {
     for line in volume.list()?.iter().filter(|it| is_visible(&it.snapshot)) {
         volume.deactivate(SnapshotName::of(&line.snapshot))?;
-        volume.change(volume.address(&line.snapshot), Command::Delete(line.snapshot.tag))?;
+        volume.change(
+            volume.address(&line.snapshot),
+            Command::Delete(line.snapshot.tag),
+        )?;
     }
     Ok(())
 }

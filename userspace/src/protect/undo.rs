@@ -115,7 +115,11 @@ pub fn unprotect(
     record.forget().map(|()| Effective::Now)
 }
 
-pub(super) fn require_no_snapshots(name: &VolumeName, snapshots: u64, delete_snapshots: bool) -> Result<()> {
+pub(super) fn require_no_snapshots(
+    name: &VolumeName,
+    snapshots: u64,
+    delete_snapshots: bool,
+) -> Result<()> {
     ensure!(
         snapshots == 0 || delete_snapshots,
         "{name} has {}; to destroy {} for good, add --delete-snapshots",

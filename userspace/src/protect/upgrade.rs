@@ -41,8 +41,13 @@ pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Vec<Feature>> {
         );
     }
     if Protection::of(name)?.is_some_and(|it| it.root.is_some()) {
-        ensure!(host::is_root(&volume), "this is a throw-away clone; restart the machine first");
-        let wanted = lacking.iter().fold(features.incompatible, |bits, it| bits | it.bit());
+        ensure!(
+            host::is_root(&volume),
+            "this is a throw-away clone; restart the machine first"
+        );
+        let wanted = lacking
+            .iter()
+            .fold(features.incompatible, |bits, it| bits | it.bit());
         initramfs::prepare_for(wanted).with_context(|| format!("cannot upgrade {name}"))?;
     }
     // From here on, whatever has an older release cannot open the store.

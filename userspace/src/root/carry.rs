@@ -15,7 +15,11 @@ use std::{
 use anyhow::{Context, Error, Result};
 
 use super::{grub, kernels, menu, open::BYPASSED, report::tell, system::System};
-use crate::{host::{fstab, tab, Tab}, live::NOTES, mapper};
+use crate::{
+    host::{fstab, tab, Tab},
+    live::NOTES,
+    mapper,
+};
 
 /// What the host knows of volumes and their stores, which do not go back with it.
 const STATE: [&str; 5] = [
@@ -35,7 +39,8 @@ pub fn all(present: Option<&System<'_>>, old: &System<'_>, releases: &[String], 
     if let Some(present) = present {
         outcomes.push(volume_lines(present, old));
         let platforms = PLATFORMS.map(|it| Path::new(grub::FOLDER).join(it));
-        let of_grub = (platforms.into_iter()).chain([menu::PATH, menu::ENVIRONMENT].map(PathBuf::from));
+        let of_grub =
+            (platforms.into_iter()).chain([menu::PATH, menu::ENVIRONMENT].map(PathBuf::from));
         let paths = (STATE.map(PathBuf::from).into_iter()).chain(of_grub.filter(|_| has_boot));
         outcomes.extend(paths.map(|it| path(present, old, &it)));
         outcomes.extend(releases.iter().map(|it| modules(present, old, it)));
@@ -45,7 +50,9 @@ pub fn all(present: Option<&System<'_>>, old: &System<'_>, releases: &[String], 
     }
     let running = kernels::running();
     if !old.has_modules(&running) {
-        tell(format_args!("the modules of Linux {running} are gone; restart with another kernel."));
+        tell(format_args!(
+            "the modules of Linux {running} are gone; restart with another kernel."
+        ));
     }
 }
 
@@ -66,7 +73,10 @@ fn volume_lines(present: &System<'_>, old: &System<'_>) -> Result<()> {
     let entries = tabs.into_iter().flatten().flat_map(|it| it.entries);
     let sources = entries.map(|it| mapper::path(it.name.as_str()).display().to_string());
     let [now, then] = [present, old].map(|it| fs::read(it.path(fstab::PATH)));
-    let (now, then) = (now.context("cannot read fstab")?, then.context("cannot read fstab")?);
+    let (now, then) = (
+        now.context("cannot read fstab")?,
+        then.context("cannot read fstab")?,
+    );
     let merged = fstab::with_lines_of(&then, &now, &sources.collect::<Vec<_>>());
     if merged != then {
         // Through a draft, since after a power cut the old lines must still be there.
@@ -82,7 +92,8 @@ fn path(present: &System<'_>, old: &System<'_>, path: &Path) -> Result<()> {
     if !present.path(path).exists() {
         return Ok(());
     }
-    mirror(&present.path(path), &old.path(path)).with_context(|| format!("cannot copy {}", path.display()))
+    mirror(&present.path(path), &old.path(path))
+        .with_context(|| format!("cannot copy {}", path.display()))
 }
 
 /// Deletes the modules that were carried for a kernel which has gone since.
@@ -170,8 +181,14 @@ mod tests {
         mirror(&from, &to).unwrap();
         let read = |path: &Path| fs::read_to_string(path).unwrap();
         assert_eq!(read(&to.join("kernel/a.ko")), "whole");
-        assert_eq!([read(&to.join("index")), read(&outside)], ["new", "untouched"]);
-        assert_eq!(fs::read_link(to.join("build")).unwrap(), Path::new("/nowhere"));
+        assert_eq!(
+            [read(&to.join("index")), read(&outside)],
+            ["new", "untouched"]
+        );
+        assert_eq!(
+            fs::read_link(to.join("build")).unwrap(),
+            Path::new("/nowhere")
+        );
         assert!(to.join(kernels::CARRIED).exists() && !to.join("kernel/stale").exists());
     }
 }

@@ -16,7 +16,11 @@ use super::{
     refuge::bios,
     system::{settle, System},
 };
-use crate::{block::tool, host::{Protection, Refuge}, store::state};
+use crate::{
+    block::tool,
+    host::{Protection, Refuge},
+    store::state,
+};
 
 /// With this file, an initramfs is built even for a new kernel that lacks the module.
 const ALLOWANCE: &str = "/etc/vpsnap/allow-no-module";
@@ -86,7 +90,11 @@ pub fn contents(release: &str) -> Result<Option<Contents>> {
     }
     let modules = MODULES.iter().map(|&it| it.into());
     let modules = modules.chain(layout.modules.clone()).collect();
-    Ok(Some(Contents { programs, files, modules }))
+    Ok(Some(Contents {
+        programs,
+        files,
+        modules,
+    }))
 }
 
 fn require_module(release: &str) -> Result<()> {

@@ -60,9 +60,8 @@ pub fn refresh() -> Result<()> {
 fn list(volume: &Volume, snapshots: &[Snapshot]) -> Result<String> {
     let notes = Notes::of(volume)?;
     notes.keep_only(snapshots);
-    let is_offered = |it: &&Snapshot| {
-        it.kind == Kind::Snapshot && it.leaf.is_ok() && rollback::is_for_menu(it)
-    };
+    let is_offered =
+        |it: &&Snapshot| it.kind == Kind::Snapshot && it.leaf.is_ok() && rollback::is_for_menu(it);
     let mut room = [OTHERS, TIMED];
     let fits = |it: &&Snapshot| {
         let is_timed = SnapshotName::of(it).to_string().starts_with(TIMED_PREFIX);

@@ -16,7 +16,10 @@ const PATH: &str = "/run/motd.d/vpsnap";
 /// No failure to tell may stop a boot.
 pub fn tell(news: impl std::fmt::Display) {
     warn!("{news}");
-    let _ = fs::write("/dev/kmsg", format!("<5>vpsnap: {:.900}\n", news.to_string()));
+    let _ = fs::write(
+        "/dev/kmsg",
+        format!("<5>vpsnap: {:.900}\n", news.to_string()),
+    );
     let _ = Path::new(PATH).parent().map(fs::create_dir_all);
     if let Ok(mut file) = File::options().append(true).create(true).open(PATH) {
         let _ = writeln!(file, "vpsnap: {news}");

@@ -6,11 +6,7 @@
 //! instant, and no snapshot of the filesystem contains it. The boot readies that clone, reverts to
 //! it, and deletes it. After a power cut anywhere in between, the next boot finds the request again.
 
-use std::{
-    fs,
-    os::unix::fs::MetadataExt,
-    path::PathBuf,
-};
+use std::{fs, os::unix::fs::MetadataExt, path::PathBuf};
 
 use anyhow::{ensure, Context, Result};
 use itertools::Itertools;
@@ -109,7 +105,10 @@ pub fn request(record: &Protection, volume: &Volume, name: SnapshotName) -> Resu
         return Ok(());
     }
     let is_leaving = record.layout()?.is_leaving;
-    ensure!(!is_leaving, "`vpsnap unprotect` has been run; undo that first");
+    ensure!(
+        !is_leaving,
+        "`vpsnap unprotect` has been run; undo that first"
+    );
     check(volume, &snapshot)?;
     refuge::check(record, volume)?;
     cancel(volume)?;
@@ -207,7 +206,11 @@ fn chosen(volume: &Volume, name: &str) -> Result<Snapshot> {
 }
 
 fn reads_as(volume: &Volume, snapshot: &Snapshot) -> Result<bool> {
-    let mut changes = volume.diff(Some(Source::Origin), Source::Snapshot(snapshot.tag), Sector(0));
+    let mut changes = volume.diff(
+        Some(Source::Origin),
+        Source::Snapshot(snapshot.tag),
+        Sector(0),
+    );
     Ok(changes.next().transpose()?.is_none())
 }
 
@@ -280,7 +283,12 @@ fn ready(
         releases.extend(refuge::kernels_on(device)?);
     }
     let releases = releases.into_iter().unique().collect_vec();
-    carry::all(present.as_ref(), &old, &releases, !matches!(refuge, Refuge::Boot(_)));
+    carry::all(
+        present.as_ref(),
+        &old,
+        &releases,
+        !matches!(refuge, Refuge::Boot(_)),
+    );
     let remarks = Remarks {
         note: Some(format!("before going back to {name}")),
         kernel: None,
@@ -301,10 +309,17 @@ fn present<'v>(volume: &'v Volume, left: &Snapshot) -> Option<System<'v>> {
 
 /// Has systemd mount them read-only in this boot, since a change there would not be thrown away.
 fn spare_shared_mounts() -> Result<()> {
-    for (unit, options) in [("boot", "ro"), ("boot-efi", "ro,umask=0077"), ("efi", "ro,umask=0077")] {
+    for (unit, options) in [
+        ("boot", "ro"),
+        ("boot-efi", "ro,umask=0077"),
+        ("efi", "ro,umask=0077"),
+    ] {
         let folder = PathBuf::from(format!("/run/systemd/system/{unit}.mount.d"));
         fs::create_dir_all(&folder)?;
-        fs::write(folder.join("vpsnap.conf"), format!("[Mount]\nOptions={options}\n"))?;
+        fs::write(
+            folder.join("vpsnap.conf"),
+            format!("[Mount]\nOptions={options}\n"),
+        )?;
     }
     Ok(())
 }

@@ -41,7 +41,10 @@ pub fn prepare() -> Result<()> {
     fs::copy("/proc/self/exe", exit.path("vpsnap"))?;
     // The package's program is static, and one that cargo has installed is not.
     let libraries = tool::output("ldd", [exit.path("vpsnap").as_path()]).unwrap_or_default();
-    for library in libraries.split_whitespace().filter(|it| it.starts_with('/')) {
+    for library in libraries
+        .split_whitespace()
+        .filter(|it| it.starts_with('/'))
+    {
         let copy = exit.path(library);
         copy.parent().map(fs::create_dir_all).transpose()?;
         fs::copy(library, copy)?;
@@ -66,7 +69,10 @@ pub fn close_all() -> Result<()> {
 
 /// Ends the machine as systemd's `verb` says.
 pub fn exit(verb: &str) -> Result<()> {
-    anyhow::ensure!(std::process::id() == 1, "this command is for systemd to run");
+    anyhow::ensure!(
+        std::process::id() == 1,
+        "this command is for systemd to run"
+    );
     let (sender, outcome) = mpsc::channel();
     let work = move || {
         let _ = unmount(Path::new("/oldroot"), UnmountFlags::DETACH);

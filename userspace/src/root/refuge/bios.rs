@@ -159,8 +159,17 @@ pub fn has_file() -> bool {
 pub fn make_file() -> Result<()> {
     remove_file()?;
     let mut options = File::options();
-    let mut file = options.write(true).create_new(true).mode(0o600).open(FILE)?;
-    rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, wanted_bytes())?;
+    let mut file = options
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(FILE)?;
+    rustix::fs::fallocate(
+        &file,
+        rustix::fs::FallocateFlags::empty(),
+        0,
+        wanted_bytes(),
+    )?;
     io::copy(&mut io::repeat(0).take(wanted_bytes()), &mut file)?;
     file.sync_all()?;
     extents::set_pinned(&file, true)?;
@@ -183,9 +192,9 @@ fn length(range: &Range<u64>) -> u64 {
 fn blocks_in(system: &System<'_>) -> Result<RangeSet<u64>> {
     let found = File::open(system.path(FILE)).and_then(|file| extents::of(&file));
     let found = found.with_context(|| format!("cannot find the blocks of {FILE}"))?;
-    let whole = found.iter().map(|it| {
-        it.on_device.start.next_multiple_of(MIB)..(it.on_device.end / MIB * MIB)
-    });
+    let whole = found
+        .iter()
+        .map(|it| it.on_device.start.next_multiple_of(MIB)..(it.on_device.end / MIB * MIB));
     Ok(whole.filter(|it| !it.is_empty()).collect())
 }
 
@@ -196,18 +205,15 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn make(
-        volume: &Volume,
-        old: &System<'_>,
-        payload: Payload,
-    ) -> Result<Self> {
+    pub fn make(volume: &Volume, old: &System<'_>, payload: Payload) -> Result<Self> {
         let origin = volume.table.origin;
         require_grub(origin)?;
         restore(&path_of(origin))?;
         let boot = BootDisk::of(origin, Access::Read)?;
         // If the present system had used them for anything else, `divert` would find them changed.
         let owned = blocks_in(old)?;
-        let on_disk = |it: Range<u64>| it.start + boot.partition_start..it.end + boot.partition_start;
+        let on_disk =
+            |it: Range<u64>| it.start + boot.partition_start..it.end + boot.partition_start;
         let mut free = owned.into_iter().map(on_disk).collect_vec();
 
         let loader = allocate(&mut free, LOADER_BYTES)?;
@@ -218,7 +224,10 @@ impl Plan {
             next_stage: boot.next_stage()?,
             pieces: [&kernel[..], &initramfs, &loader].concat(),
         };
-        ensure!(header.pieces.len() <= MOST_PIECES, "{FILE} is too scattered");
+        ensure!(
+            header.pieces.len() <= MOST_PIECES,
+            "{FILE} is too scattered"
+        );
         let script = format!(
             "linux {} {}\ninitrd {}\nboot\n",
             block_list(&kernel, payload.kernel.len()),
@@ -290,15 +299,26 @@ fn block_list(pieces: &[Range<u64>], bytes: usize) -> String {
 /// What [`make_grub`] needs in the initramfs, beside [`MAKER`]. Either system may be too broken to give it.
 pub fn grub_files() -> Result<Vec<PathBuf>> {
     let index = Path::new(GRUB_FOLDER).join("moddep.lst");
-    let needs = fs::read_to_string(&index).with_context(|| format!("cannot read {}", index.display()))?;
+    let needs =
+        fs::read_to_string(&index).with_context(|| format!("cannot read {}", index.display()))?;
     let needs: HashMap<_, _> = needs.lines().filter_map(|it| it.split_once(':')).collect();
     let (mut modules, mut waiting) = (BTreeSet::new(), GRUB_MODULES.to_vec());
     while let Some(module) = waiting.pop() {
         if modules.insert(format!("{module}.mod")) {
-            waiting.extend(needs.get(module).into_iter().flat_map(|it| it.split_whitespace()));
+            waiting.extend(
+                needs
+                    .get(module)
+                    .into_iter()
+                    .flat_map(|it| it.split_whitespace()),
+            );
         }
     }
-    let others = ["moddep.lst", "kernel.img", "diskboot.img", "lzma_decompress.img"];
+    let others = [
+        "moddep.lst",
+        "kernel.img",
+        "diskboot.img",
+        "lzma_decompress.img",
+    ];
     let names = modules.iter().map(String::as_str).chain(others);
     Ok(names.map(|it| Path::new(GRUB_FOLDER).join(it)).collect())
 }
@@ -307,7 +327,18 @@ pub fn grub_files() -> Result<Vec<PathBuf>> {
 fn make_grub(script: &str) -> Result<Vec<u8>> {
     let [input, output] = ["/run/vpsnap/refuge.cfg", "/run/vpsnap/refuge.img"];
     fs::write(input, script)?;
-    let options = ["-O", "i386-pc", "-d", GRUB_FOLDER, "-p", "/", "-c", input, "-o", output];
+    let options = [
+        "-O",
+        "i386-pc",
+        "-d",
+        GRUB_FOLDER,
+        "-p",
+        "/",
+        "-c",
+        input,
+        "-o",
+        output,
+    ];
     tool::output(MAKER, &[&options[..], &GRUB_MODULES].concat())?;
     let grub = fs::read(output)?;
     ensure!(
@@ -343,7 +374,10 @@ mod tests {
     #[test]
     fn a_file_that_spans_two_extents_is_named_by_its_sectors() {
         let mut free = vec![MIB..3 * MIB, 8 * MIB..11 * MIB];
-        assert_eq!(allocate(&mut free, MIB).unwrap().first(), Some(&(MIB..2 * MIB)));
+        assert_eq!(
+            allocate(&mut free, MIB).unwrap().first(),
+            Some(&(MIB..2 * MIB))
+        );
         let bytes = MIB + 513;
         let pieces = allocate(&mut free, bytes).unwrap();
         assert_eq!(block_list(&pieces, bytes as usize), "4096+2048,16384+2");

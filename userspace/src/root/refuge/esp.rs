@@ -64,7 +64,12 @@ pub fn is_set_up(esp: &System<'_>) -> bool {
     esp.path(FOLDER).exists()
 }
 
-pub fn divert(esp: &System<'_>, device: &Path, record: &Protection, payload: &Payload) -> Result<()> {
+pub fn divert(
+    esp: &System<'_>,
+    device: &Path,
+    record: &Protection,
+    payload: &Payload,
+) -> Result<()> {
     // No revert is under way, and the files must not change beneath a preface.
     restore(esp)?;
     let stubs = own_stubs(esp, record)?;

@@ -53,7 +53,12 @@ impl Payload {
     fn most_bytes() -> u64 {
         let size = |path| fs::metadata(path).map_or(0, |it| it.len());
         let both = |it: &String| size(kernels::image(it)) + size(kernels::initramfs(it));
-        System::running().kernels().iter().map(both).max().unwrap_or(0)
+        System::running()
+            .kernels()
+            .iter()
+            .map(both)
+            .max()
+            .unwrap_or(0)
     }
 }
 
