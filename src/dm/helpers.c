@@ -141,6 +141,11 @@ const char *vpsnap_nodename(void)
 	return init_utsname()->nodename;
 }
 
+unsigned int vpsnap_num_online_cpus(void)
+{
+	return num_online_cpus();
+}
+
 /* Only a device is told when the memory image is taken. */
 static struct class power_class = { .name = "vpsnap" };
 static struct device *power_device;

@@ -70,6 +70,7 @@ void vpsnap_limits_forbid_unmapping_zeroes(struct queue_limits *limits);
 unsigned int vpsnap_memalloc_noio_save(void);
 void vpsnap_memalloc_noio_restore(unsigned int flags);
 const char *vpsnap_nodename(void);
+unsigned int vpsnap_num_online_cpus(void);
 int vpsnap_power_register(const struct dev_pm_ops *hooks, notifier_fn_t notify);
 void vpsnap_power_unregister(void);
 void vpsnap_prepare_to_wait(struct wait_queue_head *queue, struct wait_queue_entry *entry, int state);

@@ -2,32 +2,27 @@
 
 //! The engine's own I/O: bios from a private reserve, whose completions queue up for the worker.
 
-use core::{
-    ptr,
-    sync::atomic::{AtomicU16, AtomicU8, Ordering},
-};
+use core::ptr;
 
 use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 use super::{
     bindings,
-    bio::pass_on,
+    ended::{Ended, Slot, Taken},
     host::{Array, Blocks},
     loans::Loans,
     pages::Pages,
-    relay::Relay,
+    relay::Relays,
     Bio, BlockDevice, Counter, Worker,
 };
 use crate::{
-    engine::{Device, Io, IoId, Op, Route, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE},
+    engine::{Io, IoId, Op, Route, BLOCK_SIZE, MAX_IOS, SECTOR_SIZE},
     protocol::DeviceNumber,
 };
 
 /// Bios that can be in flight when no memory is to be had.
 const RESERVED_BIOS: c_uint = 16;
-/// Ends a list of completions.
-const NONE: u16 = u16::MAX;
-static_assert!(MAX_IOS <= NONE as usize);
+static_assert!(MAX_IOS <= u16::MAX as usize);
 
 /// Runs `submitter` with its bios held back, so that the block layer can merge them.
 pub(crate) fn plugged<R>(submitter: impl FnOnce() -> R) -> R {
@@ -65,16 +60,9 @@ impl Memory {
     }
 }
 
-/// An I/O's status, in a list linked by id.
-struct Completion {
-    next: AtomicU16,
-    status: AtomicU8,
-}
-
 /// The part of an [`IoQueue`] that completions reach, from any context.
 struct Completions {
-    by_id: Array<Completion>,
-    newest: AtomicU16,
+    ended: Ended<Array<Slot>>,
     /// Bios that may still touch this value.
     in_flight: Counter,
     worker: Arc<Worker>,
@@ -82,21 +70,15 @@ struct Completions {
 
 impl Completions {
     fn push(&self, id: IoId, status: bindings::blk_status_t) {
-        let completion = &self.by_id[usize::from(id.0)];
-        completion.status.store(status, Ordering::Relaxed);
-        let link = |older| {
-            completion.next.store(older, Ordering::Relaxed);
-            Some(id.0)
-        };
         // Whoever made the list non-empty kicks for all that join it.
-        if (self.newest).fetch_update(Ordering::Release, Ordering::Relaxed, link) == Ok(NONE) {
+        if self.ended.push(id.0, status) {
             self.worker.kick();
         }
     }
 }
 
 /// Performs [`Io`]s. Each is on its way before the next is allocated, so the reserve is enough.
-/// Bios for the store's disks go through a [`Relay`].
+/// Bios go through [`Relays`].
 ///
 /// # Invariants
 ///
@@ -106,11 +88,10 @@ impl Completions {
 pub(crate) struct IoQueue {
     bios: Pin<KBox<Opaque<bindings::bio_set>>>,
     completions: Arc<Completions>,
-    /// The completions that have been collected and not yet taken, oldest first.
-    collected: u16,
+    taken: Taken,
     is_started: Array<bool>,
     loans: Loans,
-    relay: Relay,
+    relays: Relays,
 }
 
 // SAFETY: Any thread may use and free a bio set.
@@ -123,20 +104,16 @@ impl IoQueue {
         name: DeviceNumber,
         worker: Arc<Worker>,
     ) -> Result<Self> {
-        let completion = |_| Completion {
-            next: AtomicU16::new(NONE),
-            status: AtomicU8::new(0),
-        };
+        let slots = Array::new(MAX_IOS, |_| Slot::default()).map_err(|_| ENOMEM)?;
         let completions = Completions {
-            by_id: Array::new(MAX_IOS, completion).map_err(|_| ENOMEM)?,
-            newest: AtomicU16::new(NONE),
+            ended: Ended::new(slots),
             in_flight: Counter::new(),
             worker,
         };
         let completions = Arc::new(completions, GFP_KERNEL)?;
         let is_started = Array::new(MAX_IOS, |_| false).map_err(|_| ENOMEM)?;
         let loans = Loans::new(pages, blocks)?;
-        let relay = Relay::new(name)?;
+        let relays = Relays::new(name)?;
         let bios = KBox::pin(Opaque::zeroed(), GFP_KERNEL)?;
         let padding = size_of::<Context>() as c_uint;
         let flags = (bindings::BIOSET_NEED_BVECS | bindings::BIOSET_PERCPU_CACHE) as c_int;
@@ -145,10 +122,10 @@ impl IoQueue {
         Ok(Self {
             bios,
             completions,
-            collected: NONE,
+            taken: Taken::new(),
             is_started,
             loans,
-            relay,
+            relays,
         })
     }
 
@@ -207,7 +184,7 @@ impl IoQueue {
         unsafe {
             (*bio).bi_iter.bi_size = bytes as c_uint;
             self.adopt(bio, io, ptr::null_mut());
-            self.send(bio, io.device);
+            self.relays.send(bio, io.device);
         }
     }
 
@@ -244,27 +221,19 @@ impl IoQueue {
             (*bio).bi_opf = ((*bio).bi_opf & !NOT_INHERITED) | flags_of(io);
             bindings::vpsnap_bio_inc_remaining(lender);
             self.adopt(bio, io, lender);
-            self.send(bio, io.device);
+            self.relays.send(bio, io.device);
         }
     }
 
     /// Sends a whole bio from `map` on its way.
     pub(crate) fn remap<D>(&mut self, bio: Bio<D>, route: &Route, device: &BlockDevice) {
         // SAFETY: The bio is from `map` and aimed, and is given up.
-        unsafe { self.send(bio.into_aimed(device, route.start), route.device) };
+        unsafe { self.relays.send(bio.into_aimed(device, route.start), route.device) };
     }
 
-    /// # Safety
-    ///
-    /// As for [`pass_on`].
-    unsafe fn send(&self, bio: *mut bindings::bio, device: Device) {
-        // SAFETY: The relay asks for the same.
-        unsafe {
-            match device {
-                Device::Origin => pass_on(bio),
-                Device::Metadata | Device::Data => self.relay.send(bio),
-            }
-        }
+    /// Comes before the I/O of one pass.
+    pub(crate) fn begin_batch(&mut self) {
+        self.relays.begin_batch();
     }
 
     /// Reports an I/O that cannot be started as failed.
@@ -312,24 +281,12 @@ impl IoQueue {
 
     /// Takes the oldest I/O that has ended, and gives its blocks back to `memory`.
     pub(crate) fn take_completion(&mut self, memory: &mut Blocks) -> Option<(IoId, IoStatus)> {
-        let by_id = &self.completions.by_id;
-        if self.collected == NONE {
-            let mut id = self.completions.newest.swap(NONE, Ordering::Acquire);
-            while let Some(completion) = by_id.get(usize::from(id)) {
-                let older = completion.next.load(Ordering::Relaxed);
-                completion.next.store(self.collected, Ordering::Relaxed);
-                (self.collected, id) = (id, older);
-            }
-        }
-        let (id, completion) = (
-            IoId(self.collected),
-            by_id.get(usize::from(self.collected))?,
-        );
-        self.collected = completion.next.load(Ordering::Relaxed);
+        let (id, status) = self.completions.ended.pop(&mut self.taken)?;
+        let id = IoId(id);
         self.is_started[usize::from(id.0)] = false;
         // SAFETY: The id's one bio has ended.
         unsafe { self.loans.give_back(id, memory) };
-        let status = match completion.status.load(Ordering::Relaxed) {
+        let status = match status {
             0 => IoStatus::Ok,
             bindings::VPSNAP_BLK_STS_NOSPC => IoStatus::NoSpace,
             _ => IoStatus::Failed,

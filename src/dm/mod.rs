@@ -10,6 +10,7 @@ mod bio;
 mod condvar;
 mod counter;
 mod device;
+mod ended;
 mod global;
 pub(crate) mod hibernation;
 pub(crate) mod host;
@@ -23,6 +24,8 @@ pub(crate) mod system;
 mod target;
 mod text;
 mod worker;
+
+use core::sync::atomic;
 
 pub(crate) use self::{
     bio::{Bio, BioList, Incoming, Mapped},

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Submits bios from a thread of its own.
+//! Submits the worker's bios from other threads.
 //!
-//! A disk that has fallen silent puts its submitters to sleep once its queue is full. The worker
-//! that serves the origin, and keeps the time, must not be among them.
+//! Submitting is most of the work of a copy, so it is spread over the processors. And a disk that
+//! has fallen silent puts its submitters to sleep once its queue is full. The worker that serves
+//! the origin, and keeps the time, must not be among those of the store.
 
 use core::{
     ptr,
@@ -12,8 +13,15 @@ use core::{
 
 use kernel::{prelude::*, sync::Arc};
 
-use super::{bindings, bio::pass_on, plugged, Duty, Running, Task, Worker};
-use crate::protocol::DeviceNumber;
+use super::{bindings, bio::pass_on, plugged, system, Duty, Running, Task, Worker};
+use crate::{engine::Device, protocol::DeviceNumber};
+
+/// The most threads that submit to the origin, and to the store.
+const MAX_THREADS: usize = 4;
+/// A thread gets bios in a row up to this weight, so that neighbours merge and waking it pays.
+const RUN_WEIGHT: u32 = 16;
+/// A bio weighs one, and one more for each so many bytes.
+const BYTES_PER_WEIGHT: u32 = 32 << 10;
 
 /// Bios linked through `bi_next`, newest first.
 ///
@@ -46,15 +54,14 @@ impl Task for Arc<Pile> {
     }
 }
 
-/// It must outlive the bios that it is given.
-pub(super) struct Relay {
+struct Relay {
     pile: Arc<Pile>,
     worker: Arc<Worker>,
     _running: Running,
 }
 
 impl Relay {
-    pub(super) fn new(name: DeviceNumber) -> Result<Self> {
+    fn new(name: DeviceNumber) -> Result<Self> {
         let newest = AtomicPtr::default();
         let pile = Arc::new(Pile { newest }, GFP_KERNEL)?;
         let worker = Worker::new(name, Duty::Io)?;
@@ -69,7 +76,7 @@ impl Relay {
     /// # Safety
     ///
     /// As for [`pass_on`].
-    pub(super) unsafe fn send(&self, bio: *mut bindings::bio) {
+    unsafe fn send(&self, bio: *mut bindings::bio) {
         let link = |older| {
             // SAFETY: The bio is ours until it is on the pile.
             unsafe { (*bio).bi_next = older };
@@ -78,6 +85,74 @@ impl Relay {
         let older = (self.pile.newest).fetch_update(Ordering::Release, Ordering::Relaxed, link);
         if older.is_ok_and(|older| older.is_null()) {
             self.worker.kick();
+        }
+    }
+}
+
+/// The threads that take turns for one side's disks.
+struct Team {
+    /// None stands for the caller.
+    members: KVec<Option<Relay>>,
+    turn: usize,
+    weight: u32,
+}
+
+impl Team {
+    fn new(name: DeviceNumber, has_caller: bool) -> Result<Self> {
+        let mut members = KVec::new();
+        for index in 0..system::processors().clamp(1, MAX_THREADS) {
+            let relay = (index > 0 || !has_caller).then(|| Relay::new(name));
+            members.push(relay.transpose()?, GFP_KERNEL)?;
+        }
+        Ok(Self {
+            members,
+            turn: 0,
+            weight: 0,
+        })
+    }
+
+    fn next(&mut self, bytes: u32) -> Option<&Relay> {
+        if self.weight >= RUN_WEIGHT {
+            (self.turn, self.weight) = ((self.turn + 1) % self.members.len(), 0);
+        }
+        self.weight += 1 + bytes / BYTES_PER_WEIGHT;
+        self.members[self.turn].as_ref()
+    }
+}
+
+/// It must outlive the bios that it is given.
+pub(super) struct Relays {
+    origin: Team,
+    store: Team,
+}
+
+impl Relays {
+    pub(super) fn new(name: DeviceNumber) -> Result<Self> {
+        Ok(Self {
+            origin: Team::new(name, true)?,
+            store: Team::new(name, false)?,
+        })
+    }
+
+    /// The caller submits the origin's next few bios itself, which spares a short batch any handover.
+    pub(super) fn begin_batch(&mut self) {
+        (self.origin.turn, self.origin.weight) = (0, 0);
+    }
+
+    /// # Safety
+    ///
+    /// As for [`pass_on`].
+    pub(super) unsafe fn send(&mut self, bio: *mut bindings::bio, device: Device) {
+        let team = match device {
+            Device::Origin => &mut self.origin,
+            Device::Metadata | Device::Data => &mut self.store,
+        };
+        // SAFETY: The bio is live, and the relay asks for the same.
+        unsafe {
+            match team.next((*bio).bi_iter.bi_size) {
+                Some(relay) => relay.send(bio),
+                None => pass_on(bio),
+            }
         }
     }
 }

@@ -31,6 +31,11 @@ pub(crate) fn cond_resched() {
     unsafe { bindings::vpsnap_cond_resched() };
 }
 
+pub(super) fn processors() -> usize {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::vpsnap_num_online_cpus() as usize }
+}
+
 /// The current task has been killed.
 pub(crate) fn is_killed() -> bool {
     // SAFETY: It has no requirements.

@@ -114,9 +114,9 @@ impl Pump {
     fn decide(&mut self) -> Option<Wake> {
         let store = self.store.clone();
         let core = &mut *store.lock();
-        let wake = (core.sleep.passage() == Passage::Any).then(|| self.advance(core));
+        let wake = (store.waking.passage() == Passage::Any).then(|| self.advance(core));
         // Again, since the image may have been taken in between.
-        wake.filter(|_| core.sleep.passage() == Passage::Any)
+        wake.filter(|_| store.waking.passage() == Passage::Any)
     }
 
     fn advance(&mut self, core: &mut Core) -> Wake {
@@ -159,6 +159,7 @@ impl Pump {
     fn act(&mut self) -> bool {
         let mut event = false;
         let disks = &self.store.disks;
+        self.io.begin_batch();
         for (action, blocks) in &self.batch.actions {
             match *action {
                 Action::Io(ref io)
@@ -219,13 +220,13 @@ impl Pump {
             bio.fail();
             iter::from_fn(next_overdue).for_each(Bio::fail);
         }
-        let passage = self.store.lock().sleep.passage();
+        let passage = self.store.waking.passage();
         if passage != Passage::None || hibernation::phase() != hibernation::Phase::Awake {
             return self.store.worker.kick_within(LOOK_MS);
         }
         let resumes = hibernation::resumes();
         self.check_tenure();
-        self.store.lock().sleep.note_checked(resumes);
+        self.store.waking.note_checked(resumes);
         self.store.worker.kick();
     }
 

@@ -7,6 +7,8 @@
 //! image can be written to a volume only where that needs no copy; otherwise the write fails, and
 //! the kernel gives up hibernating.
 
+use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
 use kernel::time::{Delta, Instant, Monotonic};
 
 use super::store::{Bio, PerBio};
@@ -30,10 +32,30 @@ pub(super) enum Passage {
     None,
 }
 
+/// The count of resumes at which the store was last known to be this engine's.
+pub(super) struct Waking(AtomicU32);
+
+impl Waking {
+    pub(super) fn new() -> Self {
+        Self(AtomicU32::new(hibernation::resumes()))
+    }
+
+    #[inline]
+    pub(super) fn passage(&self) -> Passage {
+        match hibernation::phase() {
+            _ if self.0.load(SeqCst) != hibernation::resumes() => Passage::None,
+            Phase::Awake => Passage::Any,
+            Phase::Halted | Phase::Imaged => Passage::OnlyOrigin,
+        }
+    }
+
+    pub(super) fn note_checked(&self, resumes: u32) {
+        self.0.store(resumes, SeqCst);
+    }
+}
+
+/// Bios that have come since the image was taken, and when the first did.
 pub(super) struct Sleep {
-    /// The count of resumes at which the store was last known to be this engine's.
-    resumes: u32,
-    /// Bios that have come since the image was taken, and when the first did.
     late: BioList<PerBio>,
     late_since: Option<Instant<Monotonic>>,
 }
@@ -41,23 +63,9 @@ pub(super) struct Sleep {
 impl Sleep {
     pub(super) fn new() -> Self {
         Self {
-            resumes: hibernation::resumes(),
             late: BioList::new(),
             late_since: None,
         }
-    }
-
-    #[inline]
-    pub(super) fn passage(&self) -> Passage {
-        match hibernation::phase() {
-            _ if self.resumes != hibernation::resumes() => Passage::None,
-            Phase::Awake => Passage::Any,
-            Phase::Halted | Phase::Imaged => Passage::OnlyOrigin,
-        }
-    }
-
-    pub(super) fn note_checked(&mut self, resumes: u32) {
-        self.resumes = resumes;
     }
 
     /// Where a bio that needs the worker waits, if it has come after the image.

@@ -15,13 +15,13 @@ use super::{
     disks::Disks,
     fault::{Fault, Outcome},
     instances::{Activity, Instances},
-    sleep::{Passage, Sleep},
+    sleep::{Passage, Sleep, Waking},
 };
 use crate::{
     dm::{self, system, BioList, CondVar, Duty, Incoming, Mapped, Patience, Worker},
     engine::{
         self, format::Superblock, ChunkSize, Command, Device, Engine, Handle, Hold, Holds, Op,
-        Options, Request, Volume, BLOCK_SECTORS,
+        Options, Request, Route, Volume, BLOCK_SECTORS,
     },
     host,
     protocol::TableOptions,
@@ -74,6 +74,7 @@ pub(super) struct Store {
     pub(super) chunk_size: ChunkSize,
     pub(super) worker: Arc<Worker>,
     holds: Arc<Holds>,
+    pub(super) waking: Waking,
     #[pin]
     core: Mutex<Core>,
     #[pin]
@@ -106,6 +107,7 @@ impl Store {
             chunk_size,
             worker,
             holds,
+            waking: Waking::new(),
             core <- new_mutex!(core),
             advanced <- CondVar::new(),
             instances,
@@ -148,28 +150,26 @@ impl Store {
     /// Remaps the bio at once if the engine can tell where to, and else leaves it to the worker.
     pub(super) fn map<'map>(&self, mut bio: Incoming<'map, PerBio>, op: Op) -> Mapped<'map> {
         let request = request_of(&mut bio, op);
-        let passes = match op {
-            Op::Read => self.holds.origin_is_whole(),
-            _ => op == Op::Flush && !self.holds.is_reverting(),
-        };
-        if passes && request.volume == Volume::Origin {
-            return bio.remap(
-                self.disks.get(Device::Origin),
-                request.start,
-                request.sectors,
-            );
+        if self.holds.passes_by(&request) {
+            let origin = self.disks.get(Device::Origin);
+            return bio.remap(origin, request.start, request.sectors);
+        }
+        if self.waking.passage() == Passage::Any {
+            match self.holds.known_route(&request) {
+                Ok(route) => return self.remap(bio, &route),
+                Err(hold) => self.release(hold),
+            }
         }
 
         let mut core = self.lock();
-        let may_route = match core.sleep.passage() {
+        let may_route = match self.waking.passage() {
             Passage::Any => true,
             Passage::OnlyOrigin => request.volume == Volume::Origin && !self.holds.is_reverting(),
             Passage::None => false,
         };
         if let Some(route) = may_route.then(|| core.engine.route(&request)).flatten() {
             drop(core);
-            bio.data().hold = route.hold;
-            return bio.remap(self.disks.get(route.device), route.start, route.sectors);
+            return self.remap(bio, &route);
         }
         let Core { sleep, queued, .. } = &mut *core;
         let lane = sleep
@@ -182,6 +182,12 @@ impl Store {
             self.worker.kick();
         }
         mapped
+    }
+
+    #[inline(always)]
+    fn remap<'map>(&self, mut bio: Incoming<'map, PerBio>, route: &Route) -> Mapped<'map> {
+        bio.data().hold = route.hold;
+        bio.remap(self.disks.get(route.device), route.start, route.sectors)
     }
 
     /// Gives back what a bio held. Callable from any context.

@@ -89,7 +89,11 @@ pub struct IoId(pub u16);
 
 /// Keeps a range's mapping as it is while I/O to it is in flight. All zeros holds nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Hold(pub(super) u16);
+pub struct Hold {
+    /// One of the engine's holds, or with `chunks` a window of known routes.
+    pub(super) slot: u16,
+    pub(super) chunks: u32,
+}
 
 /// Where the first `sectors` of a request go, with no further part for the engine. The host
 /// gives `hold` to [`super::Holds::release`] when that I/O ends.

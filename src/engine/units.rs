@@ -100,6 +100,13 @@ impl Span {
         self.first < other.end() && other.first < self.end()
     }
 
+    /// Its part inside `other`, which may be empty.
+    #[inline]
+    pub(crate) fn within(self, other: Self) -> Self {
+        let first = self.first.max(other.first);
+        Self::new(first, self.end().min(other.end()).0.saturating_sub(first.0))
+    }
+
     /// Takes the first `chunks` off.
     pub(crate) fn take(&mut self, chunks: u64) -> Self {
         let taken = Self::new(self.first, chunks);

@@ -1,48 +1,98 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The part of the engine that I/O completions touch. It needs no lock.
+//! The part of the engine that I/O reaches without its lock: at its end, and at its start if its
+//! way is known.
 
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
-
-use crate::{
-    engine::{format::Superblock, memory::Allocator, Hold, Result},
-    host::Array,
+use core::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Relaxed, SeqCst},
 };
 
-const RELEASED: u8 = 0;
-const HELD: u8 = 1;
-const AWAITED: u8 = 2;
+use super::{cells::HoldCell, routes::Routes, WINDOWS_PER_HOLD};
+use crate::{
+    engine::{
+        format::Superblock, memory::Allocator, metadata::LastWrites, Error, Hold, Op, Request,
+        Route, Sector, Volume, MAX_IO_SECTORS,
+    },
+    host::{Array, Shared},
+};
 
-/// Ends holds without the engine's lock.
+/// An origin with reserved ranges is divided into so many regions.
+const REGIONS: u64 = 1 << 16;
+
+/// Begins and ends I/O without the engine's lock.
 pub struct Holds {
     /// By hold. The first stands for no hold, and is never taken.
-    states: Array<AtomicU8>,
+    cells: Array<HoldCell>,
+    pub(super) routes: Routes,
+    last_writes: Shared<LastWrites>,
+    /// A known route has been taken since the engine last looked.
+    was_used: AtomicBool,
     is_reverting: AtomicBool,
-    has_reserved_ranges: bool,
+    /// A bit for each region with a reserved range. Empty if the store is elsewhere.
+    reserved_regions: Array<AtomicU64>,
+    region_shift: u32,
 }
 
 impl Holds {
-    pub(super) fn new(memory: &mut Allocator, holds: usize, disk: &Superblock) -> Result<Self> {
+    pub(super) fn new(
+        memory: &mut Allocator,
+        holds: usize,
+        disk: &Superblock,
+        last_writes: Shared<LastWrites>,
+    ) -> Result<Self, Error> {
+        let words = u64::from(disk.has_reserved_ranges()) * REGIONS / 64;
         Ok(Self {
-            states: memory.array(holds + 1, |_| AtomicU8::new(RELEASED))?,
+            cells: memory.array(holds + 1, |_| HoldCell::default())?,
+            routes: Routes::new(memory, WINDOWS_PER_HOLD * holds, disk.layout.chunk_size)?,
+            last_writes,
+            was_used: AtomicBool::new(false),
             is_reverting: AtomicBool::new(true),
-            has_reserved_ranges: disk.has_reserved_ranges(),
+            reserved_regions: memory.array(words as usize, |_| AtomicU64::new(0))?,
+            region_shift: (2 * (disk.origin_sectors / REGIONS).max(MAX_IO_SECTORS / 2)).ilog2(),
         })
+    }
+
+    /// The request can go straight to the origin device, and holds nothing.
+    #[inline]
+    pub fn passes_by(&self, request: &Request) -> bool {
+        let passes = match request.op {
+            Op::Read => self.reserved_regions.is_empty() || !self.is_near_store(request.start),
+            op => op == Op::Flush,
+        };
+        passes && request.volume == Volume::Origin && !self.is_reverting()
+    }
+
+    /// Where all of a request goes, if the engine has worked that out before. Otherwise the host
+    /// releases the hold that it gets instead, and asks the engine.
+    #[inline]
+    pub fn known_route(&self, request: &Request) -> Result<Route, Hold> {
+        let route = self.routes.take(request)?;
+        // Only looking leaves the cache line shared between processors.
+        if !self.was_used.load(Relaxed) {
+            self.was_used.store(true, Relaxed);
+        }
+        if request.volume == Volume::Origin {
+            self.last_writes.note(request.start);
+        }
+        Ok(route)
     }
 
     /// Ends a hold. True if somebody was waiting for that: the engine should be advanced.
     #[inline]
     pub fn release(&self, hold: Hold) -> bool {
-        hold != Hold::default() && self.state(hold).swap(RELEASED, SeqCst) == AWAITED
+        match hold.chunks {
+            0 => hold.slot != 0 && self.cell(hold).release(),
+            _ => self.routes.release(hold),
+        }
     }
 
-    /// The origin device holds the whole volume and nothing else, so reads can go straight to it.
-    #[inline]
+    /// The origin device holds the whole volume and nothing else, so every read passes by.
     pub fn origin_is_whole(&self) -> bool {
-        !self.has_reserved_ranges && !self.is_reverting()
+        self.reserved_regions.is_empty() && !self.is_reverting()
     }
 
-    /// Unless a revert is under way, flushes can go straight to the origin device.
+    /// During a revert, a hidden clone stands in for a part of the origin device.
     #[inline]
     pub fn is_reverting(&self) -> bool {
         self.is_reverting.load(SeqCst)
@@ -52,25 +102,33 @@ impl Holds {
         self.is_reverting.store(is_reverting, SeqCst);
     }
 
+    pub(crate) fn take_note_of_use(&self) -> bool {
+        self.was_used.load(Relaxed) && self.was_used.swap(false, Relaxed)
+    }
+
+    /// An origin that has grown goes round the regions again.
     #[inline]
-    fn state(&self, hold: Hold) -> &AtomicU8 {
-        &self.states[usize::from(hold.0)]
+    fn bit_of(&self, region: u64) -> Option<(&AtomicU64, u64)> {
+        let word = self.reserved_regions.get((region % REGIONS / 64) as usize)?;
+        Some((word, 1 << (region % 64)))
     }
 
     #[inline]
-    pub(super) fn take(&self, hold: Hold) {
-        self.state(hold).store(HELD, SeqCst);
+    fn is_near_store(&self, at: Sector) -> bool {
+        let bit = self.bit_of(at.0 >> self.region_shift);
+        bit.is_some_and(|(word, bit)| word.load(SeqCst) & bit != 0)
+    }
+
+    /// Keeps reads of these sectors from passing by.
+    pub(crate) fn note_reserved(&self, start: Sector, end: Sector) {
+        let regions = start.0 >> self.region_shift..end.0.div_ceil(1 << self.region_shift);
+        for (word, bit) in regions.take(REGIONS as usize).filter_map(|it| self.bit_of(it)) {
+            word.fetch_or(bit, SeqCst);
+        }
     }
 
     #[inline]
-    pub(super) fn is_held(&self, hold: Hold) -> bool {
-        self.state(hold).load(SeqCst) != RELEASED
-    }
-
-    /// Asks to be told of a hold's release. False if that has already happened.
-    pub(super) fn watch(&self, hold: Hold) -> bool {
-        self.state(hold)
-            .compare_exchange(HELD, AWAITED, SeqCst, SeqCst)
-            != Err(RELEASED)
+    pub(super) fn cell(&self, hold: Hold) -> &HoldCell {
+        &self.cells[usize::from(hold.slot)]
     }
 }

@@ -10,23 +10,32 @@
 //!   Only one command at a time has the *turn* to do so.
 //!
 //! All three are exact. Slow I/O, such as a throttled backup's, delays only what it conflicts with.
+//! I/O on a known [route](routes) holds its chunks too, without coming here.
 
+mod cells;
 mod holds;
+mod routes;
+
+use core::sync::atomic;
 
 pub use holds::Holds;
+pub(crate) use routes::window_around;
 
+use self::cells::Chunks;
 use crate::{
     engine::{
         format::Superblock,
         memory::{Allocator, Stack},
+        metadata::LastWrites,
         stall::{until, Stall, Step},
-        Chunk, Device, Hold, Op, Request, Result, Span, Volume,
+        Chunk, Device, Hold, Op, Request, Result, Span, StoreChunk, Volume,
     },
     host::{self, Shared},
 };
 
 /// Released holds are looked for after this many more have been taken than were left last time.
 const HOLDS_PER_REAPING: usize = 32;
+const WINDOWS_PER_HOLD: usize = 2;
 
 /// What a hold or a claim is for.
 #[derive(Clone, Copy, Default)]
@@ -115,6 +124,9 @@ pub(crate) struct Admission {
     holds_for_snapshots: usize,
     /// A hold was refused in this pass, and every release is being watched for.
     is_crowded: bool,
+    /// The windows of known routes that are in use, and a count that picks the next to give way.
+    windows: Stack<u16>,
+    turn: usize,
     /// In order. No two overlap.
     claims: Stack<Access>,
     /// The most chunks in one hold or claim.
@@ -132,15 +144,18 @@ impl Admission {
         superblock: &Superblock,
         scale: usize,
         claims: usize,
+        last_writes: Shared<LastWrites>,
     ) -> Result<Self> {
         let holds = scale / 8;
         Ok(Self {
-            holds: host::share(Holds::new(memory, holds, superblock)?)?,
+            holds: host::share(Holds::new(memory, holds, superblock, last_writes)?)?,
             held: memory.stack(holds, Default::default())?,
             unused_holds: memory.free_list(1..holds + 1)?,
             reap_at: HOLDS_PER_REAPING,
             holds_for_snapshots: holds - holds / 4,
             is_crowded: false,
+            windows: memory.stack(WINDOWS_PER_HOLD * holds, 0)?,
+            turn: 0,
             claims: memory.stack(claims, Access::default())?,
             longest: scale as u64 / 4,
             is_turn_taken: false,
@@ -196,12 +211,41 @@ impl Admission {
 
     /// How many no I/O to the origin's disk holds.
     pub(crate) fn unheld(&self, span: Span) -> u64 {
-        let in_the_way = self.held.iter().filter(|(hold, access)| {
-            access.on_origin_disk && access.span.overlaps(span) && self.holds.is_held(*hold)
-        });
-        let distances =
-            in_the_way.map(|(_, access)| access.span.first.0.saturating_sub(span.first.0));
+        let routes = &self.holds.routes;
+        let routed = (routes.within(span)).flat_map(|(slot, chunks)| routes.in_flight(slot, chunks));
+        let in_the_way = (self.still_held().chain(routed))
+            .filter(|access| access.on_origin_disk && access.span.overlaps(span));
+        let distances = in_the_way.map(|access| access.span.first.0.saturating_sub(span.first.0));
         distances.fold(span.chunks, u64::min)
+    }
+
+    fn still_held(&self) -> impl Iterator<Item = Access> + '_ {
+        let is_held = |(hold, _): &&(Hold, Access)| self.holds.cell(*hold).is_held();
+        self.held.iter().filter(is_held).map(|&(_, access)| access)
+    }
+
+    /// I/O on known routes.
+    fn routed(&self) -> impl Iterator<Item = Access> + '_ {
+        (self.windows.iter()).flat_map(|&slot| self.holds.routes.in_flight(slot, Chunks::MAX))
+    }
+
+    /// Lets I/O like this go without the lock from now on: to the store from `first`, or else to
+    /// the origin. The span lies in one window.
+    #[inline]
+    pub(crate) fn learn_route(&mut self, access: &Access, first: Option<StoreChunk>) {
+        self.turn = self.turn.wrapping_add(1);
+        if let Some(slot) = self.holds.routes.learn(access, first, self.turn) {
+            self.windows.push(slot);
+        }
+    }
+
+    /// Sends all I/O through the lock again, until routes have been learnt afresh.
+    pub(crate) fn forget_routes(&mut self) {
+        for index in (0..self.windows.len()).rev() {
+            if self.holds.routes.vacate(self.windows[index]) {
+                self.windows.swap_remove(index);
+            }
+        }
     }
 
     #[inline]
@@ -214,28 +258,35 @@ impl Admission {
             false => this.held.room() == 0,
         };
         if !self.is_crowded && (self.held.len() >= self.reap_at || is_refused(self)) {
-            self.holds_have_ended(|_| false);
+            self.reap(|_| false);
             if is_refused(self) {
-                self.holds_have_ended(|_| true);
+                self.reap(|_| true);
                 self.is_crowded = is_refused(self);
             }
         }
         let slot = (!is_refused(self)).then(|| self.unused_holds.pop());
-        let hold = Hold(slot.flatten().ok_or(Stall::Retry)?);
-        self.holds.take(hold);
+        let slot = slot.flatten().ok_or(Stall::Retry)?;
+        let hold = Hold { slot, chunks: 0 };
+        self.holds.cell(hold).take();
         self.held.push((hold, access));
         Ok(hold)
     }
 
     /// No hold that is `awaited` is left. Otherwise their release will have the engine advanced.
     pub(crate) fn holds_have_ended(&mut self, awaited: impl Fn(&Access) -> bool) -> bool {
+        self.forget_routes();
+        self.reap(&awaited) && !self.routed().any(|access| awaited(&access))
+    }
+
+    /// The same for the engine's own holds alone. Those that have been released become unused.
+    fn reap(&mut self, awaited: impl Fn(&Access) -> bool) -> bool {
         let mut have_ended = true;
         for index in (0..self.held.len()).rev() {
             let (hold, access) = &self.held[index];
-            if awaited(access) && self.holds.watch(*hold) {
+            if awaited(access) && self.holds.cell(*hold).watch() {
                 have_ended = false;
-            } else if !self.holds.is_held(*hold) {
-                self.unused_holds.push(hold.0);
+            } else if !self.holds.cell(*hold).is_held() {
+                self.unused_holds.push(hold.slot);
                 self.held.swap_remove(index);
             }
         }
@@ -250,9 +301,8 @@ impl Admission {
 
     /// The same, for the writes that a pause keeps out, without asking to be told.
     pub(crate) fn has_writes(&self) -> bool {
-        let mut held = self.held.iter();
-        held.any(|(hold, access)| access.writes && self.holds.is_held(*hold))
-            || self.claims.iter().any(|claim| claim.writes)
+        let claims = self.claims.iter().copied();
+        (self.still_held().chain(self.routed()).chain(claims)).any(|access| access.writes)
     }
 
     /// Claims chunks that [`Self::unclaimed`] has just counted.
@@ -267,7 +317,13 @@ impl Admission {
         let only_origin_disk = self.claims[self.claims_from(claim.first)].on_origin_disk;
         let conflicts =
             |hold: &Access| (hold.on_origin_disk || !only_origin_disk) && hold.span.overlaps(claim);
-        until(self.holds_have_ended(conflicts))
+        let (routes, mut is_clear) = (&self.holds.routes, true);
+        for (slot, chunks) in routes.within(claim) {
+            if routes.forget(slot, chunks) {
+                is_clear &= !routes.in_flight(slot, chunks).any(|it| conflicts(&it));
+            }
+        }
+        until(self.reap(conflicts) && is_clear)
     }
 
     /// Gives up all but the first `kept` chunks of a claim.

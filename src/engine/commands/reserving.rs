@@ -51,6 +51,11 @@ impl Reserving {
         let contents = || journal.io_ref().contents(buffer);
         let reserved = &mut cx.meta.reserved;
         let is_more = reserved.take_up(&journal.disk, self.copy, contents, may_grow);
+        let size = journal.layout().chunk_size;
+        for span in reserved.spans() {
+            let (start, end) = (size.start_of(span.first), size.start_of(span.end()));
+            cx.admission.holds().note_reserved(start, end);
+        }
         self.has_sound_copy |= is_more.is_some();
         let would_grow = is_more == Some(true);
         Ok(require(may_grow || !would_grow, Error::Reverting)?)

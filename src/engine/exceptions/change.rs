@@ -222,14 +222,14 @@ impl Editor<'_> {
         Ok((most.min(self.list.end - start), needed))
     }
 
-    /// Hands the origin's readers at `start` over to a copy in `run`, which has this checksum.
-    pub(crate) fn preserve(&mut self, start: Chunk, run: Run, checksum: u32) -> Step {
+    /// Hands the origin's readers at `start` over to a copy in `run`, which the commit will write.
+    pub(crate) fn preserve(&mut self, start: Chunk, run: Run, digest: Option<u32>) -> Step {
         self.isolate(start, run.chunks)?;
         let (label, list) = (self.label_of_all()?, &*self.list);
         list.stretch(label)
             .note(self.journal, self.need, Place::Store(run.start))?;
         self.journal.transact(self.need, |journal| {
-            journal.vouch_for(run, checksum)?;
+            journal.vouch_for(run, digest)?;
             acquire(journal, list, Place::Store(run.start))?;
             put(journal, start, run.chunks, label, Place::Store(run.start))
         })

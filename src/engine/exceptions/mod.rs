@@ -80,6 +80,12 @@ impl List {
         self.end - self.start
     }
 
+    /// All that is known to be like its chunks, which for a gap reaches further back.
+    #[inline]
+    pub(crate) fn extent(&self) -> super::Span {
+        super::Span::new(self.clear_from, self.end - self.clear_from)
+    }
+
     #[inline]
     pub(crate) fn become_gap(&mut self, start: Chunk, end: Chunk) {
         self.entries.clear();

@@ -5,7 +5,8 @@
 //! A commit first flushes the data device if its entries name data that was written earlier. It
 //! then writes its redo blocks and its copies side by side, all with FUA. A power cut can keep the
 //! blocks without the copies, so replay checks the last commit's copies against their digests.
-//! Any later commit proves the earlier ones, which are then *confirmed*.
+//! Any later commit proves the earlier ones, which are then *confirmed*. A large copy has no
+//! digest, which would cost more than a trip to the disk, and so its commit writes the blocks last.
 //!
 //! An epoch whose blocks do not fit the ring, or fail to write, is made durable by a checkpoint
 //! instead. Until then no later block is written, so that the ring never has a gap. A flush or a
@@ -26,6 +27,8 @@ use crate::engine::{
 
 /// The most writes of copies in a commit; neighbours share one.
 pub(crate) const MAX_COPY_WRITES: usize = 256;
+/// The most blocks in a copy that gets a digest.
+const MAX_DIGEST_BLOCKS: u64 = 64;
 /// Changes that nobody waits for are committed, and copies confirmed, after this long.
 const LINGER_MS: u64 = 1000;
 
@@ -57,6 +60,7 @@ pub(super) struct Commits {
     changed: bool,
     transactions: u64,
     needs_flush: bool,
+    copies_go_first: bool,
     lingering_since: Option<u64>,
     open_copies: Stack<CopyWrite>,
     /// The address of the next redo block.
@@ -66,6 +70,8 @@ pub(super) struct Commits {
     /// Those that have yet to reach the disk.
     sealed_copies: Stack<CopyWrite>,
     sealed_has_copies: bool,
+    /// Its blocks are yet to be written, once all its copies have been.
+    blocks_are_held_back: bool,
     /// How many redo blocks the sealed epoch has; none if it is left to a checkpoint.
     sealed_blocks: Option<u64>,
     block_writes: [Option<IoId>; 2],
@@ -84,12 +90,14 @@ impl Commits {
             transactions: 0,
             // Replay may have accepted data that only a disk's cache holds.
             needs_flush: true,
+            copies_go_first: false,
             lingering_since: None,
             open_copies: memory.stack(MAX_COPY_WRITES, CopyWrite::default())?,
             next_address,
             stage: Stage::Idle,
             sealed_copies: memory.stack(MAX_COPY_WRITES, CopyWrite::default())?,
             sealed_has_copies: false,
+            blocks_are_held_back: false,
             sealed_blocks: None,
             block_writes: [None; 2],
         })
@@ -102,6 +110,10 @@ impl Commits {
 
     pub(super) fn has_room_for_copy(&self) -> bool {
         self.open_copies.room() > 0
+    }
+
+    pub(super) fn write_copies_first(&mut self) {
+        self.copies_go_first = true;
     }
 
     fn sealed(&self) -> Epoch {
@@ -181,6 +193,11 @@ impl Journal {
         self.commits.wants_confirmation = true;
         self.want_commit(self.epoch());
         self.flush_data_first()
+    }
+
+    /// Whether a copy of so many blocks should be vouched for by its digest.
+    pub(crate) fn wants_digest(&self, blocks: u64) -> bool {
+        blocks <= MAX_DIGEST_BLOCKS && !self.commits.copies_go_first
     }
 
     /// Has the open epoch's commit write a copy that it has vouched for.
@@ -265,6 +282,7 @@ impl Journal {
         core::mem::swap(&mut commits.open_copies, &mut commits.sealed_copies);
         commits.sealed_blocks = blocks;
         commits.sealed_has_copies = !commits.sealed_copies.is_empty();
+        commits.blocks_are_held_back = core::mem::take(&mut commits.copies_go_first);
         commits.open = commits.open + 1;
         (commits.changed, commits.wants_confirmation) = (false, false);
         commits.lingering_since = None;
@@ -317,6 +335,12 @@ impl Journal {
 
     fn write_commit(&mut self) {
         self.write_copies();
+        if !self.commits.blocks_are_held_back {
+            self.write_blocks();
+        }
+    }
+
+    fn write_blocks(&mut self) {
         let blocks = self.commits.sealed_blocks.unwrap_or_default();
         let start = self.commits.next_address - blocks;
         let first = self.before_wrap(start, blocks);
@@ -344,12 +368,15 @@ impl Journal {
             },
             _ => {}
         }
-        let commits = &self.commits;
-        let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
-        let writes = commits.block_writes.into_iter().chain(copy_writes);
-        if matches!(commits.stage, Stage::Writing) && writes.flatten().all(|io| self.io.is_done(io))
-        {
+        while self.has_written() {
             match self.take_in_writes() {
+                Ok(()) if self.commits.blocks_are_held_back => {
+                    self.commits.blocks_are_held_back = false;
+                    self.commits.stage = Stage::Resting;
+                    if !self.has_failed() {
+                        self.write_commit();
+                    }
+                }
                 Ok(()) => self.finish_commit(),
                 Err(error) => {
                     self.commits.stage = Stage::Resting;
@@ -357,6 +384,13 @@ impl Journal {
                 }
             }
         }
+    }
+
+    fn has_written(&self) -> bool {
+        let commits = &self.commits;
+        let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
+        let writes = commits.block_writes.into_iter().chain(copy_writes);
+        matches!(commits.stage, Stage::Writing) && writes.flatten().all(|io| self.io.is_done(io))
     }
 
     /// Lets go of the copies that have been written, and fails if any is left.

@@ -231,11 +231,16 @@ impl Journal {
         self.splice(page, 0..len, &[&[FREE_PAGE], &next.to_le_bytes()])
     }
 
-    /// Makes the open epoch's commit count only if `run` holds data with this digest.
-    pub(crate) fn vouch_for(&mut self, run: Run, digest: u32) -> Step {
+    /// Makes the open epoch's commit count only if `run` holds its copy: by this digest, or else by
+    /// waiting for the copy.
+    pub(crate) fn vouch_for(&mut self, run: Run, digest: Option<u32>) -> Step {
         if !self.commits.has_room_for_copy() {
             return Err(Stall::Commit(self.epoch()));
         }
+        let Some(digest) = digest else {
+            self.commits.write_copies_first();
+            return Ok(());
+        };
         let record = self.stage(Record::COPY_SIZE)?;
         Record::encode_copy(run, digest, &mut self.staged[record]);
         Ok(())

@@ -10,6 +10,7 @@ mod tour;
 mod watchlist;
 
 pub(crate) use tour::Tour;
+pub(crate) use watchlist::LastWrites;
 pub use watchlist::MAX_LANDMARKS;
 
 use super::{

@@ -38,6 +38,10 @@ impl Reserved {
         }
     }
 
+    pub(crate) fn spans(&self) -> &[Span] {
+        &self.spans
+    }
+
     pub(crate) fn overlaps(&self, span: Span) -> bool {
         let (is_reserved, border) = self.at(span.first);
         is_reserved || border < span.end()

@@ -18,7 +18,7 @@ use crate::engine::{
     background::Errand,
     exceptions::Place,
     format::Run,
-    journal::{Buffer, Need},
+    journal::{Buffer, Need, MAX_IO_BLOCKS},
     metadata::{Location, Metadata},
     stall::{until, Stall, Step},
     Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, BLOCK_SECTORS, MAX_IO_SECTORS,
@@ -350,8 +350,9 @@ impl Remapping {
             return Ok(());
         }
         let run = meta.space.next_run(&mut meta.journal, part.need, chunks)?;
-        let checksum = meta.io().digest(0, self.buffer, run.chunks * blocks);
-        meta.editor(part.need).preserve(first, run, checksum)?;
+        let digest = (meta.journal.wants_digest(run.chunks * blocks))
+            .then(|| meta.io().digest(0, self.buffer, run.chunks * blocks));
+        meta.editor(part.need).preserve(first, run, digest)?;
         meta.space.reserve(run);
         meta.space.settle(run.chunks);
         let copy = meta.io().split(&mut self.buffer, run.chunks * blocks);
@@ -366,7 +367,7 @@ impl Remapping {
 fn with_copy_ahead(cx: &Context<'_>, part: &Part, span: Span) -> Step<u64> {
     let (meta, chunk_size) = (&*cx.meta, cx.meta.chunk_size());
     let available = meta.space.available(&meta.journal, part.need)?;
-    let ahead = cx.copy_out.ahead_of(span.first);
+    let ahead = cx.copy_out.ahead_of(span.first).min(MAX_IO_BLOCKS);
     if ahead == 0 || !matches!(part.work, Work::Request(_)) || meta.is_low() {
         return Ok(span.chunks.min(available));
     }

@@ -6,15 +6,15 @@
 //! it waits until the snapshots and the chunks' lists are durable as they stand.
 
 use crate::engine::{
-    admission::{Access, Admission},
+    admission::{window_around, Access, Admission},
     background::Revert,
-    exceptions::Place,
+    exceptions::{Entry, Place},
     format::Run,
-    metadata::{Location, Metadata, Trust},
+    metadata::{Location, Metadata, Stamp, Trust},
     require,
     space::Space,
     stall::{until, Stall, Step},
-    Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span, Volume,
+    Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span, StoreChunk, Volume,
 };
 
 /// A change of mapping that must come first.
@@ -85,7 +85,7 @@ impl<'a> Mapper<'a> {
     #[inline]
     pub(crate) fn route(&mut self, request: &Request) -> Option<Route> {
         if request.op == Op::Flush {
-            let passes = request.volume == Volume::Origin && !self.admission.holds().is_reverting();
+            let passes = self.admission.holds().passes_by(request);
             return passes.then_some(Route::new((Device::Origin, Sector(0)), 0, Hold::default()));
         }
         let has_data = matches!(request.op, Op::Read | Op::Write);
@@ -97,7 +97,53 @@ impl<'a> Mapper<'a> {
             return None;
         };
         let hold = self.admission.hold(Access::of(request, Some(device), span));
-        Some(Route::new(to, end - request.start, hold.ok()?))
+        let route = Route::new(to, end - request.start, hold.ok()?);
+        self.learn_route(request, to, span);
+        Some(route)
+    }
+
+    /// Follows a [`Mapping::Pass`] of a request's start. The route becomes known, and those of the
+    /// chunks around it that need no further look.
+    #[inline]
+    pub(super) fn learn_route(&mut self, request: &Request, (device, start): Location, span: Span) {
+        let (meta, size) = (&*self.meta, self.meta.chunk_size());
+        let (window, is_origin) = (window_around(span.first), request.volume == Volume::Origin);
+        let is_small = span.chunks > 0 && span.end() <= window.end();
+        if !is_small || !meta.may_tidy() || (is_origin && self.revert.is_some()) {
+            return;
+        }
+        let snapshots_end = size.chunk_after(Sector(meta.versions.census.sectors));
+        let is_shared = |entry: &Entry| matches!(entry.place, Place::Shared(_));
+        let alike = match request.op {
+            _ if is_origin && span.first >= snapshots_end => Span::from(snapshots_end),
+            // Each chunk has a count of its own.
+            Op::Write if !is_origin && meta.list.entries.iter().any(is_shared) => span,
+            _ => meta.list.extent(),
+        };
+        let volume = Span::new(Chunk(0), size.chunk_of(Sector(meta.sectors(request.volume))).0);
+        let mut accesses = [alike.within(window), span].into_iter().map(|span| {
+            Access::of(request, Some(device), span.within(volume))
+        });
+        if let Some(access) = accesses.find(|access| self.is_settled(access)) {
+            let before = span.first - access.span.first;
+            let first = (device != Device::Origin).then(|| size.chunk_of(start).0 - before);
+            self.admission.learn_route(&access, first.map(StoreChunk));
+        }
+    }
+
+    /// Such I/O has nothing to wait for, even with FUA.
+    #[inline(always)]
+    fn is_settled(&self, access: &Access) -> bool {
+        let (span, journal) = (access.span, &self.meta.journal);
+        let has_grounds = |stamp: Stamp| {
+            stamp.changed <= journal.durable()
+                && (access.on_origin_disk || stamp.copied <= journal.confirmed())
+        };
+        span.chunks > 0
+            && self.admission.unclaimed(span) == span.chunks
+            && self.admission.let_in(access).is_ok()
+            && !self.meta.reserved.overlaps(span)
+            && (!access.writes || has_grounds(self.meta.stamp_of(span)))
     }
 
     /// Maps the request's range from `at` on, up to `end`.
@@ -200,7 +246,7 @@ impl<'a> Mapper<'a> {
         let (span, end) = self.unclaimed(at, end)?;
         let changed = self.meta.stamp_of(span).changed;
         self.meta.journal.await_durable(changed)?;
-        self.meta.watchlist.note_write(at);
+        self.meta.watchlist.last_writes.note(at);
         Ok((Mapping::Pass(place, span), end))
     }
 

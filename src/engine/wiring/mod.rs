@@ -45,11 +45,13 @@ impl Engine {
         let memory = &mut Allocator::default();
         let chunks = superblock.layout.data_chunks().next_power_of_two();
         let scale = chunks.clamp(256, 1 << 15) as usize;
+        let meta = memory.build(|memory| Metadata::new(memory, superblock, devices, options, scale))?;
+        let last_writes = meta.watchlist.last_writes.clone();
         Ok(Self {
-            meta: memory
-                .build(|memory| Metadata::new(memory, superblock, devices, options, scale))?,
-            admission: memory
-                .build(|memory| Admission::new(memory, superblock, scale, MAX_SUBREQUESTS))?,
+            meta,
+            admission: memory.build(|memory| {
+                Admission::new(memory, superblock, scale, MAX_SUBREQUESTS, last_writes)
+            })?,
             background: memory.build(Background::new)?,
             requests: memory.build(Requests::new)?,
             recount: memory.build(|_| Recount::new())?,
@@ -59,7 +61,7 @@ impl Engine {
         })
     }
 
-    /// The part that completions touch.
+    /// The part that needs no lock.
     pub fn holds(&self) -> Shared<Holds> {
         self.admission.holds().clone()
     }
@@ -131,7 +133,9 @@ impl Engine {
         self.poke().meta.io().complete(id, false, true);
     }
 
+    /// No route is learnt while a command runs, so it may change whatever routes rest on.
     fn context<'a>(&'a mut self, resources: &'a mut Resources) -> Context<'a> {
+        self.admission.forget_routes();
         Context {
             meta: &mut self.meta,
             admission: &mut self.admission,
@@ -170,7 +174,13 @@ impl Engine {
     /// Does a bounded amount of whatever can be done.
     pub fn advance(&mut self, now_ms: u64) -> Wake {
         self.meta.clock.now = self.meta.clock.now.max(now_ms);
+        if self.admission.holds().take_note_of_use() {
+            self.background.sweep.pace.note_foreground();
+        }
         let more = (0..PASSES_PER_TURN).all(|_| self.pass());
+        if !self.meta.may_tidy() {
+            self.admission.forget_routes();
+        }
         self.raise_events();
         let clock = &mut self.meta.clock;
         clock.is_poked = false;
@@ -298,7 +308,7 @@ impl Engine {
         }
         journal.withdraw(Error::StoreChanged);
         self.meta.set_trust(Trust::InDoubt(Error::StoreChanged));
-        self.poke();
+        self.poke().admission.forget_routes();
         Err(Error::StoreChanged)
     }
 }

@@ -116,14 +116,22 @@ impl Engine {
     /// The first snapshot at a position from `from` on, and the position after it.
     pub fn list(&mut self, from: usize) -> Option<(usize, Listing)> {
         let (handle, _) = self.meta.versions.slots_from(from).next()?;
-        let listing = self.meta.versions.reveal(handle).ok()?;
+        let listing = self.reveal(handle).ok()?;
         Some((usize::from(handle.0) + 1, self.with_loss(listing)))
+    }
+
+    /// Its next write must come to the engine for a new id.
+    fn reveal(&mut self, handle: Handle) -> Result<Listing> {
+        if self.meta.versions.slot(handle)?.private_id.is_some() {
+            self.admission.forget_routes();
+        }
+        self.meta.versions.reveal(handle)
     }
 
     /// The snapshot with this name.
     pub fn find(&mut self, name: &Name) -> Result<Listing> {
         let handle = self.meta.versions.by_name(name)?;
-        let listing = self.meta.versions.reveal(handle)?;
+        let listing = self.reveal(handle)?;
         Ok(self.with_loss(listing))
     }
 

@@ -110,6 +110,7 @@ impl Subrequest {
                 let payload = match request.op {
                     Op::Read | Op::Write if sectors == request.sectors => {
                         let route = Route::new(to, sectors, hold);
+                        cx.mapper().learn_route(&request, to, span);
                         cx.meta.io().act(Action::Remap { id, route });
                         return Ok(Outcome::Remapped);
                     }

@@ -208,17 +208,7 @@ impl Machine {
     fn map(&mut self, mut piece: Piece) -> u64 {
         let request = piece.request;
         let fast = self.rng.u8(..100) < self.timing.routed_percent;
-        let direct = request.volume == Volume::Origin && matches!(request.op, Op::Read | Op::Flush);
-        let route = if fast && direct && self.holds.origin_is_whole() {
-            Some(Route {
-                device: Device::Origin,
-                start: request.start,
-                sectors: request.sectors,
-                hold: Hold::default(),
-            })
-        } else {
-            fast.then(|| self.engine.route(&request)).flatten()
-        };
+        let route = fast.then(|| self.route(&request)).flatten();
         let Some(route) = route else {
             self.lanes[request.lane() as usize].push_back(piece);
             self.wake();
@@ -231,6 +221,23 @@ impl Machine {
         piece.request.sectors = request.sectors.min(route.sectors);
         self.remap(piece, route);
         piece.request.sectors
+    }
+
+    fn route(&mut self, request: &Request) -> Option<Route> {
+        if self.holds.passes_by(request) {
+            return Some(Route {
+                device: Device::Origin,
+                start: request.start,
+                sectors: request.sectors,
+                hold: Hold::default(),
+            });
+        }
+        match self.holds.known_route(request) {
+            Ok(route) => return Some(route),
+            Err(hold) if self.holds.release(hold) => self.wake(),
+            Err(_) => {}
+        }
+        self.engine.route(request)
     }
 
     /// Takes a command whose answer has room for so many rows.
