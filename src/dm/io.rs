@@ -228,7 +228,10 @@ impl IoQueue {
     /// Sends a whole bio from `map` on its way.
     pub(crate) fn remap<D>(&mut self, bio: Bio<D>, route: &Route, device: &BlockDevice) {
         // SAFETY: The bio is from `map` and aimed, and is given up.
-        unsafe { self.relays.send(bio.into_aimed(device, route.start), route.device) };
+        unsafe {
+            self.relays
+                .send(bio.into_aimed(device, route.start), route.device)
+        };
     }
 
     /// Comes before the I/O of one pass.

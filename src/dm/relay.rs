@@ -99,8 +99,9 @@ struct Team {
 
 impl Team {
     fn new(name: DeviceNumber, has_caller: bool) -> Result<Self> {
-        let mut members = KVec::new();
-        for index in 0..system::processors().clamp(1, MAX_THREADS) {
+        let threads = system::processors().clamp(1, MAX_THREADS);
+        let mut members = KVec::with_capacity(threads, GFP_KERNEL)?;
+        for index in 0..threads {
             let relay = (index > 0 || !has_caller).then(|| Relay::new(name));
             members.push(relay.transpose()?, GFP_KERNEL)?;
         }

@@ -109,7 +109,9 @@ impl Holds {
     /// An origin that has grown goes round the regions again.
     #[inline]
     fn bit_of(&self, region: u64) -> Option<(&AtomicU64, u64)> {
-        let word = self.reserved_regions.get((region % REGIONS / 64) as usize)?;
+        let word = self
+            .reserved_regions
+            .get((region % REGIONS / 64) as usize)?;
         Some((word, 1 << (region % 64)))
     }
 
@@ -122,7 +124,10 @@ impl Holds {
     /// Keeps reads of these sectors from passing by.
     pub(crate) fn note_reserved(&self, start: Sector, end: Sector) {
         let regions = start.0 >> self.region_shift..end.0.div_ceil(1 << self.region_shift);
-        for (word, bit) in regions.take(REGIONS as usize).filter_map(|it| self.bit_of(it)) {
+        for (word, bit) in regions
+            .take(REGIONS as usize)
+            .filter_map(|it| self.bit_of(it))
+        {
             word.fetch_or(bit, SeqCst);
         }
     }

@@ -212,7 +212,8 @@ impl Admission {
     /// How many no I/O to the origin's disk holds.
     pub(crate) fn unheld(&self, span: Span) -> u64 {
         let routes = &self.holds.routes;
-        let routed = (routes.within(span)).flat_map(|(slot, chunks)| routes.in_flight(slot, chunks));
+        let routed =
+            (routes.within(span)).flat_map(|(slot, chunks)| routes.in_flight(slot, chunks));
         let in_the_way = (self.still_held().chain(routed))
             .filter(|access| access.on_origin_disk && access.span.overlaps(span));
         let distances = in_the_way.map(|access| access.span.first.0.saturating_sub(span.first.0));

@@ -91,7 +91,11 @@ pub(super) struct Routes {
 
 impl Routes {
     /// `windows` is a power of two.
-    pub(super) fn new(memory: &mut Allocator, windows: usize, size: ChunkSize) -> Result<Self, Error> {
+    pub(super) fn new(
+        memory: &mut Allocator,
+        windows: usize,
+        size: ChunkSize,
+    ) -> Result<Self, Error> {
         Ok(Self {
             chunk_size: size,
             windows: memory.array(windows, |_| Window::new(UNUSED))?,
@@ -118,7 +122,10 @@ impl Routes {
     pub(super) fn take(&self, request: &Request) -> Result<Route, Hold> {
         let (size, writes) = (self.chunk_size, request.op == Op::Write);
         let (first, skipped) = (size.chunk_of(request.start), size.offset_of(request.start));
-        let chunks = request.sectors.saturating_add(skipped).div_ceil(size.sectors());
+        let chunks = request
+            .sectors
+            .saturating_add(skipped)
+            .div_ceil(size.sectors());
         let offset = first.0 % WINDOW_CHUNKS;
         let fits = request.sectors > 0 && chunks <= WINDOW_CHUNKS - offset && first.0 < MAX_CHUNKS;
         let key = Key::new(request.volume, writes, first);
@@ -154,7 +161,12 @@ impl Routes {
     /// Learns where the chunks of an access are, which lie in one window: from `first` on, or else
     /// on the origin. `turn` chooses the window to give way. Returns one that was unused till now.
     #[inline]
-    pub(super) fn learn(&self, access: &Access, first: Option<StoreChunk>, turn: usize) -> Option<u16> {
+    pub(super) fn learn(
+        &self,
+        access: &Access,
+        first: Option<StoreChunk>,
+        turn: usize,
+    ) -> Option<u16> {
         let span = access.span;
         let key = Key::new(access.volume?, access.writes, span.first);
         let set = self.set_of(span.first);
@@ -179,7 +191,8 @@ impl Routes {
     /// The windows that have chunks of `span`, and which of their chunks those are.
     #[inline]
     pub(super) fn within(&self, span: Span) -> impl Iterator<Item = (u16, Chunks)> + '_ {
-        let firsts = (window_around(span.first).first.0..span.end().0).step_by(Chunks::BITS as usize);
+        let firsts =
+            (window_around(span.first).first.0..span.end().0).step_by(Chunks::BITS as usize);
         firsts.map(Chunk).flat_map(move |first| {
             let part = window_around(first).within(span);
             let is_there = move |&it: &usize| Key(self.windows[it].key()).first() == first;
@@ -190,7 +203,10 @@ impl Routes {
 
     /// The I/O in flight on these chunks of a window, a chunk at a time.
     pub(super) fn in_flight(&self, slot: u16, chunks: Chunks) -> impl Iterator<Item = Access> + '_ {
-        let (window, places) = (&self.windows[usize::from(slot)], &self.places[usize::from(slot)]);
+        let (window, places) = (
+            &self.windows[usize::from(slot)],
+            &self.places[usize::from(slot)],
+        );
         let key = Key(window.key());
         offsets_in(window.busy() & chunks).map(move |offset| Access {
             volume: Some(key.volume()),

@@ -176,7 +176,10 @@ impl FullStore {
             (self.hunger(Need::Origin)).is_some_and(|it| it.wants_victim && is_unrelieved(it));
         self.is_pressed = self.is_pressed && is_nearly_full(meta);
         let is_due = self.is_pressed && !sweep.is_running(meta) && !meta.journal.is_growing();
-        (is_awaited || is_due).then(|| victim(meta, sweep))?
+        let victim = (is_awaited || is_due).then(|| victim(meta, sweep))?;
+        // A snapshot that is taken or released later must not go before another write needs room.
+        self.is_pressed &= victim.is_some() || sweep.will_retry();
+        victim
     }
 
     /// Gives up one snapshot at a time while the origin lacks room; true if another pass might do more.

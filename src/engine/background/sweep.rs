@@ -233,7 +233,7 @@ impl Sweep {
         let entries = editor.list.entries.len();
         let complete = editor.normalise()?;
         let kept = editor.list.entries.len();
-        if kept > 0 {
+        if kept > 0 && complete {
             editor.merge_at(start)?;
             if has_index {
                 // The next list may not be on the tour.

@@ -52,9 +52,10 @@ impl Skip {
             meta.update(handle, |snapshot| snapshot.skips = true)?;
         }
         let leaf = meta.versions.leaf(handle)?;
+        let changes = meta.journal.changes();
         let outcome = self.skip_some(meta, leaf, extents);
         meta.note_wide_change();
-        meta.index_generation += 1;
+        meta.index_generation += meta.journal.changes() - changes;
         outcome?;
         if self.index == extents.len() {
             return cx.commit(Reply::Done);

@@ -280,7 +280,7 @@ impl Editor<'_> {
     }
 
     /// Rids the loaded list of readerless entries and retired labels. False if a label is left for
-    /// want of a page.
+    /// want of a page, or of a sound index.
     pub(crate) fn normalise(&mut self) -> Step<bool> {
         self.drop_unread()?;
         let (list, mut complete) = (&*self.list, true);
@@ -292,6 +292,10 @@ impl Editor<'_> {
             let noted = list
                 .stretch(target)
                 .note(self.journal, Need::Origin, entry.place);
+            // Damage in the index must not keep the sweep from the lists that follow.
+            if noted == Err(Stall::Failed(Error::DamagedPage)) {
+                return Ok(false);
+            }
             let relabelled = noted.and_then(|()| {
                 self.journal.transact(Need::Origin, |journal| {
                     EXCEPTIONS.remove(journal, Record::key(list.start, entry.label))?;

@@ -24,9 +24,9 @@ const CHUNK_BITS: u32 = 48;
 const LAST_CHUNK: Chunk = Chunk((1 << CHUNK_BITS) - 1);
 const LONGEST: u64 = u32::MAX as u64;
 
-/// The last eighth of the metadata is left to the entries: stretches then grow, however far.
+/// The last quarter of the metadata is left to the entries: stretches then grow, however far.
 fn is_scarce(journal: &Journal) -> bool {
-    journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 8
+    journal.pages_left(Need::Origin) < journal.page_limit(Need::Origin) / 4
 }
 
 /// A record of the index.

@@ -17,8 +17,9 @@ const MAX_GROUP_BLOCKS: u32 = 32;
 pub(super) const MAX_LOG_BLOCKS: u64 = 1 << 28;
 /// Pages of the free tree beyond its leaves' share: the root, and those that a change passes through.
 const FREE_TREE_SLACK: u64 = 8;
-/// Metadata for a chunk at worst: an entry in a half-full leaf, and its share of the free map.
-const BYTES_PER_CHUNK: u64 = 36;
+/// Metadata for a chunk at worst: 36 for an entry in a half-full leaf and its share of the free map,
+/// and the rest for the index, which stops growing when a quarter is left.
+const BYTES_PER_CHUNK: u64 = 52;
 
 /// Sizes that are fixed when a store is formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

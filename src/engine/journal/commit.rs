@@ -27,8 +27,6 @@ use crate::engine::{
 
 /// The most writes of copies in a commit; neighbours share one.
 pub(crate) const MAX_COPY_WRITES: usize = 256;
-/// The most blocks in a copy that gets a digest.
-const MAX_DIGEST_BLOCKS: u64 = 64;
 /// Changes that nobody waits for are committed, and copies confirmed, after this long.
 const LINGER_MS: u64 = 1000;
 
@@ -197,7 +195,9 @@ impl Journal {
 
     /// Whether a copy of so many blocks should be vouched for by its digest.
     pub(crate) fn wants_digest(&self, blocks: u64) -> bool {
-        blocks <= MAX_DIGEST_BLOCKS && !self.commits.copies_go_first
+        // About 256 KiB, and less where pages are small, so that the simulator's stores meet both.
+        let most = self.layout().limits.entries_per_page() as u64 / 4;
+        blocks <= most && !self.commits.copies_go_first
     }
 
     /// Has the open epoch's commit write a copy that it has vouched for.

@@ -41,6 +41,8 @@ pub(crate) struct Tour {
     from: Chunk,
     horizon: Chunk,
     plan: Plan,
+    /// How often a stretch of the label in hand has joined a stop.
+    absorbed: usize,
     /// The generations of the snapshots and of the index that the plan is for.
     planned_at: (u64, u64),
 }
@@ -52,6 +54,7 @@ impl Tour {
             from: Chunk(0),
             horizon: Chunk(0),
             plan: Plan::Missing,
+            absorbed: 0,
             planned_at: (0, 0),
         })
     }
@@ -143,7 +146,17 @@ impl Tour {
             };
             let stretch = self.next_stretch(journal, label, reached);
             let stretch = stretch.inspect_err(|&stall| self.read_ahead(journal, stall, labels))?;
+            if reached.is_none() {
+                self.absorbed = 0;
+            }
             self.plan = match stretch.filter(|stretch| stretch.start < self.horizon) {
+                // Or one long stop would have every plan go through all that lies inside it.
+                Some(stretch) if self.absorbed > most_stops / 4 && stretch.start > self.from => {
+                    self.horizon = stretch.start;
+                    let kept = self.stops.partition_point(|it| it.first < stretch.start);
+                    self.stops.truncate(kept);
+                    Plan::Making(place + 1, None)
+                }
                 Some(stretch) => {
                     self.add_stop(stretch.start.max(self.from), stretch.end, most_stops);
                     Plan::Making(place, Some(stretch.start + 1))
@@ -192,6 +205,7 @@ impl Tour {
         while let Some(&stop) = self.stops.get(index).filter(|stop| stop.first <= end) {
             (first, end) = (first.min(stop.first), end.max(stop.end()));
             self.stops.remove(index);
+            self.absorbed += 1;
         }
         if self.stops.len() == most {
             if index == self.stops.len() {

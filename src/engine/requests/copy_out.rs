@@ -189,7 +189,8 @@ impl Remapping {
             && cx.admission.unclaimed(wider) == wider.chunks
             && cx.admission.unheld(wider) == wider.chunks;
         let available = meta.space.available(&meta.journal, Need::Origin).ok()?;
-        (is_free && wider.chunks <= available).then_some(wider)
+        let has_plenty = available >= wider.chunks.max(meta.journal.data_chunks() / 5);
+        (is_free && has_plenty).then_some(wider)
     }
 
     /// It has only waited so far, and can let go.

@@ -14,7 +14,8 @@ use crate::engine::{
     require,
     space::Space,
     stall::{until, Stall, Step},
-    Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span, StoreChunk, Volume,
+    Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span,
+    StoreChunk, Volume,
 };
 
 /// A change of mapping that must come first.
@@ -120,10 +121,13 @@ impl<'a> Mapper<'a> {
             Op::Write if !is_origin && meta.list.entries.iter().any(is_shared) => span,
             _ => meta.list.extent(),
         };
-        let volume = Span::new(Chunk(0), size.chunk_of(Sector(meta.sectors(request.volume))).0);
-        let mut accesses = [alike.within(window), span].into_iter().map(|span| {
-            Access::of(request, Some(device), span.within(volume))
-        });
+        let volume = Span::new(
+            Chunk(0),
+            size.chunk_of(Sector(meta.sectors(request.volume))).0,
+        );
+        let mut accesses = [alike.within(window), span]
+            .into_iter()
+            .map(|span| Access::of(request, Some(device), span.within(volume)));
         if let Some(access) = accesses.find(|access| self.is_settled(access)) {
             let before = span.first - access.span.first;
             let first = (device != Device::Origin).then(|| size.chunk_of(start).0 - before);

@@ -45,7 +45,8 @@ impl Engine {
         let memory = &mut Allocator::default();
         let chunks = superblock.layout.data_chunks().next_power_of_two();
         let scale = chunks.clamp(256, 1 << 15) as usize;
-        let meta = memory.build(|memory| Metadata::new(memory, superblock, devices, options, scale))?;
+        let meta =
+            memory.build(|memory| Metadata::new(memory, superblock, devices, options, scale))?;
         let last_writes = meta.watchlist.last_writes.clone();
         Ok(Self {
             meta,

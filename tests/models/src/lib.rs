@@ -11,10 +11,12 @@ mod cells;
 #[path = "../../../src/dm/ended.rs"]
 mod ended;
 
+use std::sync::Arc;
+
 use loom::{
     cell::Cell,
     model,
-    sync::{atomic, Arc},
+    sync::atomic,
     thread::{spawn, JoinHandle},
 };
 

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
     Action, Command, Device, Engine, Error, Hold, Holds, Op, Progress, Reply, Request, RequestId,
-    Result, Route, Row, RunningCommand, Volume, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
+    Result, Route, Row, RunningCommand, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
 };
 
 use self::io::Owner;

@@ -2,7 +2,10 @@
 
 //! What things cost, in disk trips and metadata, must follow what changed and not the store's size.
 
-use vpsnap_engine::engine::{format::Features, Command, Op, Source, State, Volume, BLOCK_SECTORS};
+use vpsnap_engine::engine::{
+    format::Features, versions::HoldRule, Command, Op, Properties, Source, State, Volume,
+    BLOCK_SECTORS,
+};
 use vpsnap_sim::{
     aged::{request, Aged, Rig, Sizes},
     offline,
@@ -141,4 +144,46 @@ fn large_writes_pass_over_small_holes() {
     let cost =
         rig.measure(|rig| rig.write_origin(1, (0..64).map(|mib| ((1 << 21) + 512 * mib, 256))));
     assert!(cost.data_writes <= 70, "{cost:?}");
+}
+
+#[test]
+fn a_snapshot_taken_in_a_nearly_full_store_stays_until_a_write_needs_room() {
+    let rig = &mut store(60_000);
+    let held = Properties {
+        hold: Some(HoldRule::Yes),
+        ..Properties::default()
+    };
+    let first = rig.snapshot(Source::Origin);
+    rig.run(Command::Set(first, held));
+    let room = free_chunks(rig);
+    rig.write_origin(32, scattered(0, room - room / 200));
+    rig.snapshot(Source::Origin);
+    rig.settle();
+    assert_eq!(rig.engine.status().lost, 0);
+    rig.write_origin(1, scattered(room, 4));
+    assert_eq!(rig.engine.status().lost, 1);
+}
+
+#[test]
+fn writes_far_apart_fill_the_data_before_the_metadata() {
+    let rig = &mut store(300_000);
+    rig.snapshot(Source::Origin);
+    // Below an entry, so that every leaf splits in the middle and stays half full.
+    rig.write_origin(1, [((1 << 24) - 1, 1)]);
+    let writes = free_chunks(rig) * 98 / 100;
+    rig.write_origin(32, (0..writes).map(|index| (32 * index, 1)));
+    assert_eq!(rig.engine.status().lost, 0);
+}
+
+#[test]
+fn a_revert_of_one_long_change_does_not_plan_all_that_lies_inside_it() {
+    let rig = &mut store(600_000);
+    let old = rig.snapshot(Source::Origin);
+    rig.write_origin(32, (0..20_000).map(|index| (17 * index, 1)));
+    rig.snapshot(Source::Origin);
+    rig.write_origin(4, (0..1400).map(|mib| (256 * mib, 256)));
+    rig.reopen();
+    rig.run(Command::Revert(old));
+    let cost = rig.measure(|rig| rig.write_origin(1, [(1 << 20, 1)]));
+    assert!(cost.metadata_reads < 150 && cost.slowest < 40, "{cost:?}");
 }

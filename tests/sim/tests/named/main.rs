@@ -13,6 +13,7 @@ mod outages;
 mod random;
 mod regressions;
 mod reserved;
+mod routes;
 mod sequences;
 mod skipping;
 
