@@ -29,6 +29,8 @@ install_grub() {
 }
 
 rewrite_data() { head -c 2M /dev/urandom | dd of=/root/data conv=notrunc,fsync status=none; }
+# Enough to keep a revert busy.
+rewrite_ballast() { dd if=/dev/zero of=/root/ballast bs=1M count=32 conv=notrunc,fsync status=none; }
 digest_of() { cat "$1"/{root/data,var/lib/dpkg/status} | md5sum; }
 
 # remember SNAPSHOT: it is to hold what the system does now.

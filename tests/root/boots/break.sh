@@ -18,6 +18,7 @@ check "a system whose module could not open the store is refused" refused_for 't
 vpsnap delete /@outdated
 
 rewrite_data
+rewrite_ballast
 remember broken
 choose_in_menu good revert
 cp -al /usr/bin /root/bin

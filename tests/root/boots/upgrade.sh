@@ -18,6 +18,7 @@ name=$(snapshots '(.name | startswith("apt-")) and (.note // "" | contains("inst
 check "apt has taken a snapshot, and noted its command" test -n "$name"
 check "the boot menu has it" grep -q "$name.*apt-get" /boot/grub/vpsnap.cfg
 dpkg --purge hello >/dev/null
+rewrite_ballast
 take good
 
 if [ "$LAYOUT" = plain ]; then
