@@ -112,7 +112,7 @@ test_the_first_recipe_and_the_readme_protect_a_filesystem() {
 	recipe 'Protect a filesystem' 2
 	equal "$(dm_devices)" ''
 	echo report >/srv/report.txt
-	grep -E '^vpsnap (protect|snapshot|history|changes|mount) ' /project/README.md | tail -n 5 | bash -eu
+	grep -E '^vpsnap (protect|snapshot|history|changes|mount) /srv' /project/README.md | tail -n 5 | bash -eu
 	equal "$(</mnt/report.txt)" report
 	vpsnap umount /mnt
 	rm /srv/report.txt
