@@ -384,7 +384,7 @@ test_replicate_keeps_the_marks_and_a_promoted_replica_copies_no_free_space() {
 	vpsnap format --origin "$origin" "$store"
 	vpsnap open far --origin "$origin" --store "$store"
 	vpsnap replicate vol far
-	equal "$(vpsnap list far --json | jq -c 'map(.partial)')" '[true,false]'
+	equal "$(vpsnap list far --json | jq -c 'map(.partial)')" '[false,true]'
 	vpsnap export far@a | cmp - <(vpsnap export vol@a)
 	vpsnap delete --wait "far@$(vpsnap promote far --wait)"
 	mount_at far /dev/mapper/far

@@ -42,6 +42,12 @@ cut_after() {
 	refused 'closed' vpsnap replicate --ssh ./breaks "${@:2}"
 }
 
+other_source_into() {
+	new_target stranger blank
+	vpsnap snapshot stranger x
+	vpsnap replicate stranger "$1" --keep-last 1
+}
+
 test_a_run_sends_what_is_missing_and_prunes_by_the_targets_rules() {
 	new_volume $((4 * M + 1536))
 	change a
@@ -88,6 +94,7 @@ test_a_run_sends_what_is_missing_and_prunes_by_the_targets_rules() {
 	echo precious >file
 	refused 'holds data; add --overwrite-origin' vpsnap replicate vol new --create file
 	refused 'has 1 MiB, and the source has 4' vpsnap replicate vol new --create "$(new_disk 1M)"
+	refused 'rep is a replica of vol.*vpsnap release rep vol' other_source_into rep
 	refused 'a host is written' vpsnap replicate -- vol -oProxyCommand=x:rep
 }
 
@@ -106,10 +113,18 @@ test_a_cut_run_goes_on_and_no_origin_in_use_is_overwritten() {
 	fill vol
 	snap vol c
 	cut_after $((3 * M)) vol far:rep
-	equal "$(holds vol)" 'b: replicated to rep'
+	equal "$(holds vol)" 'b: replicated to far:rep'
 	matches "$(vpsnap replicate vol rep --rate 8M)" '^sent c .*resumed'
 	arrived rep@c
 	equal "$(vpsnap list rep --all --json | jq length)" 3
+
+	# As if a run had been cut once its snapshot had arrived, and the next one too.
+	change d
+	vpsnap send vol@d --from vol@c | vpsnap receive rep
+	fill vol
+	snap vol e
+	cut_after "$M" vol far:rep --keep-last 1
+	equal "$(holds vol); $(names rep)" 'd: replicated to far:rep; d'
 
 	new_target second blank
 	cut_after $((2 * M)) vol far:second --prefix c
@@ -119,7 +134,7 @@ test_a_cut_run_goes_on_and_no_origin_in_use_is_overwritten() {
 	matches "$(<warning)" 'has been used since'
 	verify second
 	arrived second@c
-	equal "$(holds vol)" 'c: replicated to rep, c: replicated to second'
+	equal "$(holds vol)" 'c: replicated to second, d: replicated to far:rep'
 }
 
 test_a_base_is_pruned_never_and_evicted_last() {
@@ -218,6 +233,7 @@ test_a_larger_replica_is_promoted_and_fails_back_by_an_increment() {
 	run "$TOP" rep --create "$(new_disk 70M)" --store "$(new_disk 64M)"
 	equal "$(blkid -p /dev/mapper/rep || true)" ''
 	echo second >>vol/log
+	head -c 3M /dev/urandom >vol/bulk
 	vpsnap snapshot vol b
 	run vol rep
 	vpsnap snapshot rep own
@@ -237,6 +253,35 @@ test_a_larger_replica_is_promoted_and_fails_back_by_an_increment() {
 	echo 'beyond the source' | dd of=/dev/mapper/rep bs=1M seek=65 conv=fsync status=none
 	vpsnap snapshot rep c2
 	refused 'has data beyond' vpsnap replicate rep vol
+}
+
+test_partial_snapshots_travel_as_increments_and_displace_no_complete_one() {
+	new_filesystem
+	mkdir vol/{mail,cache}
+	head -c 4M /dev/urandom >vol/cache/bulk
+	vpsnap snapshot vol early --only vol/mail
+	vpsnap snapshot vol whole --skip-free
+	head -c 2M /dev/urandom >vol/mail/first
+	vpsnap snapshot vol one --only vol/mail
+	run vol rep --create rep.img --keep-last 1
+	equal "$SENT; $PRUNED" 'whole early one; early'
+	# Neither the complete snapshot nor the free space is in the store.
+	between "$(field data_used rep)" 4096 7000
+
+	echo second >vol/mail/second
+	vpsnap snapshot vol two --only vol/mail
+	vpsnap prune vol --keep-last 1 >/dev/null
+	run vol rep --keep-last 1
+	between "$BYTES" 1 "$M"
+	equal "$(names rep); $(holds vol)" 'two whole; whole: replicated to rep, two: replicated to rep'
+	matches "$(vpsnap status vol)" 'to rep: two, partial'
+
+	refused 'is partial.*--allow-partial' vpsnap promote rep@two
+	matches "$(vpsnap promote rep 2>&1)" 'rep@two may be newer, but is partial'
+	vpsnap promote rep --allow-partial >/dev/null
+	mount_at rep /dev/mapper/rep
+	equal "$(<rep/mail/second) $(echo rep/*)" 'second rep/lost+found rep/mail'
+	cmp {vol,rep}/mail/first
 }
 
 test_a_stale_copy_is_reported() {

@@ -321,12 +321,20 @@ pub struct Promote {
     /// Return only when all data has moved, and the raw origin is whole
     #[arg(long)]
     wait: bool,
+    /// Accept a partial snapshot, without the files that it left out
+    #[arg(long)]
+    allow_partial: bool,
 }
 
 impl Promote {
     fn run(self) -> Result<()> {
-        let (volume, snapshot) = (&Volume::open(&self.address.volume)?, self.address.snapshot);
-        let (address, kept) = replicas::Promote { volume, snapshot }.run(&mut output::bar())?;
+        let volume = &Volume::open(&self.address.volume)?;
+        let request = replicas::Promote {
+            volume,
+            snapshot: self.address.snapshot,
+            allow_partial: self.allow_partial,
+        };
+        let (address, kept) = request.run(&mut output::bar())?;
         info!("{volume} now reads as {address}; what it held is in this snapshot:");
         output::line(kept)?;
         if self.wait {

@@ -58,12 +58,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Starts to make the origin read as a snapshot, unless that is partial.
-    pub(crate) fn revert(&self, address: &SnapshotAddress) -> Result<()> {
-        self.revert_with(address, false)
-    }
-
-    /// The same, but with `allow_partial` the files that the snapshot left out are given up.
+    /// Starts to make the origin read as a snapshot. A partial one needs `allow_partial`, since the
+    /// files that it left out are given up.
     pub(crate) fn revert_with(&self, address: &SnapshotAddress, allow_partial: bool) -> Result<()> {
         let snapshot = self.find_whole(address.snapshot)?.snapshot;
         let object = format!("cannot revert to {address}");

@@ -20,6 +20,8 @@ pub struct CopyInfo {
     pub direction: &'static str,
     /// The last that both have, unless it can no longer be a base.
     snapshot: Option<String>,
+    /// Files were left out of it.
+    partial: bool,
     created: Option<Timestamp>,
     pub age_seconds: Option<u64>,
     stale_after_seconds: Option<u64>,
@@ -39,7 +41,8 @@ impl Volume {
 impl CopyInfo {
     fn new(holds: &[Hold]) -> Option<Self> {
         let sending = holds.iter().rfind(|it| it.role == Role::Sending);
-        let arrived = holds.iter().rfind(|it| it.role != Role::Sending);
+        let arrived = holds.iter().filter(|it| it.role != Role::Sending);
+        let arrived = arrived.max_by_key(|it| it.record.source);
         let hold = arrived.or(sending)?;
         let date = arrived.map(|hold| match (hold.role, &hold.snapshot) {
             (Role::Received, Some(snapshot)) => retention_date(snapshot),
@@ -56,6 +59,7 @@ impl CopyInfo {
                 _ => "to",
             },
             snapshot: arrived.and_then(name),
+            partial: arrived.is_some_and(|it| it.record.partial),
             created: date.map(timestamp),
             age_seconds: date.map(|_| waited),
             stale_after_seconds,
@@ -69,6 +73,7 @@ impl fmt::Display for CopyInfo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}: ", self.direction, self.peer)?;
         match (&self.snapshot, self.age_seconds.map(human_duration)) {
+            (Some(name), Some(age)) if self.partial => write!(f, "{name}, partial, {age} old")?,
             (Some(name), Some(age)) => write!(f, "{name}, {age} old")?,
             (None, Some(age)) => write!(f, "{age} old, and its base here is gone")?,
             (_, None) => write!(f, "nothing has arrived yet")?,

@@ -32,9 +32,13 @@ const MAX_PEERS: usize = 32;
 const LABEL_AT: usize = 14;
 /// This leaves room in a name for the digits that tell two peers with one label apart.
 const MAX_LABEL: usize = 44;
-const LAST_TO_GO: i16 = i16::MAX;
 /// A record's progress is this many times its limit in seconds, plus its role.
 const ROLES: u64 = 4;
+
+/// The priority of a held snapshot. A partial one goes before a complete one.
+fn last_to_go(snapshot: &Snapshot) -> i16 {
+    i16::MAX - i16::from(snapshot.partial)
+}
 
 /// The volume at the other end.
 #[derive(Clone, Serialize, Deserialize)]
@@ -95,6 +99,17 @@ impl Hold {
         (self.snapshot.as_ref()).filter(|it| it.leaf.is_ok() && it.id == self.record.id)
     }
 
+    /// A peer has one hold for sending, one on a complete base, and one on a later partial base.
+    fn gives_way_to(&self, role: Role, snapshot: &Snapshot) -> bool {
+        let is_later = self.record.source > snapshot.serial;
+        match (self.role, role) {
+            (old, Role::Sending) => old == Role::Sending,
+            (Role::Sending, _) => !is_later || self.base().is_none(),
+            _ if self.record.partial => snapshot.partial || !is_later,
+            _ => !snapshot.partial,
+        }
+    }
+
     pub fn reason(&self) -> String {
         let label = &self.peer.label;
         match self.role {
@@ -108,13 +123,18 @@ impl Hold {
     pub(super) fn own_priority(holds: &[Self], snapshot: &Snapshot) -> i16 {
         let knows = |it: &&Self| it.is_on(snapshot) && it.record.progress != 0;
         match holds.iter().find(knows) {
-            Some(hold) if snapshot.priority == LAST_TO_GO => hold.record.priority,
+            Some(hold) if snapshot.priority == last_to_go(snapshot) => hold.record.priority,
             _ => snapshot.priority,
         }
     }
 }
 
 impl Peer {
+    /// Whether the peer of a hold is this volume, or one that was made anew under its name.
+    pub fn may_be(&self, other: &Self) -> bool {
+        self.id == other.id || self.label == other.label_among(&[])
+    }
+
     /// Its label in the characters of a name, and unlike that of any other peer.
     fn label_among(&self, holds: &[Hold]) -> String {
         let fit = |letter| match Name::new(&format!("a{letter}")) {
@@ -145,7 +165,7 @@ impl Volume {
     }
 
     /// Moves a peer's hold to the snapshot with this content; false if there is none. The old hold
-    /// goes last, so a crash leaves both. A hold for sending leaves the peer's base held.
+    /// goes last, so a crash leaves both.
     pub fn hold(&self, content: Id, peer: &Peer, role: Role, stale_after: u64) -> Result<bool> {
         let (_pruning, lock) = (lock_pruning(self), lock_deletion(self));
         let Some(snapshot) = self.find_content(content)? else {
@@ -172,11 +192,11 @@ impl Volume {
         if (record.progress, record.priority) != (progress, priority) {
             self.set_fields(&record, Some(progress), priority)?;
         }
-        if snapshot.priority != LAST_TO_GO {
-            self.set_fields(&snapshot, None, LAST_TO_GO)?;
+        if snapshot.priority != last_to_go(&snapshot) {
+            self.set_fields(&snapshot, None, last_to_go(&snapshot))?;
         }
         self.drop_holds(&lock, |it| {
-            let is_replaced = role != Role::Sending || it.role == Role::Sending;
+            let is_replaced = it.gives_way_to(role, &snapshot);
             it.peer.id == peer.id && it.record.serial != record.serial && is_replaced
         })?;
         Ok(true)

@@ -5,118 +5,153 @@
 
 use std::collections::HashMap;
 
+use anyhow::Result;
+use itertools::Itertools;
 use vpsnap_engine::{
     engine::{
-        versions::{Kind, Made, Snapshot},
+        versions::{Kind, Snapshot},
         Id,
     },
     protocol::ListingLine,
 };
 
-use super::{promote::is_replaced_origin, protocol::Transfer};
+use super::{
+    promote::is_replaced_origin,
+    protocol::{Content, Transfer},
+};
 use crate::{
     live::is_clone,
     replication::{first_copy, stream_id},
     text::SnapshotName,
 };
 
-pub struct Plan {
-    /// The newest snapshot that both have, and a complete one if there is any.
-    pub common: Option<Id>,
-    pub steps: Vec<Step>,
-}
+/// Partial snapshots may each keep other files, so this many are tried as a base.
+const PARTIAL_BASES: usize = 4;
 
-pub struct Step {
-    pub line: ListingLine,
-    pub transfer: Transfer,
-    /// What to hold once it has arrived. A partial snapshot would be a poor base for a complete one.
-    pub next_base: Id,
+pub struct Plan<'a> {
+    source: &'a [ListingLine],
+    /// The target's size in sectors.
+    room: u64,
+    /// What to hold: the newest complete snapshot that both have, and a partial one that follows it.
+    pub common: Vec<Id>,
+    /// In the order of sending.
+    pub missing: Vec<&'a ListingLine>,
 }
 
 fn is_whole(snapshot: &Snapshot) -> bool {
     snapshot.kind == Kind::Snapshot && snapshot.leaf.is_ok()
 }
 
-/// Both listings are in the order of making. `room` is the target's size in sectors.
-pub fn plan(source: &[ListingLine], target: &[ListingLine], room: u64, prefix: &str) -> Plan {
-    let target = target.iter().map(|line| &line.snapshot);
-    let whole_there = target.clone().filter(|it| is_whole(it));
-    let mut sizes_there: HashMap<_, _> = whole_there.map(|it| (it.id.0, it.sectors)).collect();
-    let here = source.iter().filter(|line| is_whole(&line.snapshot));
-    let is_wanted = |it: &Snapshot| {
-        let has_prefix = SnapshotName::of(it).to_string().starts_with(prefix);
-        has_prefix && !is_clone(it) && !is_replaced_origin(it)
-    };
-    let mut shared: Vec<_> = here.clone().map(|line| &line.snapshot).collect();
-    shared.retain(|it| sizes_there.contains_key(&it.id.0));
+fn is_history(snapshot: &Snapshot) -> bool {
+    !is_clone(snapshot) && !is_replaced_origin(snapshot)
+}
 
-    // What is older than a snapshot that both have was pruned there. But after a fail-over each side
-    // has its own line of history, and one outdates the other only by a promotion.
-    let promoted = source.iter().rfind(|it| is_replaced_origin(&it.snapshot));
-    let promoted = promoted.map_or(0, |line| line.snapshot.serial);
-    let [own_from, received_from] = [Made::Taken, Made::Received].map(|made| {
-        let outdates = |it: &&&Snapshot| is_wanted(it) && (it.made == made || it.serial < promoted);
-        shared.iter().rfind(outdates).map_or(0, |it| it.serial)
-    });
-    let mut common =
-        (shared.iter().copied()).max_by_key(|it| (!it.partial, is_wanted(it), it.serial));
-    let mut plan = Plan {
-        common: common.map(|it| it.id),
-        steps: Vec::new(),
-    };
+fn whole(listing: &[ListingLine]) -> impl Iterator<Item = &Snapshot> {
+    (listing.iter().map(|line| &line.snapshot)).filter(|it| is_whole(it))
+}
 
-    for line @ ListingLine { snapshot, .. } in here {
-        let from = match snapshot.made {
-            Made::Received => received_from,
-            _ => own_from,
+fn sizes(listing: &[ListingLine]) -> HashMap<Content, u64> {
+    whole(listing).map(|it| (it.id.0, it.sectors)).collect()
+}
+
+impl<'a> Plan<'a> {
+    /// Both listings are in the order of making.
+    pub fn new(source: &'a [ListingLine], target: &[ListingLine], room: u64, prefix: &str) -> Self {
+        let there = sizes(target);
+        let is_wanted =
+            |it: &Snapshot| is_history(it) && SnapshotName::of(it).to_string().starts_with(prefix);
+        let shared = whole(source).filter(|it| there.contains_key(&it.id.0));
+        let shared = shared.collect_vec();
+
+        // What is older than a snapshot that both have was pruned there. But partial ones have their
+        // own line of history, and so has each side after a fail-over, until a promotion ends it.
+        let promoted = source.iter().rfind(|it| is_replaced_origin(&it.snapshot));
+        let promoted = promoted.map_or(0, |line| line.snapshot.serial);
+        let outdating = shared.iter().filter(|it| is_wanted(it)).collect_vec();
+        let is_outdated = |old: &Snapshot| {
+            let mut later = (outdating.iter().rev()).take_while(|it| it.serial >= old.serial);
+            later.any(|it| {
+                (it.made, it.partial) == (old.made, old.partial)
+                    || !it.partial && it.serial < promoted
+            })
         };
-        let is_there = sizes_there.contains_key(&snapshot.id.0);
-        if snapshot.serial <= from || is_there || !is_wanted(snapshot) {
-            continue;
+        let is_missing = |it: &Snapshot| {
+            is_whole(it) && is_wanted(it) && !there.contains_key(&it.id.0) && !is_outdated(it)
+        };
+        let missing = source.iter().filter(|line| is_missing(&line.snapshot));
+        let mut missing = missing.unique_by(|it| it.snapshot.id.0).collect_vec();
+        // The first copy fills the origin, and a partial one would leave the bulk to the store.
+        let first_complete = missing.iter().position(|line| !line.snapshot.partial);
+        if let Some(at) = first_complete.filter(|_| shared.is_empty()) {
+            missing[..=at].rotate_right(1);
         }
-        let sectors = snapshot.sectors.min(room);
-        // A received snapshot has the size of its base.
-        let bases = (shared.iter()).filter(|it| sizes_there[&it.id.0] >= sectors);
-        let base = bases.min_by_key(|it| {
-            (
-                it.partial,
-                is_clone(it),
-                it.serial.abs_diff(snapshot.serial),
-            )
+
+        let [complete, partial] = [false, true].map(|partial| {
+            let alike = shared.iter().filter(|it| it.partial == partial);
+            alike.max_by_key(|it| (is_history(it), it.serial))
         });
-        let base = base.map(|it| it.id);
-        let stream = stream_id(base, snapshot.id);
-        let batches = [stream, first_copy::batch_for(stream)];
-        let begun = (target.clone()).filter(|it| {
-            it.kind == Kind::Incoming && it.leaf.is_ok() && batches.contains(&it.batch)
-        });
-        let transfer = Transfer {
-            content: snapshot.id.0,
-            sectors,
-            base: base.map(|it| it.0),
-            // The first to arrive drops all other unfinished ones.
-            start: (begun.map(|it| it.progress).max())
-                .filter(|_| plan.steps.is_empty())
-                .unwrap_or(0),
-        };
-        let kept = common.filter(|it| snapshot.partial && !it.partial);
-        let next_base = common.insert(kept.unwrap_or(snapshot)).id;
-        plan.steps.push(Step {
-            line: *line,
-            transfer,
-            next_base,
-        });
-        let size = base.map_or(room, |base| sizes_there[&base.0]);
-        sizes_there.insert(snapshot.id.0, size);
-        shared.push(snapshot);
+        let partial = partial.filter(|it| complete.is_none_or(|other| other.serial < it.serial));
+        Self {
+            source,
+            room,
+            common: complete.iter().chain(&partial).map(|it| it.id).collect(),
+            missing,
+        }
     }
-    plan
+
+    /// How to send a snapshot to the target as that is now. `measure` tells the bytes of a transfer.
+    pub fn transfer(
+        &self,
+        snapshot: &Snapshot,
+        target: &[ListingLine],
+        mut measure: impl FnMut(Transfer) -> Result<u64>,
+    ) -> Result<Transfer> {
+        let (there, sectors) = (sizes(target), snapshot.sectors.min(self.room));
+        let from = |base: Option<Id>| {
+            let stream = stream_id(base, snapshot.id);
+            let batches = [stream, first_copy::batch_for(stream)];
+            let begun = target.iter().map(|line| &line.snapshot).filter(|it| {
+                it.kind == Kind::Incoming && it.leaf.is_ok() && batches.contains(&it.batch)
+            });
+            Transfer {
+                content: snapshot.id.0,
+                base: base.map(|it| it.0),
+                start: begun.map(|it| it.progress).max().unwrap_or(0),
+                sectors,
+            }
+        };
+        // A received snapshot has the size of its base.
+        let fits = |it: &&Snapshot| there.get(&it.id.0).is_some_and(|&size| size >= sectors);
+        let nearest = (whole(self.source).filter(fits))
+            .sorted_by_key(|it| (is_clone(it), it.serial.abs_diff(snapshot.serial)));
+        let (mut bases, complete): (Vec<&Snapshot>, Vec<_>) = nearest.partition(|it| it.partial);
+        bases.truncate(match snapshot.partial || complete.is_empty() {
+            true => PARTIAL_BASES,
+            false => 0,
+        });
+        let ways = complete.first().into_iter().chain(&bases);
+        let ways = ways.map(|it| from(Some(it.id))).collect_vec();
+        if let [only] = ways[..] {
+            return Ok(only);
+        }
+        let measured = ways.into_iter().map(|way| Ok((measure(way)?, way)));
+        let measured: Vec<_> = measured.collect::<Result<_>>()?;
+        let cheapest = measured.into_iter().min_by_key(|it| it.0);
+        Ok(cheapest.map_or_else(|| from(None), |it| it.1))
+    }
+
+    /// Changes the target's listing as a transfer would.
+    pub fn pretend(&self, line: &ListingLine, transfer: &Transfer, target: &mut Vec<ListingLine>) {
+        let mut arrived = *line;
+        let of_base = transfer.base.and_then(|it| sizes(target).remove(&it));
+        arrived.snapshot.sectors = of_base.unwrap_or(self.room);
+        target.retain(|line| line.snapshot.kind != Kind::Incoming);
+        target.push(arrived);
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use itertools::Itertools;
-
     use super::*;
 
     /// A word is a name whose first letter is the content. `<` marks one that was received, `*` one
@@ -136,7 +171,7 @@ mod tests {
                 either('<', "received", "taken"),
                 either('*', "1", "0"),
                 either('!', "store-full", "-"),
- either('%', "1", "0"),
+                either('%', "1", "0"),
             ))
         };
         words
@@ -147,12 +182,21 @@ mod tests {
             .collect()
     }
 
-    /// Each step as its base and its content.
+    fn letter(id: Content) -> char {
+        id[15].into()
+    }
+
+    /// Each step as its base and its content. Letters that are close have much in common.
     fn steps(source: &str, target: &str) -> String {
-        let letter = |id: [u8; 16]| char::from(id[15]);
-        let plan = plan(&listing(source), &listing(target), 16, "");
-        let step = |it: &Transfer| format!("{}{}", it.base.map_or('-', letter), letter(it.content));
-        plan.steps.iter().map(|it| step(&it.transfer)).join(" ")
+        let (source, mut target) = (listing(source), listing(target));
+        let plan = Plan::new(&source, &target, 16, "");
+        let distance = |it: Transfer| Ok(it.content[15].abs_diff(it.base.unwrap()[15]).into());
+        let step = |line: &&ListingLine| {
+            let it = plan.transfer(&line.snapshot, &target, distance).unwrap();
+            plan.pretend(line, &it, &mut target);
+            format!("{}{}", it.base.map_or('-', letter), letter(it.content))
+        };
+        plan.missing.iter().map(step).join(" ")
     }
 
     #[test]
@@ -187,11 +231,20 @@ mod tests {
     }
 
     #[test]
-    fn a_partial_snapshot_is_a_base_only_where_there_is_no_other() {
-        assert_eq!(steps("a b% c d%", "a<"), "ab ac cd");
-        assert_eq!(steps("a% b% c", ""), "-a ab bc");
-        let plan = plan(&listing("a b% c d%"), &listing("a<"), 16, "");
-        let held = plan.steps.iter().map(|it| char::from(it.next_base.0[15]));
-        assert_eq!(String::from_iter(held), "acc");
+    fn a_partial_snapshot_is_sent_from_the_base_that_differs_least() {
+        assert_eq!(steps("a m% x% n% y% b", "a<"), "am mx mn xy ab");
+        assert_eq!(steps("m% b c%", "m%< b<"), "bc");
+    }
+
+    #[test]
+    fn a_partial_snapshot_does_not_stand_in_for_a_complete_one() {
+        assert_eq!(steps("a b m%", "a< m%<"), "ab");
+        assert_eq!(steps("m% n% a b", ""), "-a am mn ab");
+        let held = |words| {
+            let both = listing(words);
+            let common = Plan::new(&both, &both, 16, "").common;
+            String::from_iter(common.iter().map(|id| letter(id.0)))
+        };
+        assert_eq!([held("a b m% n%"), held("a m% b")], ["bn", "b"]);
     }
 }

@@ -4,6 +4,7 @@
 
 use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
+use log::warn;
 use vpsnap_engine::engine::{
     versions::{HoldRule, Made, Name, Snapshot},
     Command, Create, Properties, Source,
@@ -28,6 +29,8 @@ pub struct Promote<'a> {
     pub volume: &'a Volume,
     /// By default, the last complete one that was received.
     pub snapshot: Option<SnapshotName>,
+    /// Partial ones count too.
+    pub allow_partial: bool,
 }
 
 impl Promote<'_> {
@@ -38,8 +41,9 @@ impl Promote<'_> {
         let address = volume.address(&chosen);
         require_whole(&chosen, &address)?;
         ensure!(
-            !chosen.partial,
-            "{address} is partial; `vpsnap revert {address}` tells what would vanish"
+            !chosen.partial || self.allow_partial,
+            "{address} is partial, so the origin would lack all that it left out; to accept that, \
+             add --allow-partial"
         );
         let unused = volume.dm.require_unused(&volume.mapping);
         unused.with_context(|| format!("cannot promote {address}"))?;
@@ -47,7 +51,7 @@ impl Promote<'_> {
         wait::for_revert(volume, progress)?;
 
         let (name, kept) = self.keep_origin()?;
-        if let Err(error) = volume.revert(&address) {
+        if let Err(error) = volume.revert_with(&address, self.allow_partial) {
             // A message that timed out may still take effect, so only a refusal frees the old origin.
             let status = volume.status();
             if status.is_ok_and(|it| it.revert.is_none() && it.error.is_none()) {
@@ -64,13 +68,27 @@ impl Promote<'_> {
         if let Some(name) = self.snapshot {
             return Ok(volume.find_whole(name)?.snapshot);
         }
-        let mut all = volume.list()?.into_iter().map(|line| line.snapshot);
-        (all.rfind(|it| it.made == Made::Received && it.leaf.is_ok() && !is_clone(it) && !it.partial))
-            .with_context(|| {
-                format!(
-                    "{volume} has no complete snapshot as it was received; name one, as in {volume}@SNAP"
-                )
-            })
+        let mut all: Vec<_> = volume.list()?.iter().map(|line| line.snapshot).collect();
+        all.retain(|it| it.made == Made::Received && it.leaf.is_ok() && !is_clone(it));
+        let last = all.iter().rfind(|it| !it.partial || self.allow_partial);
+        let chosen = *last.or(all.last()).with_context(|| {
+            format!("{volume} has no snapshot as it was received; name one, as in {volume}@SNAP")
+        })?;
+        // Runs with different prefixes deliver out of order, but the date may as well be wrong.
+        let latest = all
+            .iter()
+            .max_by_key(|it| (it.created, it.serial == chosen.serial));
+        if let Some(other) = latest.filter(|it| it.serial != chosen.serial) {
+            let address = volume.address(other);
+            let (but, flag) = match other.partial {
+                true => (", but is partial", " --allow-partial"),
+                false => ("", ""),
+            };
+            warn!(
+                "{address} may be newer{but}; to take that, run `vpsnap promote {address}{flag}`"
+            );
+        }
+        Ok(chosen)
     }
 
     fn keep_origin(&self) -> Result<(Name, Snapshot)> {

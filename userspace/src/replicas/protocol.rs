@@ -79,7 +79,7 @@ pub enum Request {
     /// Of a source. The reply is `Bytes` or `Gone`.
     Measure(Transfer),
     /// Of a target. A stream follows, and the reply `Done` says that its snapshot is durable.
-    Receive,
+    Receive(Peer),
     /// Of a target. The reply is `Pruned`. A dry run gives the lines of what it would have sent.
     Prune(Peer, Vec<String>),
 }

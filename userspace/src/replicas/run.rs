@@ -13,11 +13,14 @@ use std::{
 
 use anyhow::{bail, ensure, Result};
 use serde::Serialize;
-use vpsnap_engine::{engine::SECTOR_SIZE, protocol::ListingLine};
+use vpsnap_engine::{
+    engine::{Id, SECTOR_SIZE},
+    protocol::ListingLine,
+};
 
 use super::{
     end::End,
-    plan::{plan, Plan, Step},
+    plan::Plan,
     protocol::{Content, Hello, Reply, Request, Transfer, Welcome},
     Endpoint, Side, Terms, Transport,
 };
@@ -125,9 +128,10 @@ impl Replicate {
         for _ in 0..MAX_PLANS {
             let there = exists.then(|| run.target.end.list()).transpose()?;
             let here = run.source.end.list()?;
-            let plan = plan(&here, &there.unwrap_or_default(), room, &self.terms.prefix);
+            let there = there.unwrap_or_default();
+            let plan = Plan::new(&here, &there, room, &self.terms.prefix);
             if self.dry_run {
-                return run.rehearse(&plan, exists);
+                return run.rehearse(&plan, there, exists);
             }
             if run.follow(&plan, &new_bar)? {
                 return Ok(());
@@ -184,44 +188,55 @@ impl Run<'_> {
     /// False if a snapshot has gone since the plan was made.
     fn follow<P: FnMut(&str, u64, u64)>(
         &mut self,
-        plan: &Plan,
+        plan: &Plan<'_>,
         new_bar: impl Fn() -> P,
     ) -> Result<bool> {
-        if plan.steps.is_empty() {
-            // The last run may have been cut before this.
-            return plan.common.map_or(Ok(true), |common| self.settle(common.0));
+        // The last run may have been cut before this. And rules that were tightened for lack of room
+        // must not have to wait for a transfer.
+        if !plan.common.is_empty() && !self.settle(&plan.common)? {
+            return Ok(false);
         }
-        // Rules that were tightened for lack of room must not have to wait for a transfer.
-        if plan
-            .common
-            .map_or(Ok(false), |it| self.target.hold(it.0, true))?
-        {
-            self.prune(Vec::new())?;
-        }
-        for Step {
-            line,
-            transfer,
-            next_base,
-        } in &plan.steps
-        {
-            let send = Request::Send(*transfer, self.request.compress);
+        for line in &plan.missing {
+            // Only now, since each prune may take away a base.
+            let there = self.target.end.list()?;
+            let transfer = self.choose(plan, line, &there)?;
+            let send = Request::Send(transfer, self.request.compress);
             if !self.source.hold(transfer.content, false)? || !self.source.end.attempt(&send)? {
                 return Ok(false);
             }
             let (name, before) = (SnapshotName::of(&line.snapshot), self.outcome.bytes);
             self.carry(&name.to_string(), &mut new_bar())?;
-            self.note_sent(line, transfer, self.outcome.bytes - before);
-            if !self.settle(next_base.0)? {
+            self.note_sent(line, &transfer, self.outcome.bytes - before);
+            if !self.settle(&[line.snapshot.id])? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
+    fn choose(
+        &self,
+        plan: &Plan<'_>,
+        line: &ListingLine,
+        there: &[ListingLine],
+    ) -> Result<Transfer> {
+        let measure = |transfer| Ok(self.measure(transfer)?.unwrap_or(u64::MAX));
+        plan.transfer(&line.snapshot, there, measure)
+    }
+
+    /// None if one of its snapshots has gone.
+    fn measure(&self, transfer: Transfer) -> Result<Option<u64>> {
+        match self.source.end.ask(&Request::Measure(transfer))? {
+            Reply::Bytes(bytes) => Ok(Some(bytes)),
+            Reply::Gone => Ok(None),
+            _ => Err(self.source.end.confused()),
+        }
+    }
+
     /// Takes the source's stream to the target.
     fn carry(&mut self, name: &str, progress: Progress) -> Result<()> {
         let (source, target) = (&self.source.end, &self.target.end);
-        target.tell(&Request::Receive)?;
+        target.tell(&Request::Receive(self.target.other.clone()))?;
         let rate = self.request.rate.map(|it| it as f64);
         let most = rate.map_or(usize::MAX, |it| (it * PACE.as_secs_f64()).ceil() as usize);
         let mut due = Instant::now();
@@ -240,13 +255,14 @@ impl Run<'_> {
         target.end_stream()
     }
 
-    /// Makes a snapshot that both have their base. False if one of them has it no longer.
-    fn settle(&mut self, content: Content) -> Result<bool> {
-        let is_held = self.source.hold(content, true)? && self.target.hold(content, true)?;
-        if is_held {
-            self.prune(Vec::new())?;
+    /// Has both hold these snapshots, and prunes. False if one of them has gone.
+    fn settle(&mut self, common: &[Id]) -> Result<bool> {
+        for id in common {
+            if !self.source.hold(id.0, true)? || !self.target.hold(id.0, true)? {
+                return Ok(false);
+            }
         }
-        Ok(is_held)
+        self.prune(Vec::new()).map(|()| true)
     }
 
     fn prune(&mut self, expected: Vec<String>) -> Result<()> {
@@ -261,15 +277,22 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn rehearse(&mut self, plan: &Plan, target_exists: bool) -> Result<()> {
-        for Step { line, transfer, .. } in &plan.steps {
-            if let Reply::Bytes(bytes) = self.source.end.ask(&Request::Measure(*transfer))? {
+    fn rehearse(
+        &mut self,
+        plan: &Plan<'_>,
+        mut there: Vec<ListingLine>,
+        exists: bool,
+    ) -> Result<()> {
+        for line in &plan.missing {
+            let transfer = self.choose(plan, line, &there)?;
+            if let Some(bytes) = self.measure(transfer)? {
                 self.outcome.bytes = self.outcome.bytes.saturating_add(bytes);
-                self.note_sent(line, transfer, bytes);
+                self.note_sent(line, &transfer, bytes);
+                plan.pretend(line, &transfer, &mut there);
             }
         }
-        if target_exists && (plan.common.is_some() || !plan.steps.is_empty()) {
-            self.prune(plan.steps.iter().map(|it| it.line.to_string()).collect())?;
+        if exists && !(plan.common.is_empty() && plan.missing.is_empty()) {
+            self.prune(plan.missing.iter().map(|it| it.to_string()).collect())?;
         }
         Ok(())
     }

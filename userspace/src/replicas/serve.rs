@@ -11,7 +11,10 @@ use std::{
 
 use anyhow::{bail, ensure, Context, Result};
 use log::{info, warn};
-use vpsnap_engine::engine::{versions::Snapshot, Id, Sector, Source, BLOCK_SIZE, SECTOR_SIZE};
+use vpsnap_engine::engine::{
+    versions::{Made, Snapshot},
+    Id, Sector, Source, BLOCK_SIZE, SECTOR_SIZE,
+};
 
 use super::{
     link::{Broken, Link},
@@ -23,7 +26,7 @@ use crate::{
     host,
     live::{Role, Volume},
     mapper::{self, Dm, Lock},
-    replication::{send_within, stream_id, Encoding, Token},
+    replication::{send_within, stream_id, Encoding, Token, Trim},
     store,
     text::{is_visible, size, SnapshotName, VolumeName},
 };
@@ -191,8 +194,8 @@ fn answer(link: &Link, hello: &Hello, target: &Target<'_>, request: Request) -> 
             Some(pair) => Reply::Bytes(pair.measure()?),
             None => Reply::Gone,
         },
-        (Request::Receive, Side::Target) if !hello.dry_run => {
-            target.receive(link.stream())?;
+        (Request::Receive(peer), Side::Target) if !hello.dry_run => {
+            target.receive(&peer, link.stream())?;
             Reply::Done
         }
         (Request::Prune(peer, expected), Side::Target) => Reply::Pruned(match hello.dry_run {
@@ -254,13 +257,19 @@ impl<'a> Pair<'a> {
                 let _ = link.say(&Reply::Progress(done, total));
             }
         };
+        let trim = Trim {
+            room: size::bytes(self.transfer.sectors),
+            // A promotion copies a received snapshot into the origin, after which a diff names all that.
+            compares: (self.base).is_some_and(|it| it.made == Made::Received)
+                && self.snapshot.made != Made::Received,
+        };
         send_within(
             self.volume,
             (
                 SnapshotName::of(&self.snapshot),
                 self.base.as_ref().map(SnapshotName::of),
             ),
-            size::bytes(self.transfer.sectors),
+            trim,
             Encoding::Native { compress, resume },
             BufWriter::with_capacity(BUFFER_SIZE, link),
             &mut progress,

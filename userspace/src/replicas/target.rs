@@ -4,7 +4,7 @@
 
 use std::{io::Read, time::Duration};
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
@@ -17,9 +17,7 @@ use vpsnap_engine::{
 use super::Terms;
 use crate::{
     files::automount,
-    live::{
-        self, is_clone, retention_date, Peer, PruneRequest, Verdict, Volume, BASE_OF_REPLICATION,
-    },
+    live::{self, is_clone, Peer, PruneRequest, Role, Verdict, Volume, BASE_OF_REPLICATION},
     replication::{
         self,
         first_copy::{self, Origin},
@@ -87,7 +85,7 @@ impl Target<'_> {
         format!("cannot fill the origin of {}", self.volume)
     }
 
-    pub fn receive(&self, input: impl Read) -> Result<()> {
+    pub fn receive(&self, peer: &Peer, input: impl Read) -> Result<()> {
         let volume = self.volume;
         let mut reader = Reader::new(input).with_context(|| volume.to_string())?;
         let header = reader.header();
@@ -95,6 +93,7 @@ impl Target<'_> {
         let stream = stream_id(header.base.and_then(|it| it.id), identity.id);
         let all = self.snapshots()?;
         self.admit(&all, identity.id)?;
+        self.require_known(peer)?;
 
         let is_begun = |it: &&Snapshot| it.kind == Kind::Incoming && it.batch == stream;
         let begun = all
@@ -121,14 +120,14 @@ impl Target<'_> {
             });
             replication::receive_as(volume, &mut reader, name, None, replica, &mut |_, _, _| ())?;
         }
-        let Some(arrived) = self.arrival_to_note(&all, identity.created) else {
+        let snapshot = volume.find(SnapshotName::Name(name))?.snapshot;
+        let Some(arrived) = self.arrival_to_note(&all, &snapshot) else {
             return Ok(());
         };
         let properties = Properties {
             progress: Some(arrived),
             ..Properties::default()
         };
-        let snapshot = volume.find(SnapshotName::Name(name))?.snapshot;
         volume.change(
             volume.address(&snapshot),
             Command::Set(snapshot.tag, properties),
@@ -152,14 +151,30 @@ impl Target<'_> {
         Ok(())
     }
 
+    /// A slip in the target's name must not have one volume's snapshots push out those of another.
+    /// A sender that has a snapshot in common with this volume has a hold here by now.
+    fn require_known(&self, peer: &Peer) -> Result<()> {
+        let (volume, holds) = (self.volume, self.volume.holds()?);
+        let other = holds.iter().find(|hold| {
+            hold.role == Role::Received && hold.snapshot.is_some_and(|it| self.has_prefix(&it))
+        });
+        match other.map(|hold| &hold.peer.label) {
+            Some(label) if !holds.iter().any(|hold| hold.peer.may_be(peer)) => bail!(
+                "{volume} is a replica of {label}, and has no snapshot in common with this source; \
+                 name another target, or first run `vpsnap release {volume} {label}` there"
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    fn has_prefix(&self, snapshot: &Snapshot) -> bool {
+        (SnapshotName::of(snapshot).to_string()).starts_with(&self.terms.prefix)
+    }
+
     /// Only one transfer is ever left to be resumed, so that cut ones do not pile up.
     fn drop_unfinished(&self, all: &[Snapshot], except: Option<&Snapshot>) -> Result<()> {
         let unfinished = all.iter().filter(|it| {
-            it.kind == Kind::Incoming
-                && SnapshotName::of(it)
-                    .to_string()
-                    .starts_with(&self.terms.prefix)
-                && !first_copy::is_note(it)
+            it.kind == Kind::Incoming && self.has_prefix(it) && !first_copy::is_note(it)
         });
         (unfinished.filter(|&it| Some(it) != except)).try_for_each(|it| self.discard(it))
     }
@@ -200,10 +215,12 @@ impl Target<'_> {
     }
 
     /// A sender who could choose dates could use up the periods that the rules keep. One who is
-    /// trusted is believed as long as its dates follow the last one and do not lie ahead.
-    fn arrival_to_note(&self, all: &[Snapshot], created: u64) -> Option<u64> {
-        let last = received(all).next_back().map_or(0, retention_date);
-        let is_believed = self.max_daily.is_none() && (last..=now()).contains(&created);
+    /// trusted is believed as long as a date follows the last of its series and does not lie ahead.
+    fn arrival_to_note(&self, all: &[Snapshot], new: &Snapshot) -> Option<u64> {
+        let is_alike =
+            |it: &&Snapshot| it.progress == 0 && it.partial == new.partial && self.has_prefix(it);
+        let last = || received(all).rfind(is_alike).map_or(0, |it| it.created);
+        let is_believed = self.max_daily.is_none() && (last()..=now()).contains(&new.created);
         (!is_believed).then(now)
     }
 
@@ -237,7 +254,7 @@ impl Target<'_> {
         for line in &mut expected {
             let snapshot = &mut line.snapshot;
             snapshot.serial = all.last().map_or(1, |it| it.serial + 1);
-            snapshot.progress = self.arrival_to_note(&all, snapshot.created).unwrap_or(0);
+            snapshot.progress = self.arrival_to_note(&all, snapshot).unwrap_or(0);
             (snapshot.made, snapshot.hold, line.active) = (Made::Received, HoldRule::Auto, false);
             all.push(*snapshot);
         }

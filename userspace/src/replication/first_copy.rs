@@ -237,8 +237,9 @@ impl<'a> Origin<'a> {
                 saved = Instant::now();
             }
         }
+        // This is not recorded: on a larger origin it lies beyond the end of the stream.
         patcher.apply(Change::zeros(body.end..body.end))?;
-        save_progress(&mut patcher, &edges[0])?;
+        patcher.flush()?;
         Ok(edges)
     }
 }

@@ -18,10 +18,11 @@ mod send;
 mod sparse;
 pub mod stream;
 mod token;
+mod unlike;
 mod view;
 
 pub use export::{export, export_closed, Destination};
 pub use incoming::wait_until_inactive;
 pub use receive::{receive, receive_as, resume_token, Replica};
-pub use send::{send, send_within, Encoding};
+pub use send::{send, send_within, Encoding, Trim};
 pub use token::{stream_id, Token};

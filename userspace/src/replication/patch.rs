@@ -7,14 +7,12 @@
 use std::{fs::File, ops::Range, os::unix::fs::FileExt};
 
 use anyhow::{Context, Result};
-use itertools::Itertools;
 use rustix::{
     fs::{fallocate, FallocateFlags},
     io::Errno,
 };
-use vpsnap_engine::engine::BLOCK_SIZE;
 
-use super::{queue::Queue, stream::Change};
+use super::{queue::Queue, stream::Change, unlike::differing};
 use crate::block::Buffer;
 
 pub struct Patcher<'a> {
@@ -124,16 +122,8 @@ impl<'a> Patcher<'a> {
         let mut old = Buffer::new(bytes.len());
         (self.file.read_exact_at(&mut old, offset))
             .with_context(|| format!("cannot read {} bytes at offset {offset}", bytes.len()))?;
-        let blocks = bytes.chunks(BLOCK_SIZE).zip(old.chunks(BLOCK_SIZE));
-        let mut start = 0;
-        for (count, differs) in blocks.map(|(new, old)| new != old).dedup_with_count() {
-            let end = bytes.len().min(start + count * BLOCK_SIZE);
-            if differs {
-                self.start_write(offset + start as u64, &bytes[start..end])?;
-            }
-            start = end;
-        }
-        Ok(())
+        let mut runs = differing(bytes, &old);
+        runs.try_for_each(|run| self.start_write(offset + run.start as u64, &bytes[run]))
     }
 
     fn write_within_sector(&mut self, range: &Range<u64>, bytes: Option<&[u8]>) -> Result<()> {

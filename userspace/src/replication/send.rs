@@ -10,6 +10,7 @@ use vpsnap_engine::engine::SECTOR_SIZE;
 use super::{
     stream::{native, rbd, Base, Change, Header, Identity, Omissions, Sink},
     token::{stream_id, Token},
+    unlike::Unlike,
     view::View,
 };
 use crate::{
@@ -31,6 +32,16 @@ pub enum Encoding {
     Rbd,
 }
 
+/// What a stream can do without.
+#[derive(Clone, Copy)]
+pub struct Trim {
+    /// The receiver's size in bytes. A larger snapshot is sent without its end, if that is zeros, as
+    /// it is where it was received from a smaller volume.
+    pub room: u64,
+    /// Read the base too, and leave out the blocks that it has already.
+    pub compares: bool,
+}
+
 /// Writes a snapshot, or what it differs in from `base`, as it is at this moment.
 pub fn send(
     volume: &Volume,
@@ -40,15 +51,18 @@ pub fn send(
     output: impl Write,
     progress: Progress,
 ) -> Result<()> {
-    send_within(volume, (name, base), u64::MAX, encoding, output, progress)
+    let trim = Trim {
+        room: u64::MAX,
+        compares: false,
+    };
+    send_within(volume, (name, base), trim, encoding, output, progress)
 }
 
-/// The same for a receiver of this many bytes. A larger snapshot is sent without its end, if that is
-/// zeros, as it is where it was received from a smaller volume.
+/// The same with a shorter stream.
 pub fn send_within(
     volume: &Volume,
     (name, base): (SnapshotName, Option<SnapshotName>),
-    room: u64,
+    Trim { room, compares }: Trim,
     encoding: Encoding,
     output: impl Write,
     progress: Progress,
@@ -112,6 +126,12 @@ pub fn send_within(
         )?),
         Encoding::Rbd => Box::new(rbd::Writer::new(output, &header)?),
     };
+    if let Some(base) = base_view.as_ref().filter(|_| compares) {
+        sink = Box::new(Unlike {
+            base: base.disk(),
+            sink,
+        });
+    }
     view.copy(base_view.as_ref(), start, &mut *sink, progress)
 }
 

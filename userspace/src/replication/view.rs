@@ -65,6 +65,10 @@ impl<'a> View<'a> {
         })
     }
 
+    pub(super) fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
     /// Its size in bytes.
     pub fn size(&self) -> u64 {
         size::bytes(self.snapshot.sectors)
