@@ -1,5 +1,5 @@
 #!/bin/bash
-# usage: qemu/run --count qemu/bench.d/replicate.sh [FULL_MIB [IMAGE_MIB]]
+# usage: qemu/run --count --memory 9G qemu/bench.d/replicate.sh [FULL_MIB [IMAGE_MIB]]
 # Times `replicate` beside `dd | ssh` and `rsync --inplace`, through Debian's sshd on the guest's own
 # loopback: whole commands, each of which ends with its copy on the disk.
 # shellcheck source=qemu/bench.d/lib.sh
@@ -67,7 +67,7 @@ row "a full copy of $mib MiB" "$((full / 1000)) ms; dd | ssh $((dd / 1000)) ms; 
 clear_away
 rm /etc/vpsnaptab
 
-mib=${2:-1024}
+mib=${2:-2048}
 new_source "$mib"
 vpsnap replicate vol rep "${CREATE[@]}" >/dev/null
 # rsync's copy is in memory, which favours it.
