@@ -62,9 +62,12 @@ skip_and_revert() {
 
 	umount vol
 	matches "$(dmsetup message vol 0 explain revert "$(listed vol@a tag)")" '^error skips'
+	# Its second copy lies in the free space at the end.
+	echo 'label: gpt' | sfdisk -q --wipe never --no-tell-kernel /dev/mapper/vol &>/dev/null
 	written=$(sectors_of "$ORIGIN" written)
 	vpsnap revert vol@a --wait
 	between $((($(sectors_of "$ORIGIN" written) - written) / 2)) 1 8000
+	equal "$(wipefs --noheadings --output TYPE /dev/mapper/vol)" "$1"
 	mount /dev/mapper/vol vol
 	equal "$(sum_of vol)" "$sum"
 	umount vol
@@ -187,6 +190,13 @@ test_what_is_not_understood_is_refused_or_with_a_standing_setting_kept_whole() {
 	refused 'partition table.*only an ext4' vpsnap snapshot vol a --skip-free
 	matches "$(vpsnap snapshot vol whole 2>&1)" 'keeps everything'
 	equal "$(names) $(vpsnap diff vol@whole vol)" 'whole '
+	# So can another filesystem.
+	dd if=/dev/mapper/vol of=superblock bs=1K skip=1 count=1 status=none
+	mkfs.btrfs -qf --mixed /dev/mapper/vol
+	dd if=superblock of=/dev/mapper/vol bs=1K seek=1 conv=fsync status=none
+	mount -t btrfs /dev/mapper/vol vol
+	refused 'btrfs.*only an ext4' vpsnap snapshot vol a --skip-free
+	umount vol
 
 	vpsnap close vol
 	vpsnap format --force --compatible --origin "$ORIGIN" "$STORE"
@@ -207,6 +217,7 @@ keep_some_files() {
 	new_file vol/cache/image 8
 	ln -s "$PWD/outside" vol/link
 	ln -s home/bob vol/near
+	ln vol/locked vol/cache/locked
 	chattr +i vol/locked vol/home
 	touch -d @1000 vol
 
@@ -217,6 +228,7 @@ keep_some_files() {
 	between $(($(store_kib) - used)) 0 300
 	equal "$(in_snapshot vol@only paths_seen)" 'home home/ann home/ann/letter'
 	equal "$(in_snapshot vol@most paths_seen)" 'home home/ann home/ann/letter home/bob home/bob/letter link locked'
+	matches "$(in_snapshot vol@most lsattr seen/locked)" '^-*i'
 	matches "$(in_snapshot vol@only lsattr -d seen/home) $(in_snapshot vol@only stat -c %Y seen)" '^-*i.* 1000$'
 	equal "$(<outside/file)" letter
 	vpsnap activate vol@only >/dev/null
@@ -227,7 +239,12 @@ keep_some_files() {
 	vpsnap restore vol/home/ann/letter --from only
 	equal "$(vpsnap history vol/cache/image --json | jq length) $(<vol/home/ann/letter)" '0 letter'
 	refused "partial.*$TOP/cache.*$TOP/home/bob.*--allow-partial" vpsnap revert vol@only --remount
-	vpsnap snapshot vol@only copy
+	matches "$(vpsnap restore vol/home --from only 2>&1)" 'partial, so it may lack files'
+	matches "$(vpsnap history vol/home)" 'only \(partial\)'
+	vpsnap snapshot vol@most copy
+	vpsnap reset vol@copy
+	refused "partial.*$TOP/home/bob.*--allow-partial" vpsnap reset vol@copy --to vol@only
+	vpsnap reset vol@copy --to vol@only --allow-partial
 	refused 'partial' vpsnap revert vol@copy --remount
 	matches "$(vpsnap revert vol@only --remount --allow-partial --wait 2>&1)" "vanish.*$TOP/cache"
 	equal "$(cd vol && echo home/*/* cache*)" 'home/ann/letter cache*'

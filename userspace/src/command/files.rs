@@ -88,6 +88,7 @@ struct VersionItem {
     snapshots: Vec<String>,
     size_bytes: u64,
     modified: Timestamp,
+    partial: bool,
 }
 
 fn history(path: &Path, json: bool) -> Result<()> {
@@ -100,6 +101,7 @@ fn history(path: &Path, json: bool) -> Result<()> {
             .collect(),
         size_bytes: it.size_bytes,
         modified: it.modified,
+        partial: it.is_partial(),
     };
     let items = versions.iter().map(item).collect_vec();
     if json {
@@ -118,7 +120,7 @@ fn history(path: &Path, json: bool) -> Result<()> {
             table.row([
                 output::local_time(item.modified),
                 size::human(item.size_bytes),
-                names,
+                names + if item.partial { " (partial)" } else { "" },
             ]);
         }
         table.print()?;

@@ -15,7 +15,7 @@ use vpsnap_engine::{engine::versions::Name, protocol::MAX_MEMBERS};
 
 use super::{names, output};
 use crate::{
-    files::lean::{Plan, Wishes},
+    files::lean::{self, Plan, Wishes},
     host::hooks,
     live::{is_taken, Group, Mountable, Volume},
     text::{parse_duration, parse_name, Address, SnapshotAddress, SnapshotName, Usage},
@@ -182,11 +182,17 @@ pub struct Reset {
     /// What it is to read as; by default its source, as that is now
     #[arg(long, value_name = "VOL[@SOURCE]")]
     to: Option<Address>,
+    /// Accept a partial source, and lose the files that it left out
+    #[arg(long)]
+    allow_partial: bool,
 }
 
 impl Reset {
     pub fn run(self) -> Result<()> {
-        Volume::open(&self.address.volume)?.reset(&self.address, self.to.as_ref())
+        let volume = Volume::open(&self.address.volume)?;
+        volume.reset(&self.address, self.to.as_ref(), |target, source| {
+            lean::require_consent_to_reset(&volume, target, source, self.allow_partial)
+        })
     }
 }
 

@@ -50,8 +50,16 @@ pub struct Version {
     pub size_bytes: u64,
     /// For a folder, the latest of itself and all in it.
     pub modified: Timestamp,
+    is_folder: bool,
     /// Of the last of the snapshots.
     summary: Summary,
+}
+
+impl Version {
+    /// It may never have been like this, since no snapshot vouches that nothing was left out of it.
+    pub fn is_partial(&self) -> bool {
+        self.is_folder && self.snapshots.iter().all(|it| it.partial)
+    }
 }
 
 struct Summary {
@@ -179,6 +187,7 @@ impl<'m> History<'m> {
             snapshots: vec![*snapshot],
             size_bytes,
             modified,
+            is_folder: top.is_folder(),
             summary: Summary {
                 looks,
                 layout,

@@ -52,6 +52,11 @@ impl Kind {
         matches!(self, Self::Ext4 | Self::Xfs)
     }
 
+    /// The mount table may show it with this type.
+    pub fn is_called(self, fstype: &str) -> bool {
+        fstype == self.driver() || (self == Self::Ext4 && ["ext2", "ext3"].contains(&fstype))
+    }
+
     fn driver(self) -> &'static str {
         match self {
             Self::Ext4 => "ext4",

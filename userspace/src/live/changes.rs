@@ -107,13 +107,22 @@ impl Volume {
         Ok(lines.len())
     }
 
-    /// Makes a snapshot read as `to`, or else as its own source.
-    pub(crate) fn reset(&self, address: &SnapshotAddress, to: Option<&Address>) -> Result<()> {
+    /// Makes a snapshot read as `to`, or else as its own source. If that is a snapshot, `approve` is
+    /// first shown the two.
+    pub(crate) fn reset(
+        &self,
+        address: &SnapshotAddress,
+        to: Option<&Address>,
+        approve: impl FnOnce(&Snapshot, &Snapshot) -> Result<()>,
+    ) -> Result<()> {
         let line = self.find_whole(address.snapshot)?;
         let source = match to {
             Some(to) => self.source_at(to)?,
             None => self.own_source(address, &line.snapshot)?,
         };
+        if let Source::Snapshot(tag) = source {
+            approve(&line.snapshot, &self.find(SnapshotName::Tag(tag))?.snapshot)?;
+        }
         let (object, tag) = (format!("cannot reset {address}"), line.snapshot.tag);
         if !line.active {
             return self.change(object, Command::Reset(tag, source));

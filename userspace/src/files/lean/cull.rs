@@ -134,13 +134,17 @@ impl Cull<'_> {
                 if Some(node.status.stx_ino) == self.spared {
                     continue;
                 }
-                unlock(&node)?;
+                let flags = unlock(&node)?;
                 if node.is_folder() {
                     let inside = node.entries()?.into_keys().collect();
                     above.push((name, replace(&mut names, inside)));
                     folder = node;
                 } else {
                     unlink(&folder, &name, AtFlags::empty())?;
+                    // It may be kept under another name.
+                    if let Some(flags) = flags.filter(|_| node.status.stx_nlink > 1) {
+                        ioctl_setflags(node.open()?, flags)?;
+                    }
                 }
             } else if let Some((name, siblings)) = above.pop() {
                 (folder, names) = (folder.parent()?.ok_or(Errno::NOENT)?, siblings);

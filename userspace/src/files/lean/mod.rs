@@ -30,7 +30,7 @@ use crate::{
 };
 use cull::Cull;
 
-pub use vanishing::require_consent_to_revert;
+pub use vanishing::{require_consent_to_reset, require_consent_to_revert};
 
 /// The most free ranges that a snapshot skips, which bounds the time that it takes.
 const MOST_RANGES: u64 = 1 << 18;
@@ -152,8 +152,8 @@ impl<'g> Plan<'g> {
 
     fn trim(&self, draft: &Mountable<'_>, source: Source, scope: &Scope) -> Result<()> {
         let (volume, disk, tag) = (draft.volume(), &draft.disk, draft.snapshot.tag);
-        let was_frozen = source == Source::Origin && Mount::of(volume.mapping.number).is_some();
-        let kind = kind_in(draft, was_frozen)?;
+        let mount = Mount::of(volume.mapping.number).filter(|_| source == Source::Origin);
+        let (kind, was_frozen) = (kind_in(draft, mount.as_ref())?, mount.is_some());
         if scope.has_paths() {
             let shown = &|path: &Path| host::path_shown(volume, path);
             let spared = volume.store_inode()?;
@@ -218,10 +218,14 @@ impl<'g> Plan<'g> {
 
 /// The superblock of an old filesystem can outlast it, as under a partition table. Its free space
 /// would then be somebody's data.
-fn kind_in(draft: &Mountable<'_>, is_mounted: bool) -> Result<Kind> {
+fn kind_in(draft: &Mountable<'_>, mount: Option<&Mount>) -> Result<Kind> {
     let disk = &draft.disk;
+    let is_in_use = |kind: Kind| match mount {
+        Some(mount) => Ok(kind.is_called(&mount.fstype)),
+        None => signatures::holds_only_a_filesystem(disk),
+    };
     match Kind::on(disk)?.filter(|kind| kind.maps_files()) {
-        Some(kind) if is_mounted || signatures::holds_only_a_filesystem(disk)? => {
+        Some(kind) if is_in_use(kind)? => {
             ensure!(
                 !kind.has_other_devices(disk)?,
                 "its filesystem is also on another device, such as an external journal"

@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{bail, Context, Result};
 use itertools::Itertools;
+use log::warn;
 use vpsnap_engine::engine::versions::Snapshot;
 
 use super::{
@@ -63,9 +64,14 @@ impl Restore<'_> {
         let from = volume.address(&snapshot);
         let image = mounter.snapshot(&snapshot)?;
         let top = Node::of(&image.mount.root)?;
-        if top.beneath(&inner)?.is_none() {
-            let shown = printable(place.path());
-            bail!("{from} has no {shown}; `vpsnap history` tells which snapshots do");
+        let shown = printable(place.path());
+        match top.beneath(&inner)? {
+            None => bail!("{from} has no {shown}; `vpsnap history` tells which snapshots do"),
+            Some(node) if node.is_folder() && snapshot.partial => warn!(
+                "{from} is partial, so it may lack files of {shown}; `vpsnap history` tells which \
+                 other snapshots have that folder, and --from names one"
+            ),
+            Some(_) => {}
         }
         let (place, plan) = match (self.to, known) {
             (None, Some(plan)) => (place, plan),
