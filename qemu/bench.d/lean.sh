@@ -1,23 +1,21 @@
 #!/bin/bash
-# usage: qemu/run --count qemu/bench.d/lean.sh [aged-ext4|aged-xfs|only]...
-# Snapshots that leave out free space or files. $SNAPSHOTS of an aged filesystem are taken, 100 by default.
+# usage: qemu/run --count qemu/bench.d/lean.sh [ext4:HOLES:SNAPSHOTS|xfs:HOLES:SNAPSHOTS|only]...
+# Snapshots that leave out free space, of an aged filesystem with that many holes; and one of a single folder.
 # shellcheck source=qemu/bench.d/lib.sh
 . "$(dirname "$0")/lib.sh"
-
-EXTENTS=100000
 
 # A file takes nearly all of 1 TiB, and gets holes of 4 KiB to 4 MiB all over.
 age() {
 	local size=$(($(df --output=avail -B1M /mnt | tail -1) - 2048))
 	fallocate --length "${size}M" /mnt/old
-	awk -v size="$size" -v holes=$EXTENTS 'BEGIN { stride = int(size * 256 / holes)
+	awk -v size="$size" -v holes="$holes" 'BEGIN { stride = int(size * 256 / holes)
 		for (n = 0; n < holes; n++) printf "fpunch %.0f %d\n", n * stride * 4096, 4096 * 2 ^ (n % 11) }' | xfs_io /mnt/old >/dev/null
 	sync -f /mnt
 }
 
 # aged TYPE MKFS_OPTION...
 aged() {
-	local n took slowest=0 first count=${SNAPSHOTS:-100}
+	local n took slowest=0 first
 	disk origin $((1024 * 1024))
 	disk store 32768
 	"mkfs.$1" -q "${@:2}" /dev/origin
@@ -30,7 +28,7 @@ aged() {
 		slowest=$((took > slowest ? took : slowest))
 		vpsnap wait vol
 		((n > 1)) || first=$(status_of metadata_used_bytes)
-		((n > 1)) || row "$1: ms for the first snapshot" $((took / 1000))
+		((n > 2)) || row "$1: ms for snapshot $n" $((took / 1000))
 	done
 	row "$1: ms for the slowest of $count" $((slowest / 1000))
 	row "$1: KiB of metadata for one, and for $count" $((first / 1024)) $(($(status_of metadata_used_bytes) / 1024))
@@ -60,11 +58,14 @@ only() {
 }
 
 mkdir -p /mnt
-[ $# -gt 0 ] || set -- aged-ext4 aged-xfs only
+[ $# -gt 0 ] || set -- {ext4,xfs}:100000:100 only
 for part; do
-	case $part in
-	aged-ext4) aged ext4 -E nodiscard,lazy_journal_init=1 -J size=64 ;;
-	aged-xfs) aged xfs -K -l size=64m ;;
+	IFS=: read -r what holes count <<<"$part"
+	[ -z "$holes" ] || echo "$holes holes"
+	case $what in
+	ext4) aged ext4 -E nodiscard,lazy_journal_init=1 -J size=64 ;;
+	xfs) aged xfs -K -l size=64m ;;
 	only) only ;;
+	*) echo "no part $part" >&2 && exit 2 ;;
 	esac
 done
