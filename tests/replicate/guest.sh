@@ -27,18 +27,19 @@ change() {
 
 # verify VOLUME NEWEST: each snapshot that it has received equals its source, and nothing is left half done.
 verify() {
-	local name names
-	names=$(vpsnap list "$1" --all --quick --json | jq -r '.[] | select(.made == "received" or .incoming).name')
-	equal "${names##*$'\n'}" "$2"
-	for name in $names; do
-		equal "$name $(vpsnap export "$1@$name" | cksum)" "$name $(<"/share/sums/$name")"
-	done
+	local line found='' lines
+	lines=$(dmsetup message "$1" 0 list)
+	while read -r line; do
+		[[ $line =~ made=received|kind=incoming && $line =~ name=([^ ]+) && $line != *name=hold.* ]] || continue
+		line=${BASH_REMATCH[1]}
+		equal "$line $(vpsnap export "$1@$line" | cksum)" "$line $(<"/share/sums/$line")"
+		[ "$line" != "$2" ] || found=$line
+	done <<<"$lines"
+	equal "$found" "$2"
 }
 
-# held VOLUME: each hold as SNAPSHOT=PEER, sorted.
-held() {
-	vpsnap status "$1" --json | jq -r '[.replicas[] | "\(.snapshot)\(.sending // "")=\(.peer)"] | sort | join(" ")'
-}
+# held VOLUME: each replica as SNAPSHOT=PEER, with what is on its way. jq would take longer to start.
+held() { vpsnap status "$1" | sed -nE 's/^Replica +[a-z]+ ([^ ]+): ([^,]+),[^;]*(.*)/\2\3=\1/p' | paste -sd ' '; }
 
 # destroy VOLUME ORIGIN STORE: leaves both disks as if new, but with other data than zeros on the origin.
 destroy() {
@@ -62,6 +63,9 @@ boot() {
 	# shellcheck source=tests/replicate/sshd.sh
 	. /share/bin/sshd.sh
 	start_sshd /share/keys
+	# The host times its cuts from the login. The cheapest exchange of keys will do.
+	printf '%s\n' 'PermitLocalCommand yes' 'LocalCommand : >/share/logged-in' 'KexAlgorithms curve25519-sha256' \
+		>>/root/.ssh/config
 }
 
 boot
