@@ -11,13 +11,15 @@ use core::{
 
 use kernel::prelude::*;
 
-use super::{bindings, hibernation, BlockDevice};
-use crate::engine::{self, Errno, Op, Sector, SECTOR_SIZE};
+use super::{bindings, hibernation, landed::Mark, BlockDevice};
+use crate::engine::{self, Errno, Op, Route, Sector, SECTOR_SIZE};
 
 /// What device-mapper keeps beside each bio.
 pub(super) struct PerBio<D> {
     /// It outlives the bio.
     target: *mut bindings::dm_target,
+    /// For a read that is to be checked.
+    pub(super) mark: Option<Mark>,
     pub(super) data: D,
 }
 
@@ -74,6 +76,13 @@ pub(crate) struct Bio<D>(NonNull<bindings::bio>, PhantomData<D>);
 unsafe impl<D: Send> Send for Bio<D> {}
 
 impl<D> Bio<D> {
+    /// # Safety
+    ///
+    /// The invariants hold for `bio`.
+    pub(super) unsafe fn from_raw(bio: NonNull<bindings::bio>) -> Self {
+        Self(bio, PhantomData)
+    }
+
     pub(super) fn as_ptr(&self) -> *mut bindings::bio {
         self.0.as_ptr()
     }
@@ -155,18 +164,41 @@ impl<D> Bio<D> {
         }
     }
 
-    fn point_at(&mut self, device: &BlockDevice, start: Sector) {
-        let start = if self.sectors() == 0 { 0 } else { start.0 };
+    /// Copies `bytes` into a read's buffer, so many bytes from its start.
+    pub(crate) fn fill(&mut self, offset: usize, bytes: &[u8]) {
+        let fits = offset.saturating_add(bytes.len()) <= self.position().bi_size as usize;
+        if !kernel::warn_on!(self.op() != Some(Op::Read) || !fits) {
+            // SAFETY: The bio is a live read, and the part lies inside it.
+            unsafe {
+                bindings::vpsnap_bio_fill(
+                    self.as_ptr(),
+                    offset as c_uint,
+                    bytes.as_ptr().cast(),
+                    bytes.len() as c_uint,
+                )
+            };
+        }
+    }
+
+    fn point_at(&mut self, device: &BlockDevice, route: &Route) {
+        let start = if self.sectors() == 0 {
+            0
+        } else {
+            route.start.0
+        };
         // SAFETY: The bio is live and ours, and the device is open.
         unsafe {
+            if route.check.is_some() {
+                (*per_bio::<D>(self.as_ptr())).mark = Some(Mark::of(self.as_ptr()));
+            }
             bindings::vpsnap_bio_set_dev(self.as_ptr(), device.as_ptr());
             (*self.as_ptr()).bi_iter.bi_sector = start;
         }
     }
 
-    /// Aims the bio at `start` of `device`, and gives it up to whoever will [`pass_on`] it.
-    pub(super) fn into_aimed(mut self, device: &BlockDevice, start: Sector) -> *mut bindings::bio {
-        self.point_at(device, start);
+    /// Aims the bio along its route, and gives it up to whoever will [`pass_on`] it.
+    pub(super) fn into_aimed(mut self, device: &BlockDevice, route: &Route) -> *mut bindings::bio {
+        self.point_at(device, route);
         self.into_raw()
     }
 
@@ -228,19 +260,25 @@ impl<'map, D> Incoming<'map, D> {
         data: D,
     ) -> Self {
         // SAFETY: By the caller's promise there is room for a `D`.
-        unsafe { per_bio::<D>(bio.as_ptr()).write(PerBio { target, data }) };
+        unsafe {
+            per_bio::<D>(bio.as_ptr()).write(PerBio {
+                target,
+                mark: None,
+                data,
+            })
+        };
         Self(Bio(bio, PhantomData), PhantomData)
     }
 
-    /// Sends up to `sectors` on to `start` of `device`. The rest comes back as another bio.
-    pub(crate) fn remap(self, device: &BlockDevice, start: Sector, sectors: u64) -> Mapped<'map> {
-        let mut bio = self.0;
+    /// Sends the sectors of the route on to `device`. The rest comes back as another bio.
+    pub(crate) fn remap(self, device: &BlockDevice, route: &Route) -> Mapped<'map> {
+        let (mut bio, sectors) = (self.0, route.sectors);
         if (1..bio.sectors()).contains(&sectors) {
             // SAFETY: This is inside `map`. The bio is longer than `sectors`, so it is no flush;
             // it is not duplicated, and no target here takes atomic writes.
             unsafe { bindings::dm_accept_partial_bio(bio.as_ptr(), sectors as c_uint) };
         }
-        bio.point_at(device, start);
+        bio.point_at(device, route);
         bio.into_raw();
         Mapped(bindings::DM_MAPIO_REMAPPED as c_int, PhantomData)
     }

@@ -51,4 +51,10 @@ impl Counter {
         // SAFETY: The word is live, and is only read, in one piece.
         unsafe { bindings::vpsnap_wait_for_change(self.0.as_ptr(), seen, killable) };
     }
+
+    pub(super) fn wait_for_zero(&self) {
+        while let left @ 1.. = self.get() {
+            self.wait_for_change(left, false);
+        }
+    }
 }

@@ -58,6 +58,19 @@ void vpsnap_bio_associate_blkg(struct bio *bio)
 	bio_associate_blkg(bio);
 }
 
+void vpsnap_bio_fill(struct bio *bio, unsigned int offset, const char *from, unsigned int len)
+{
+	struct bvec_iter iter, start = bio->bi_iter;
+	struct bio_vec segment;
+
+	bio_advance_iter(bio, &start, offset);
+	start.bi_size = len;
+	__bio_for_each_segment(segment, bio, iter, start) {
+		memcpy_to_bvec(&segment, from);
+		from += segment.bv_len;
+	}
+}
+
 void vpsnap_bio_inc_remaining(struct bio *bio)
 {
 	bio_inc_remaining(bio);
@@ -85,6 +98,17 @@ void vpsnap_bio_punt(struct bio *bio)
 void vpsnap_bio_set_dev(struct bio *bio, struct block_device *bdev)
 {
 	bio_set_dev(bio, bdev);
+}
+
+/* The next bytes at iter, which moves past them; or NULL if they are not in one piece. */
+const void *vpsnap_bio_take(struct bio *bio, struct bvec_iter *iter, unsigned int len)
+{
+	struct bio_vec piece = mp_bvec_iter_bvec(bio->bi_io_vec, *iter);
+
+	if (piece.bv_len < len || IS_ENABLED(CONFIG_HIGHMEM))
+		return NULL;
+	bio_advance_iter_single(bio, iter, len);
+	return bvec_virt(&piece);
 }
 
 void vpsnap_cond_resched(void)

@@ -56,10 +56,12 @@ int vpsnap_bdev_read(struct block_device *bdev, sector_t sector, void *data, siz
 bool vpsnap_bdev_read_only(struct block_device *bdev);
 int vpsnap_bio_add_virt(struct bio *bio, void *address, unsigned int len);
 void vpsnap_bio_associate_blkg(struct bio *bio);
+void vpsnap_bio_fill(struct bio *bio, unsigned int offset, const char *from, unsigned int len);
 void vpsnap_bio_inc_remaining(struct bio *bio);
 bool vpsnap_bio_may_punt(struct bio *bio);
 void vpsnap_bio_punt(struct bio *bio);
 void vpsnap_bio_set_dev(struct bio *bio, struct block_device *bdev);
+const void *vpsnap_bio_take(struct bio *bio, struct bvec_iter *iter, unsigned int len);
 void vpsnap_cond_resched(void);
 u32 vpsnap_crc32c(u32 crc, const void *data, unsigned int len);
 bool vpsnap_fatal_signal_pending(void);

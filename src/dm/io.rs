@@ -7,8 +7,8 @@ use core::ptr;
 use kernel::{error::to_result, prelude::*, sync::Arc, types::Opaque};
 
 use super::{
+    arrivals::{Arrivals, Slot, Taken},
     bindings,
-    ended::{Ended, Slot, Taken},
     host::{Array, Blocks},
     loans::Loans,
     pages::Pages,
@@ -62,7 +62,7 @@ impl Memory {
 
 /// The part of an [`IoQueue`] that completions reach, from any context.
 struct Completions {
-    ended: Ended<Array<Slot>>,
+    ended: Arrivals<Array<Slot>>,
     /// Bios that may still touch this value.
     in_flight: Counter,
     worker: Arc<Worker>,
@@ -106,7 +106,7 @@ impl IoQueue {
     ) -> Result<Self> {
         let slots = Array::new(MAX_IOS, |_| Slot::default()).map_err(|_| ENOMEM)?;
         let completions = Completions {
-            ended: Ended::new(slots),
+            ended: Arrivals::new(slots),
             in_flight: Counter::new(),
             worker,
         };
@@ -230,7 +230,7 @@ impl IoQueue {
         // SAFETY: The bio is from `map` and aimed, and is given up.
         unsafe {
             self.relays
-                .send(bio.into_aimed(device, route.start), route.device)
+                .send(bio.into_aimed(device, route), route.device)
         };
     }
 
@@ -300,9 +300,7 @@ impl IoQueue {
 
 impl Drop for IoQueue {
     fn drop(&mut self) {
-        while let left @ 1.. = self.completions.in_flight.get() {
-            self.completions.in_flight.wait_for_change(left, false);
-        }
+        self.completions.in_flight.wait_for_zero();
         // SAFETY: The set is initialised, and all of its bios have been freed.
         unsafe { bindings::bioset_exit(self.bios.get()) };
     }

@@ -5,19 +5,21 @@
 //! `helpers.h` says how to reach more of C. Whatever is used of the `kernel` crate must also be in
 //! its stand-in, `src/compat/kernel`.
 
+mod arrivals;
 mod bindings;
 mod bio;
 mod condvar;
 mod counter;
 mod device;
-mod ended;
 mod global;
 pub(crate) mod hibernation;
 pub(crate) mod host;
 mod info;
 mod io;
+mod landed;
 mod loans;
 mod pages;
+mod pile;
 mod relay;
 mod setup;
 pub(crate) mod system;
@@ -34,8 +36,9 @@ pub(crate) use self::{
     device::{Access, BlockDevice, Frozen},
     global::Global,
     io::{plugged, IoQueue, IoStatus, Memory},
+    landed::{Ended, Landed, Mailbox},
     setup::{Events, Limits, Refusal, Setup},
-    target::{Ended, Registration, StatusKind, Succession, Target},
+    target::{Registration, StatusKind, Succession, Target},
     text::Output,
     worker::{Duty, Running, Task, Worker},
 };

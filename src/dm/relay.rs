@@ -6,51 +6,23 @@
 //! has fallen silent puts its submitters to sleep once its queue is full. The worker that serves
 //! the origin, and keeps the time, must not be among those of the store.
 
-use core::{
-    ptr,
-    sync::atomic::{AtomicPtr, Ordering},
-};
-
 use kernel::{prelude::*, sync::Arc};
 
-use super::{bindings, bio::pass_on, plugged, system, Duty, Running, Task, Worker};
+use super::{bindings, bio::pass_on, pile::Pile, plugged, system, Duty, Running, Task, Worker};
 use crate::{engine::Device, protocol::DeviceNumber};
 
-/// The most threads that submit to the origin, and to the store.
-const MAX_THREADS: usize = 4;
 /// A thread gets bios in a row up to this weight, so that neighbours merge and waking it pays.
 const RUN_WEIGHT: u32 = 16;
 /// A bio weighs one, and one more for each so many bytes.
 const BYTES_PER_WEIGHT: u32 = 32 << 10;
 
-/// Bios linked through `bi_next`, newest first.
-///
-/// # Invariants
-///
-/// It owns the bios, and each is aimed.
-struct Pile {
-    newest: AtomicPtr<bindings::bio>,
-}
+/// Its bios are aimed.
+struct Submitter(Arc<Pile>);
 
-impl Task for Arc<Pile> {
+impl Task for Submitter {
     fn run(&mut self) {
-        let (mut newer, mut bio) = (
-            ptr::null_mut(),
-            self.newest.swap(ptr::null_mut(), Ordering::Acquire),
-        );
-        // SAFETY: The swap has made these bios ours. Each is unlinked before it is given up.
-        unsafe {
-            while !bio.is_null() {
-                (newer, bio) = (bio, ptr::replace(&raw mut (*bio).bi_next, newer));
-            }
-            plugged(|| {
-                while !newer.is_null() {
-                    let bio = newer;
-                    newer = ptr::replace(&raw mut (*bio).bi_next, ptr::null_mut());
-                    pass_on(bio);
-                }
-            });
-        }
+        // SAFETY: Each bio is ours now, and aimed.
+        plugged(|| self.0.drain(|bio| unsafe { pass_on(bio.as_ptr()) }));
     }
 }
 
@@ -62,10 +34,11 @@ struct Relay {
 
 impl Relay {
     fn new(name: DeviceNumber) -> Result<Self> {
-        let newest = AtomicPtr::default();
-        let pile = Arc::new(Pile { newest }, GFP_KERNEL)?;
+        let pile = Arc::new(Pile::default(), GFP_KERNEL)?;
         let worker = Worker::new(name, Duty::Io)?;
-        let _running = worker.clone().start(KBox::new(pile.clone(), GFP_KERNEL)?)?;
+        let _running = worker
+            .clone()
+            .start(KBox::new(Submitter(pile.clone()), GFP_KERNEL)?)?;
         Ok(Self {
             pile,
             worker,
@@ -77,13 +50,8 @@ impl Relay {
     ///
     /// As for [`pass_on`].
     unsafe fn send(&self, bio: *mut bindings::bio) {
-        let link = |older| {
-            // SAFETY: The bio is ours until it is on the pile.
-            unsafe { (*bio).bi_next = older };
-            Some(bio)
-        };
-        let older = (self.pile.newest).fetch_update(Ordering::Release, Ordering::Relaxed, link);
-        if older.is_ok_and(|older| older.is_null()) {
+        // SAFETY: The caller gives the bio up.
+        if unsafe { self.pile.push(bio) } {
             self.worker.kick();
         }
     }
@@ -99,7 +67,7 @@ struct Team {
 
 impl Team {
     fn new(name: DeviceNumber, has_caller: bool) -> Result<Self> {
-        let threads = system::processors().clamp(1, MAX_THREADS);
+        let threads = system::threads();
         let mut members = KVec::with_capacity(threads, GFP_KERNEL)?;
         for index in 0..threads {
             let relay = (index > 0 || !has_caller).then(|| Relay::new(name));

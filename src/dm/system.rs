@@ -31,9 +31,10 @@ pub(crate) fn cond_resched() {
     unsafe { bindings::vpsnap_cond_resched() };
 }
 
-pub(super) fn processors() -> usize {
+/// How many threads share one of a store's jobs.
+pub(crate) fn threads() -> usize {
     // SAFETY: It has no requirements.
-    unsafe { bindings::vpsnap_num_online_cpus() as usize }
+    unsafe { bindings::vpsnap_num_online_cpus() }.clamp(1, 4) as usize
 }
 
 /// The current task has been killed.

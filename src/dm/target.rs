@@ -11,7 +11,7 @@ use super::{
     bio::{per_bio, per_bio_size},
     system::NoIo,
     text::with_words,
-    Incoming, Limits, Mapped, Output, Refusal, Setup,
+    Ended, Incoming, Limits, Mapped, Output, Refusal, Setup,
 };
 
 /// Which line `status` is asked for.
@@ -20,13 +20,6 @@ pub(crate) enum StatusKind {
     Info,
     /// Arguments that would load the table again.
     Table,
-}
-
-/// A bio that has ended.
-pub(crate) struct Ended<D> {
-    pub(crate) data: D,
-    /// None if it will come again.
-    pub(crate) ok: Option<bool>,
 }
 
 /// A target that is alone in its table. Dropping it is `dtr`.
@@ -45,7 +38,7 @@ pub(crate) trait Target: Sized + Send + Sync {
     /// May sleep, but must not wait for I/O.
     fn map<'map>(&self, bio: Incoming<'map, Self::PerBio>) -> Mapped<'map>;
     /// Runs for every bio, perhaps in an interrupt.
-    fn end_io(&self, bio: Ended<Self::PerBio>);
+    fn end_io(&self, bio: &mut Ended<Self::PerBio>);
 
     /// Bios keep coming after this, until `postsuspend`.
     fn presuspend(&self);
@@ -156,8 +149,16 @@ impl<T: Target> Instance<T> {
         // SAFETY: These are the arguments of `end_io`, whose bio went through `map`.
         let (this, data, status) = unsafe { (Self::of(ti), (*per_bio(bio)).data, *status) };
         let ok = (status != bindings::VPSNAP_BLK_STS_DM_REQUEUE).then_some(status == 0);
-        this.target.end_io(Ended { data, ok });
-        bindings::DM_ENDIO_DONE as c_int
+        let ended = &mut Ended {
+            data,
+            ok,
+            bio: NonNull::new(bio),
+        };
+        this.target.end_io(ended);
+        match ended.bio {
+            Some(_) => bindings::DM_ENDIO_DONE as c_int,
+            None => bindings::DM_ENDIO_INCOMPLETE as c_int,
+        }
     }
 
     unsafe extern "C" fn presuspend(ti: *mut bindings::dm_target) {

@@ -20,8 +20,8 @@ use crate::{
     engine::{format::Superblock, Command, Create, Device, Engine, Reply, RunningCommand, Source},
     host::{self, Array},
     protocol::{
-        Above, CountedLine, FeaturesLine, ListingLine, LossField, Message, MoreLine, PinLine,
-        RowLine, Scratch, StatusLine, EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
+        Above, CountedLine, FeaturesLine, HealthLine, ListingLine, LossField, Message, MoreLine,
+        PinLine, RowLine, Scratch, StatusLine, EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
     },
 };
 
@@ -67,6 +67,7 @@ fn parse_and_answer(store: &Store, words: &[&str], reply: &mut Output<'_>) -> Ou
         Message::Recorded(limit) => store.change(|engine| engine.loss_is_recorded(limit))?,
         Message::Status => put_status(store, reply),
         Message::Features => reply.put(FeaturesLine(store.lock().engine.superblock().features)),
+        Message::Health => put_health(store, reply),
         Message::Recount => reply.put(CountedLine(store.change(Engine::recount))),
         Message::List(from) => list(store, from, reply),
         Message::Find(name) => {
@@ -85,6 +86,15 @@ pub(super) fn put_status(store: &Store, line: &mut Output<'_>) {
         let store = engine.superblock().store;
         line.put(LossField { store, limit });
     }
+}
+
+#[inline(never)]
+fn put_health(store: &Store, line: &mut Output<'_>) {
+    let engine = &store.lock().engine;
+    line.put(HealthLine {
+        scrub: engine.scrubbed(),
+        may_cancel_revert: engine.may_cancel_revert(),
+    });
 }
 
 fn answer(
@@ -132,6 +142,16 @@ fn carry_out(
             return Err(Fault::ORIGIN_READ_ONLY)
         }
         Command::Revert(tag) => (Some(Source::Origin), Some(Source::Snapshot(*tag))),
+        Command::CancelRevert => (Some(Source::Origin), None),
+        Command::Scrub(Some(seconds)) => {
+            *seconds = system::seconds_since_1970();
+            (None, None)
+        }
+        Command::Upgrade(_) => {
+            let devices = store.disks.describe();
+            store.lock().engine.note_sizes(&devices);
+            (None, None)
+        }
         Command::Reset(tag, source) => (Some(Source::Snapshot(*tag)), Some(*source)),
         Command::Reflink { tag, .. } | Command::Skip(tag, _) => {
             (Some(Source::Snapshot(*tag)), None)

@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod call;
+mod checker;
 mod disks;
 mod fault;
 mod group;

@@ -20,11 +20,11 @@ use super::{
 use crate::{
     dm::{hibernation, plugged, IoQueue, IoStatus, Memory, Running, Task},
     engine::{
-        Action, Device, Engine, Error, Payload, RequestId, State, Wake, BLOCK_SECTORS,
-        MAX_IO_SECTORS, MAX_REQUESTS,
+        Action, Device, Engine, Error, Io, Payload, RequestId, State, Wake, BLOCK_SECTORS,
+        BLOCK_SIZE, MAX_IO_SECTORS, MAX_REQUESTS, SECTOR_SIZE,
     },
     host::Array,
-    protocol::StatusLine,
+    protocol::{StatusLine, Text},
 };
 
 /// The most actions in one pass.
@@ -42,7 +42,7 @@ struct Batch {
 
 impl Batch {
     /// Takes actions while they fit, and returns whether that was all of them.
-    fn fill(&mut self, engine: &mut Engine, queue: &mut IoQueue) -> bool {
+    fn fill(&mut self, engine: &mut Engine, queue: &mut IoQueue, bios: &mut [Option<Bio>]) -> bool {
         while self.actions.len() < BATCH_ACTIONS
             && self.blocks.len() + BLOCKS_PER_IO <= BATCH_BLOCKS
         {
@@ -50,7 +50,9 @@ impl Batch {
                 return true;
             };
             let first = self.blocks.len();
-            if let Action::Io(io) = &action {
+            if let Action::Deliver { from, id, offset } = &action {
+                deliver(engine, from, bios[usize::from(id.0)].as_mut(), *offset);
+            } else if let Action::Io(io) = &action {
                 for block in engine.blocks_of(io).take(BLOCKS_PER_IO) {
                     let _fits = self.blocks.push_within_capacity(block);
                 }
@@ -86,6 +88,7 @@ pub(super) struct Pump {
     tenure: Tenure,
     /// The state, the count of lost snapshots and the fault that the log last told of.
     logged: (State, u32, Option<Error>),
+    logged_findings: u64,
 }
 
 impl Pump {
@@ -104,6 +107,7 @@ impl Pump {
             opened: Instant::now(),
             tenure: Tenure::Ours,
             logged: (State::Ok, 0, None),
+            logged_findings: 0,
         };
         let pump = KBox::new(pump, GFP_KERNEL)?;
         Ok(store.worker.clone().start(pump)?)
@@ -122,7 +126,8 @@ impl Pump {
     fn advance(&mut self, core: &mut Core) -> Wake {
         let now_ms = self.opened.elapsed().as_millis().unsigned_abs();
         // The engine is not advanced while actions are left, from a command or from a full batch.
-        self.batch.fill(&mut core.engine, &mut self.io);
+        self.batch
+            .fill(&mut core.engine, &mut self.io, &mut self.requests);
         if !self.batch.actions.is_empty() {
             return Wake::Now;
         }
@@ -143,7 +148,9 @@ impl Pump {
             wanted_back.for_each(|(id, _)| core.engine.recall(id));
         }
         let wake = core.engine.advance(now_ms);
-        let drained = self.batch.fill(&mut core.engine, &mut self.io);
+        let drained = self
+            .batch
+            .fill(&mut core.engine, &mut self.io, &mut self.requests);
         if mem::take(&mut core.awaited) {
             self.store.advanced.notify_all();
         }
@@ -189,7 +196,7 @@ impl Pump {
                 }
                 Action::Remap { id, route } => {
                     if let Some(mut bio) = self.requests[usize::from(id.0)].take() {
-                        bio.data().hold = route.hold;
+                        bio.data().follow(&route);
                         self.io.remap(bio, &route, disks.get(route.device));
                     }
                 }
@@ -203,6 +210,8 @@ impl Pump {
                     }
                     None => {}
                 },
+                // The engine has yet to learn that this was done when it was taken.
+                Action::Deliver { .. } => self.store.worker.kick(),
                 Action::Event => event = true,
             }
         }
@@ -252,7 +261,25 @@ impl Pump {
             self.store.log(StatusLine(status));
         }
         self.logged = (status.state, status.lost, status.error);
+        self.log_damage();
         self.store.instances.raise_event();
+    }
+
+    #[inline(never)]
+    fn log_damage(&mut self) {
+        let finding = self.store.lock().engine.finding().copied();
+        if let Some(it) = finding.filter(|it| it.count != self.logged_findings) {
+            let size = self.store.chunk_size;
+            self.store.log(format_args!(
+                "damaged data: {} sectors from {} of snapshot {} (tag {}) and {} more",
+                size.sectors(),
+                size.start_of(it.chunk).0,
+                Text(it.reader.name),
+                it.reader.tag.0,
+                it.readers.saturating_sub(1),
+            ));
+            self.logged_findings = it.count;
+        }
     }
 }
 
@@ -275,6 +302,21 @@ impl Task for Pump {
     }
 }
 
+/// Copies the engine's blocks into a read, which needs the lock.
+#[cold]
+fn deliver(engine: &mut Engine, from: &Io, bio: Option<&mut Bio>, offset: u64) {
+    let bytes = |sectors: u64| (sectors * SECTOR_SIZE) as usize;
+    let (skipped, end) = (bytes(from.start.0), bytes(from.sectors));
+    let copied = bio.map(|bio| {
+        for (at, block) in (0..).step_by(BLOCK_SIZE).zip(engine.blocks_of(from)) {
+            let part = skipped.max(at) - at..(end - at).min(BLOCK_SIZE);
+            let to = bytes(offset) + at + part.start - skipped;
+            bio.fill(to, &engine.memory().get(block)[part]);
+        }
+    });
+    engine.complete(from.id, copied.is_some());
+}
+
 /// Hands queued bios to the engine until their lanes are full.
 fn admit(core: &mut Core, requests: &mut [Option<Bio>]) {
     for lane in &mut core.queued {
@@ -284,6 +326,9 @@ fn admit(core: &mut Core, requests: &mut [Option<Bio>]) {
                 lane.push_front(bio);
                 break;
             };
+            if bio.data().is_distrusted {
+                core.engine.distrust(id);
+            }
             requests[usize::from(id.0)] = Some(bio);
         }
     }

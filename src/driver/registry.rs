@@ -11,6 +11,7 @@ use core::ops::Deref;
 use kernel::{prelude::*, sync::Arc};
 
 use super::{
+    checker::Checker,
     disks::Disks,
     fault::{Fault, Outcome},
     pump::Pump,
@@ -51,6 +52,7 @@ struct Open {
     store: Arc<Store>,
     leases: usize,
     _worker: Running,
+    _checkers: KVec<Running>,
 }
 
 impl Open {
@@ -171,11 +173,13 @@ fn open(table: &Table<DeviceNumber>) -> Outcome<Open> {
     refuse_alias(table, superblock.store)?;
     let store = Store::new(disks, &superblock, &table.options)?;
     let worker = Pump::start(&store)?;
+    let checkers = Checker::start_all(&store)?;
     store.load().inspect_err(|_| store.close())?;
     Ok(Open {
         store,
         leases: 0,
         _worker: worker,
+        _checkers: checkers,
     })
 }
 

@@ -12,13 +12,14 @@ use kernel::{
 };
 
 use super::{
+    checker::Checker,
     disks::Disks,
     fault::{Fault, Outcome},
     instances::{Activity, Instances},
     sleep::{Passage, Sleep, Waking},
 };
 use crate::{
-    dm::{self, system, BioList, CondVar, Duty, Incoming, Mapped, Patience, Worker},
+    dm::{self, system, BioList, CondVar, Duty, Incoming, Mailbox, Mapped, Patience, Worker},
     engine::{
         self, format::Superblock, ChunkSize, Command, Device, Engine, Handle, Hold, Holds, Op,
         Options, Request, Route, Volume, BLOCK_SECTORS,
@@ -33,6 +34,15 @@ pub(crate) struct PerBio {
     pub(super) hold: Hold,
     pub(super) snapshot: Option<Handle>,
     pub(super) is_flush: bool,
+    pub(super) check: Option<u32>,
+    /// It has failed that check.
+    pub(super) is_distrusted: bool,
+}
+
+impl PerBio {
+    pub(super) fn follow(&mut self, route: &Route) {
+        (self.hold, self.check) = (route.hold, route.check);
+    }
 }
 
 pub(super) type Bio = dm::Bio<PerBio>;
@@ -73,6 +83,7 @@ pub(super) struct Store {
     pub(super) disks: Disks,
     pub(super) chunk_size: ChunkSize,
     pub(super) worker: Arc<Worker>,
+    pub(super) checkers: KVec<Mailbox<PerBio>>,
     holds: Arc<Holds>,
     pub(super) waking: Waking,
     #[pin]
@@ -94,6 +105,7 @@ impl Store {
     ) -> Outcome<Arc<Self>> {
         let engine = new_engine(&disks, superblock, options)?;
         let worker = Worker::new(disks.name(), Duty::Io).map_err(|_| AllocError)?;
+        let checkers = Checker::mailboxes(disks.name())?;
         let instances = Instances::new()?;
         let (chunk_size, holds) = (engine.chunk_size(), engine.holds());
         let core = Core {
@@ -106,6 +118,7 @@ impl Store {
             disks,
             chunk_size,
             worker,
+            checkers,
             holds,
             waking: Waking::new(),
             core <- new_mutex!(core),
@@ -151,8 +164,7 @@ impl Store {
     pub(super) fn map<'map>(&self, mut bio: Incoming<'map, PerBio>, op: Op) -> Mapped<'map> {
         let request = request_of(&mut bio, op);
         if self.holds.passes_by(&request) {
-            let origin = self.disks.get(Device::Origin);
-            return bio.remap(origin, request.start, request.sectors);
+            return bio.remap(self.disks.get(Device::Origin), &Route::passing_by(&request));
         }
         if self.waking.passage() == Passage::Any {
             match self.holds.known_route(&request) {
@@ -186,8 +198,8 @@ impl Store {
 
     #[inline(always)]
     fn remap<'map>(&self, mut bio: Incoming<'map, PerBio>, route: &Route) -> Mapped<'map> {
-        bio.data().hold = route.hold;
-        bio.remap(self.disks.get(route.device), route.start, route.sectors)
+        bio.data().follow(route);
+        bio.remap(self.disks.get(route.device), route)
     }
 
     /// Gives back what a bio held. Callable from any context.

@@ -119,12 +119,15 @@ impl Target for VolumeTarget {
         self.store.map(bio, op)
     }
 
-    fn end_io(&self, bio: Ended<PerBio>) {
+    fn end_io(&self, bio: &mut Ended<PerBio>) {
         let flush = bio.ok.filter(|_| bio.data.is_flush);
         if flush.is_some_and(|ok| !self.flush_failed.swap(!ok, Ordering::Relaxed) && !ok) {
             (self.store).log("a flush failed; writes to that volume fail until one succeeds");
         }
         self.store.release(bio.data.hold);
+        if bio.data.check.is_some() && bio.ok == Some(true) {
+            self.store.check(bio);
+        }
     }
 
     fn presuspend(&self) {

@@ -199,6 +199,10 @@ pub enum Command<'a> {
     Upgrade(Feature),
     Reset(Tag, Source),
     Revert(Tag),
+    /// Gives up a revert that has not touched the origin device, and whatever was written since.
+    CancelRevert,
+    /// Begins a scrub at this time, in seconds since 1970, unless one is running; or stops it.
+    Scrub(Option<u64>),
     Reflink {
         source: Source,
         from: Sector,
@@ -221,6 +225,11 @@ pub enum Command<'a> {
         new: Source,
         from: Sector,
     },
+    /// Gives [`Row::Changed`] for each chunk that is known to be damaged in a volume, or in any.
+    Damage {
+        volume: Option<Source>,
+        from: u64,
+    },
     /// Counts every snapshot's `exclusive_chunks`, leaving out shared chunks.
     Account,
     /// Replies with the count of chunks that deleting these frees, leaving out shared chunks.
@@ -238,7 +247,11 @@ impl Command<'_> {
     pub fn only_asks(&self) -> bool {
         matches!(
             self,
-            Self::Diff { .. } | Self::Account | Self::Predict(_) | Self::Entries { .. }
+            Self::Diff { .. }
+                | Self::Damage { .. }
+                | Self::Account
+                | Self::Predict(_)
+                | Self::Entries { .. }
         )
     }
 }
@@ -297,6 +310,23 @@ pub struct Counted {
     pub serial: u64,
     /// Nothing has changed since the count began.
     pub is_exact: bool,
+}
+
+/// What the latest scrub has done, or the one that is running.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Scrubbed {
+    /// It is running, and has read the data of all chunks of the volumes before this one.
+    pub reached: Option<Chunk>,
+    /// Blocks of data and metadata that it has read.
+    pub checked_blocks: u64,
+    /// When it began, in seconds since 1970; 0 if there has been none.
+    pub started: u32,
+    /// When the latest scrub began that came to its end.
+    pub completed: u32,
+    /// Bad copies of metadata that have been replaced in the store's life.
+    pub repaired: u32,
+    /// That count when it began.
+    pub repaired_before: u32,
 }
 
 /// What polling a command came to. In every case the host then has the engine advanced.

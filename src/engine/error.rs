@@ -85,6 +85,7 @@ errors! {
     DamagedReserved, Io, "damaged-reserved", "both copies of the table of reserved ranges are damaged";
     StoreOverwritten, Io, "store-overwritten", "the origin's filesystem has written where the store's file was";
     DataLost, Io, "data-lost", "this range of the snapshot was lost to damage";
+    DataDamaged, Io, "data-damaged", "stored data does not match its checksum";
     MetadataIo, Io, "metadata-io", "the metadata device reported an error";
     DataIo, Io, "data-io", "the data device reported an error";
     OriginIo, Io, "origin-io", "the origin device reported an error";
@@ -109,8 +110,10 @@ errors! {
     Skips, Invalid, "skips", "the snapshot skips ranges, so its filesystem must be readied for a revert; use vpsnap revert";
     SourceChanged, Invalid, "source-changed", "the source no longer has the expected content";
     Reverting, Busy, "reverting", "the origin is being reverted";
+    NotReverting, Invalid, "not-reverting", "no revert is waiting with the origin device untouched";
     NoRoomToRevert, NoSpace, "no-room-to-revert", "the store cannot hold the data that the revert must preserve";
     NoRoomToIndex, NoSpace, "no-room-to-index", "the index needs half of the store's metadata to be free";
+    NoRoomToDuplicate, NoSpace, "no-room-to-duplicate", "the end of the store has no free room for a second copy of the metadata";
     OutOfRange, Invalid, "out-of-range", "the range lies outside the volume";
     Unaligned, Invalid, "unaligned", "the range is not aligned to chunks";
     Overlap, Invalid, "overlap", "source and destination overlap";

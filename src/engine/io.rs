@@ -9,7 +9,7 @@ pub const MAX_IO_SECTORS: u64 = 2048;
 /// Every [`RequestId`] is below this.
 pub const MAX_REQUESTS: usize = 3 * REQUESTS_PER_LANE;
 /// Every [`IoId`] is below this.
-pub const MAX_IOS: usize = 2048;
+pub const MAX_IOS: usize = 2176;
 pub(super) const REQUESTS_PER_LANE: usize = 256;
 
 /// One of the three devices beneath a store. The last two may be the same disk.
@@ -105,9 +105,23 @@ pub struct Route {
     pub start: Sector,
     pub sectors: u64,
     pub hold: Hold,
+    /// What the [`checksum`](super::space::checksum)s of the blocks of a read must
+    /// [fold](super::space::fold_checksum) to. If they do not, or the host cannot tell, it submits
+    /// the request again and [distrusts](super::Engine::distrust) it.
+    pub check: Option<u32>,
 }
 
 impl Route {
+    /// The route of a request that [passes by](super::Holds::passes_by).
+    #[inline(always)]
+    pub fn passing_by(request: &Request) -> Self {
+        Self::new(
+            (Device::Origin, request.start),
+            request.sectors,
+            Hold::default(),
+        )
+    }
+
     #[inline(always)]
     pub(crate) fn new((device, start): (Device, Sector), sectors: u64, hold: Hold) -> Self {
         Self {
@@ -115,6 +129,7 @@ impl Route {
             start,
             sectors,
             hold,
+            check: None,
         }
     }
 }
@@ -160,6 +175,13 @@ pub enum Action {
         id: RequestId,
         offset: u64,
         sectors: u64,
+    },
+    /// Copy the blocks of `from`, less their first `from.start` sectors, to `offset` in a read's
+    /// buffer. The host then completes `from`, which involves no device.
+    Deliver {
+        from: Io,
+        id: RequestId,
+        offset: u64,
     },
     /// Send the whole request on; the engine has forgotten it.
     Remap {

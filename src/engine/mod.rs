@@ -8,7 +8,7 @@
 //!
 //! - `wiring`: the [`Engine`], which owns the parts below and takes them through a pass
 //! - `commands` and `requests`: what the host asks for
-//! - `background`: the sweep, the revert, a full store and a store that has gone away
+//! - `background`: the sweep, the revert, the scrub, a full store and a store that has gone away
 //! - `admission`: which I/O may start, and which is in flight
 //! - `metadata`: the layers below as one
 //! - [`exceptions`]: which version reads what
@@ -42,11 +42,12 @@ mod units;
 mod wiring;
 
 pub use admission::Holds;
+pub use background::SCRUB_AT;
 pub use command::*;
 pub use commands::RunningCommand;
 pub use error::*;
 pub use io::*;
-pub use metadata::MAX_LANDMARKS;
+pub use metadata::{Finding, DAMAGE_AT, MAX_LANDMARKS};
 pub use released::*;
 pub use units::*;
 pub use wiring::Engine;

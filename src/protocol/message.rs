@@ -62,7 +62,7 @@ pub enum Message<'s> {
     /// A command for the engine.
     ///
     /// A [`Create`] with a tag is `create`, which has no reply; one without is `snapshot`. Either
-    /// way the receiver fills in `created`. Commands that are the host's own, such as
+    /// way the receiver fills in `created`, and a scrub's time. Commands that are the host's own, such as
     /// [`Command::Load`], display as a word that no one accepts.
     Command(Command<'s>),
     /// Snapshot several volumes at one instant.
@@ -87,6 +87,8 @@ pub enum Message<'s> {
     Features,
     /// Say how good the figures of exclusive space are, and count afresh in the background.
     Recount,
+    /// Tell of the latest scrub, and whether a revert can still be cancelled.
+    Health,
     /// List the snapshots from this position on.
     List(u64),
     /// Give the line of one snapshot.
@@ -150,6 +152,7 @@ fn parse_message<'s>(
         "grow" => Message::Grow,
         "status" => Message::Status,
         "recount" => Message::Recount,
+        "health" => Message::Health,
         "features" => Message::Features,
         "skip" => Command::Skip(tag(words)?, parse_extents(words, extents)?).into(),
         "list" => Message::List(optional(words.next(), ParseError::Position)?.unwrap_or(0)),
@@ -176,6 +179,13 @@ fn parse_command<'s>(
         "configure" => Command::Configure(parse_settings(words)?),
         "reset" => Command::Reset(tag(words)?, volume(words)?),
         "revert" => Command::Revert(tag(words)?),
+        "cancel-revert" => Command::CancelRevert,
+        "scrub" => Command::Scrub(Some(0)),
+        "cancel-scrub" => Command::Scrub(None),
+        "damage" => Command::Damage {
+            volume: unless(words.next(), "any", ParseError::Volume)?,
+            from: optional(words.next(), ParseError::Position)?.unwrap_or_default(),
+        },
         "reflink" => Command::Reflink {
             source: volume(words)?,
             from: required(words.next(), ParseError::Sector)?,
@@ -376,6 +386,7 @@ impl Display for Message<'_> {
             Self::Grow => f.write_str("grow"),
             Self::Status => f.write_str("status"),
             Self::Recount => f.write_str("recount"),
+            Self::Health => f.write_str("health"),
             Self::Features => f.write_str("features"),
             Self::List(from) => write!(f, "list {from}"),
             Self::Find(name) => write!(f, "find {name}"),
@@ -440,6 +451,14 @@ fn write_command(f: &mut Formatter<'_>, command: Command<'_>) -> fmt::Result {
         }
         Command::Partial(tag, partial) => write!(f, "partial {} {}", tag.0, Text(partial)),
         Command::Upgrade(feature) => write!(f, "upgrade {}", Text(feature)),
+        Command::CancelRevert => f.write_str("cancel-revert"),
+        Command::Scrub(Some(_)) => f.write_str("scrub"),
+        Command::Scrub(None) => f.write_str("cancel-scrub"),
+        Command::Damage { volume, from } => {
+            f.write_str("damage")?;
+            write_or(f, volume, "any")?;
+            write!(f, " {from}")
+        }
         Command::Pin => f.write_str("pin"),
         Command::Diff { old, new, from } => {
             f.write_str("diff")?;

@@ -17,8 +17,8 @@ pub use message::{
     Member, Message, Parsed, Scratch, EXPLAIN, MAX_DUPLICATES, MAX_EXTENTS, MAX_MEMBERS,
 };
 pub use reply::{
-    CountedLine, ErrorLine, FeaturesLine, ListingLine, LossField, MoreLine, PinLine, RowLine,
-    SnapshotStatus, StatusLine,
+    CountedLine, ErrorLine, FeaturesLine, HealthLine, ListingLine, LossField, MoreLine, PinLine,
+    RowLine, SnapshotStatus, StatusLine,
 };
 pub use table::{Table, TableOptions, TargetKind, CACHE_SECTORS, PINNED_ORIGIN};
 pub use value::{DeviceNumber, Text, Value};

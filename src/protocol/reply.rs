@@ -12,8 +12,8 @@ use super::{
 use crate::engine::{
     format::{Feature, Features, Settings, FORMAT_VERSION},
     versions::{Listing, LostReason, Snapshot},
-    ChangedRange, ChunkSize, Counted, EntryAt, EntryInfo, Id, Label, Row, State, Status, Tag,
-    SECTOR_SIZE,
+    ChangedRange, ChunkSize, Counted, EntryAt, EntryInfo, Id, Label, Row, Scrubbed, State, Status,
+    Tag, SECTOR_SIZE,
 };
 
 /// The `key=value` words of a line.
@@ -181,6 +181,47 @@ impl Display for CountedLine {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "serial={}", self.0.serial)?;
         field(f, "exact", self.0.is_exact)
+    }
+}
+
+/// The reply to `health`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HealthLine {
+    /// The latest scrub.
+    pub scrub: Scrubbed,
+    /// A revert is under way, but has not touched the origin device.
+    pub may_cancel_revert: bool,
+}
+
+impl HealthLine {
+    /// Reads the line.
+    pub fn parse(line: &str) -> Option<Self> {
+        let fields = Fields(line);
+        let scrub = Scrubbed {
+            reached: fields.get("scrub")?,
+            checked_blocks: fields.get("checked")?,
+            started: fields.get("started")?,
+            completed: fields.get("completed")?,
+            repaired: fields.get("repaired")?,
+            repaired_before: fields.get("repaired_before")?,
+        };
+        Some(Self {
+            scrub,
+            may_cancel_revert: fields.get("untouched")?,
+        })
+    }
+}
+
+impl Display for HealthLine {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let scrub = &self.scrub;
+        write!(f, "scrub={}", Text(scrub.reached))?;
+        field(f, "checked", scrub.checked_blocks)?;
+        field(f, "started", scrub.started)?;
+        field(f, "completed", scrub.completed)?;
+        field(f, "repaired", scrub.repaired)?;
+        field(f, "repaired_before", scrub.repaired_before)?;
+        field(f, "untouched", self.may_cancel_revert)
     }
 }
 

@@ -26,7 +26,7 @@ pub struct Holds {
     cells: Array<HoldCell>,
     pub(super) routes: Routes,
     last_writes: Shared<LastWrites>,
-    /// A known route has been taken since the engine last looked.
+    /// There has been a request since the engine last looked.
     was_used: AtomicBool,
     is_reverting: AtomicBool,
     /// A bit for each region with a reserved range. Empty if the store is elsewhere.
@@ -53,13 +53,15 @@ impl Holds {
         })
     }
 
-    /// The request can go straight to the origin device, and holds nothing.
+    /// The request can go straight to the origin device, and holds nothing. The host asks this
+    /// of every request.
     #[inline]
     pub fn passes_by(&self, request: &Request) -> bool {
         let passes = match request.op {
             Op::Read => self.reserved_regions.is_empty() || !self.is_near_store(request.start),
             op => op == Op::Flush,
         };
+        self.note_use();
         passes && request.volume == Volume::Origin && !self.is_reverting()
     }
 
@@ -68,10 +70,6 @@ impl Holds {
     #[inline]
     pub fn known_route(&self, request: &Request) -> Result<Route, Hold> {
         let route = self.routes.take(request)?;
-        // Only looking leaves the cache line shared between processors.
-        if !self.was_used.load(Relaxed) {
-            self.was_used.store(true, Relaxed);
-        }
         if request.volume == Volume::Origin {
             self.last_writes.note(request.start);
         }
@@ -100,6 +98,14 @@ impl Holds {
 
     pub(crate) fn set_reverting(&self, is_reverting: bool) {
         self.is_reverting.store(is_reverting, SeqCst);
+    }
+
+    #[inline]
+    fn note_use(&self) {
+        // Only looking leaves the cache line shared between processors.
+        if !self.was_used.load(Relaxed) {
+            self.was_used.store(true, Relaxed);
+        }
     }
 
     pub(crate) fn take_note_of_use(&self) -> bool {

@@ -19,7 +19,7 @@ mod routes;
 use core::sync::atomic;
 
 pub use holds::Holds;
-pub(crate) use routes::window_around;
+pub(crate) use routes::{window_around, Checksums};
 
 use self::cells::Chunks;
 use crate::{
@@ -233,9 +233,18 @@ impl Admission {
     /// Lets I/O like this go without the lock from now on: to the store from `first`, or else to
     /// the origin. The span lies in one window.
     #[inline]
-    pub(crate) fn learn_route(&mut self, access: &Access, first: Option<StoreChunk>) {
+    pub(crate) fn learn_route(
+        &mut self,
+        access: &Access,
+        first: Option<StoreChunk>,
+        checksums: &Checksums,
+    ) {
         self.turn = self.turn.wrapping_add(1);
-        if let Some(slot) = self.holds.routes.learn(access, first, self.turn) {
+        if let Some(slot) = self
+            .holds
+            .routes
+            .learn(access, (first, checksums), self.turn)
+        {
             self.windows.push(slot);
         }
     }
@@ -316,8 +325,17 @@ impl Admission {
     /// Succeeds once the holds from before a claim have ended.
     pub(crate) fn await_holds(&mut self, claim: Span) -> Step {
         let only_origin_disk = self.claims[self.claims_from(claim.first)].on_origin_disk;
-        let conflicts =
-            |hold: &Access| (hold.on_origin_disk || !only_origin_disk) && hold.span.overlaps(claim);
+        self.await_within(claim, |hold| hold.on_origin_disk || !only_origin_disk)
+    }
+
+    /// The same for writes to the store alone.
+    pub(crate) fn await_writes(&mut self, claim: Span) -> Step {
+        self.await_within(claim, |hold| hold.writes && !hold.on_origin_disk)
+    }
+
+    #[inline(always)]
+    fn await_within(&mut self, claim: Span, awaited: impl Fn(&Access) -> bool) -> Step {
+        let conflicts = |hold: &Access| awaited(hold) && hold.span.overlaps(claim);
         let (routes, mut is_clear) = (&self.holds.routes, true);
         for (slot, chunks) in routes.within(claim) {
             if routes.forget(slot, chunks) {

@@ -8,7 +8,7 @@
 use core::{
     iter,
     ops::Range,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 
 use super::{
@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     engine::{
-        memory::Allocator, Chunk, ChunkSize, Device, Error, Handle, Hold, Op, Request, Route, Span,
-        StoreChunk, Volume, MAX_CHUNKS,
+        memory::Allocator, space::fold_checksum, Chunk, ChunkSize, Device, Error, Handle, Hold, Op,
+        Request, Route, Span, StoreChunk, Volume, BLOCK_SECTORS, MAX_CHUNKS,
     },
     host::Array,
 };
@@ -29,6 +29,9 @@ const WAYS: usize = 4;
 const UNUSED: u64 = u64::MAX;
 /// The place of a chunk that is where the origin has it.
 const ON_ORIGIN: u64 = u64::MAX;
+
+/// Those of some chunks that are one block each; 0 for none.
+pub(crate) type Checksums = [u32; WINDOW_CHUNKS as usize];
 
 /// Whose reads or writes a window is for, and where.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,6 +90,7 @@ pub(super) struct Routes {
     windows: Array<Window>,
     /// For each window, the store chunks of its known chunks.
     places: Array<[AtomicU64; WINDOW_CHUNKS as usize]>,
+    checksums: Array<[AtomicU32; WINDOW_CHUNKS as usize]>,
 }
 
 impl Routes {
@@ -100,6 +104,7 @@ impl Routes {
             chunk_size: size,
             windows: memory.array(windows, |_| Window::new(UNUSED))?,
             places: memory.array(windows, |_| Default::default())?,
+            checksums: memory.array(windows, |_| Default::default())?,
         })
     }
 
@@ -146,11 +151,27 @@ impl Routes {
         if window.key() != key.0 || !offsets_in(chunks).skip(1).all(goes_on) {
             return Err(hold);
         }
-        let to = match start {
-            ON_ORIGIN => (Device::Origin, request.start),
-            _ => (Device::Data, size.place_of(StoreChunk(start)) + skipped),
-        };
-        Ok(Route::new(to, request.sectors, hold))
+        if start == ON_ORIGIN {
+            return Ok(Route::new(
+                (Device::Origin, request.start),
+                request.sectors,
+                hold,
+            ));
+        }
+        let to = (Device::Data, size.place_of(StoreChunk(start)) + skipped);
+        let route = Route::new(to, request.sectors, hold);
+        let (mut folded, mut checked) = (0, 0);
+        for sum in offsets_in(chunks).map(|at| self.checksums[index][at].load(Relaxed)) {
+            (folded, checked) = (fold_checksum(folded, sum), checked + u64::from(sum != 0));
+        }
+        match checked {
+            0 => Ok(route),
+            _ if skipped == 0 && request.sectors == checked * BLOCK_SECTORS => Ok(Route {
+                check: Some(folded),
+                ..route
+            }),
+            _ => Err(hold),
+        }
     }
 
     #[inline]
@@ -164,7 +185,7 @@ impl Routes {
     pub(super) fn learn(
         &self,
         access: &Access,
-        first: Option<StoreChunk>,
+        (first, checksums): (Option<StoreChunk>, &Checksums),
         turn: usize,
     ) -> Option<u16> {
         let span = access.span;
@@ -181,8 +202,9 @@ impl Routes {
         let first = first.map_or(ON_ORIGIN, |chunk| chunk.0);
         window.learn(bits_of(span), |new| {
             for offset in offsets_in(new) {
-                let place = first.saturating_add(offset as u64 - span.first.0 % WINDOW_CHUNKS);
-                self.places[index][offset].store(place, Relaxed);
+                let distance = offset - (span.first.0 % WINDOW_CHUNKS) as usize;
+                self.places[index][offset].store(first.saturating_add(distance as u64), Relaxed);
+                self.checksums[index][offset].store(checksums[distance], Relaxed);
             }
         });
         unused.map(|index| index as u16)

@@ -25,6 +25,10 @@ impl Pace {
         self.saw_foreground = true;
     }
 
+    pub(crate) fn is_busy(&self, now: u64) -> bool {
+        now < self.busy_until
+    }
+
     pub(crate) fn spend(&mut self, work: u64) {
         self.spent_until += work;
     }

@@ -7,7 +7,7 @@
 //! makes the new cursor durable. Only then does routing change. A power cut makes it redo the
 //! step, which is harmless: the clone still reads its entries.
 
-use super::{Errand, Errands, MAX_ERRANDS};
+use super::{vetting::Vetting, Errand, Errands, Probes, MAX_ERRANDS, UNTOUCHED};
 use crate::engine::{
     admission::{Admission, Fence},
     exceptions::Place,
@@ -43,6 +43,7 @@ pub(crate) struct Revert {
     /// The origin device is whole below `cursor`, and from `end` on.
     cursor: Chunk,
     end: Chunk,
+    vetting: Vetting,
     phase: Phase,
     /// How far the step under way has come.
     reached: Chunk,
@@ -63,6 +64,10 @@ impl Revert {
             clone,
             cursor: meta.journal.summary.revert_cursor.unwrap_or_default(),
             end: meta.chunk_size().chunk_after(Sector(slot.snapshot.sectors)),
+            vetting: match slot.snapshot.progress {
+                UNTOUCHED => Vetting::Beginning,
+                _ => Vetting::Over,
+            },
             phase: Phase::Resting,
             reached: Chunk(0),
             lists: 0,
@@ -84,6 +89,43 @@ impl Revert {
 
     pub(super) fn is_moving(&self) -> bool {
         !matches!(self.phase, Phase::Resting | Phase::InDoubt(_))
+    }
+
+    /// The origin device is as it was, and a restart would find the same.
+    pub(crate) fn is_untouched(&self) -> bool {
+        !matches!(self.vetting, Vetting::Committing(_) | Vetting::Over)
+    }
+
+    pub(super) fn is_reading(&self) -> bool {
+        matches!(self.vetting, Vetting::Beginning | Vetting::Reading(_))
+    }
+
+    /// True if another pass might do more.
+    pub(super) fn vet(
+        &mut self,
+        meta: &mut Metadata,
+        admission: &Admission,
+        probes: &mut Probes,
+        tour: &mut Tour,
+    ) -> bool {
+        if self.vetting == Vetting::Over
+            || !meta.may_tidy()
+            || admission.is_turn_taken()
+            || meta.clock.wait_until(self.rest_until).is_err()
+        {
+            return false;
+        }
+        match self
+            .vetting
+            .step(meta, (probes, tour), (self.clone, self.end))
+        {
+            Ok(()) => drop(meta.fault.take_if(|fault| *fault == Error::DataDamaged)),
+            Err(Stall::Failed(error)) => {
+                (meta.fault, self.rest_until) = (Some(error), meta.clock.now + REST_MS)
+            }
+            Err(stall) => return stall == Stall::Yield,
+        }
+        true
     }
 
     pub(crate) fn is_starved(&self) -> bool {
@@ -166,6 +208,7 @@ impl Revert {
                 self.starved_at
                     .take_if(|before| meta.room(Need::Origin).is_better_than(*before));
                 let is_free = !admission.is_paused() && !admission.is_turn_taken();
+                until(self.vetting == Vetting::Over)?;
                 until(is_allowed && is_free && meta.may_tidy() && !self.is_starved())?;
                 meta.clock.wait_until(self.rest_until)?;
                 (self.reached, self.lists, self.sectors) = (self.cursor, 0, 0);
@@ -219,7 +262,8 @@ impl Revert {
                 }
                 (self.cursor, self.is_over) = (self.reached, self.reached >= self.end);
                 if meta.clock.now >= self.rest_until {
-                    meta.fault.take_if(|fault| *fault == Error::DataLost);
+                    meta.fault
+                        .take_if(|it| matches!(it, Error::DataLost | Error::DataDamaged));
                 }
                 Phase::Resting
             }

@@ -10,6 +10,7 @@ use crate::engine::{
     format::Run,
     journal::{Buffer, Need},
     metadata::Metadata,
+    space::Stored,
     stall::{is_over, Stall, Step},
     Chunk, Device, Duplicate, EntryAt, Reply, Span, StoreChunk, MAX_CHUNKS,
 };
@@ -109,6 +110,18 @@ impl Dedup {
         // The sweep may have dropped or relabelled either entry during the reads.
         let unchanged = Self::candidates(cx.meta, duplicate, done)?;
         let unchanged = unchanged.filter(|(run, kept)| (run.start, *kept) == (drop.start, keep));
+        if let Some((run, _)) = unchanged {
+            let sides = [(duplicate.drop, drop.start)]
+                .into_iter()
+                .chain(duplicate.keep.zip(keep));
+            for ((at, start), buffer) in sides.zip(buffers) {
+                let stored = Stored::of(
+                    &cx.meta.journal,
+                    Run::new(start, run.chunks.min(drop.chunks)),
+                );
+                cx.meta.verify(at.chunk + done, stored, buffer)?;
+            }
+        }
         let Some((run, _)) = unchanged.filter(|_| equal) else {
             return Ok(chunks);
         };

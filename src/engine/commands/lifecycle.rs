@@ -2,11 +2,11 @@
 
 //! Commands for the store as a whole: opening, settling, changing and closing it.
 
-use super::{fingerprint::Look, reserving::Reserving, Context};
+use super::{fingerprint::Look, recopy::Recopy, reserving::Reserving, Context};
 use crate::engine::{
     background::Revert,
     format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
-    journal::{Need, Replay, MIN_BUFFER_BLOCKS},
+    journal::{Need, MIN_BUFFER_BLOCKS},
     metadata::{Metadata, Trust},
     require,
     stall::{until, Stall, Step},
@@ -64,15 +64,19 @@ fn check_data_label(cx: &mut Context<'_>) -> Step {
 }
 
 /// Fails if a copy of the superblock is newer than the one loaded. Whoever opens a store writes both.
-fn check_superblock(cx: &mut Context<'_>, copy: usize) -> Step {
+pub(super) fn check_superblock(cx: &mut Context<'_>, copy: usize) -> Step {
     let header = match read_header(cx, Device::Metadata, SUPERBLOCK_AT[copy]) {
         Err(Stall::Failed(_)) => None,
         other => other?,
     };
-    let disk = &cx.meta.journal.disk;
-    let is_newer = |header: Header| match header.store == disk.store {
-        true => header.sequence > disk.checkpoint.generation,
-        false => copy == disk.copy,
+    let journal = &mut cx.meta.journal;
+    // The checkpoint that follows replaces it. One that a crash may have torn does not count.
+    let was_at_rest =
+        journal.disk.open_on.is_none() || (journal.has_started() && journal.is_at_rest());
+    journal.count_repairs((header.is_none() && was_at_rest).into());
+    let is_newer = |header: Header| match header.store == journal.disk.store {
+        true => header.sequence > journal.newest_generation(),
+        false => copy == journal.disk.copy && !journal.has_started(),
     };
     Ok(require(!header.is_some_and(is_newer), Error::StoreChanged)?)
 }
@@ -92,7 +96,7 @@ fn load_witnesses(cx: &mut Context<'_>) -> Step {
 /// How far loading, starting, syncing or closing has come.
 #[derive(Default)]
 pub(super) struct Lifecycle {
-    replay: Replay,
+    recopy: Recopy,
     snapshots_loaded: [u64; 2],
     look: Look,
     reserving: Reserving,
@@ -125,12 +129,13 @@ impl Lifecycle {
             return Ok(Reply::Done);
         }
         cx.once(0, check_data_label)?;
-        cx.once(1, |cx| cx.meta.journal.replay(&mut self.replay))?;
+        cx.once(1, |cx| cx.meta.journal.replay())?;
         cx.once(2, |cx| {
             (cx.meta.versions).load(&mut cx.meta.journal, &mut self.snapshots_loaded)
         })?;
         cx.once(3, load_witnesses)?;
         cx.once(4, |cx| self.reserving.step(cx))?;
+        cx.once(5, |cx| cx.background.scrub.load(cx.meta))?;
         if cx.meta.journal.disk.has_given_up_snapshots() {
             cx.background.loss.accept(cx.meta);
         }
@@ -156,7 +161,8 @@ impl Lifecycle {
         // Any time may have passed since the load, and nothing has kept others out.
         cx.once(0, |cx| check_superblock(cx, 0))?;
         cx.once(1, |cx| check_superblock(cx, 1))?;
-        cx.once(2, |cx| {
+        cx.once(2, |cx| self.recopy.step(cx))?;
+        cx.once(3, |cx| {
             self.check_fingerprint(cx)?;
             self.has_checked_disks = true;
             // A power cut must not make a changed origin look sound before its snapshots are lost.
@@ -165,7 +171,7 @@ impl Lifecycle {
             cx.meta.journal.start();
             Ok(())
         })?;
-        cx.once(3, Context::checkpoint)?;
+        cx.once(4, Context::checkpoint)?;
         cx.background.loss.await_outcome(cx.meta)?;
         Ok(Reply::Done)
     }
@@ -184,6 +190,7 @@ impl Lifecycle {
     pub(super) fn sync(&mut self, cx: &mut Context<'_>) -> Step<Reply> {
         cx.once(0, |cx| {
             until(!cx.background.is_moving() || cx.background.may_revert())?;
+            until(cx.background.is_allowed || cx.background.probes.are_at_rest())?;
             Ok(cx.meta.journal.check_writable()?)
         })?;
         let journal = &mut cx.meta.journal;
@@ -242,6 +249,10 @@ impl Lifecycle {
         cx.meta.journal.check_writable()?;
         cx.background.loss.await_outcome(cx.meta)?;
         if cx.meta.journal.wanted.open_on.is_some() {
+            match cx.background.scrub.save(cx.meta) {
+                Ok(()) | Err(Stall::Failed(_)) => {}
+                stalled => stalled?,
+            }
             cx.meta.space.await_discards(&mut cx.meta.journal)?;
             let fingerprint = self.look.take(cx);
             // An origin that fails is no reason to leave the store open.

@@ -8,9 +8,11 @@ mod dedup;
 mod fingerprint;
 mod lifecycle;
 mod query;
+mod recopy;
 mod recount;
 mod reflink;
 mod reserving;
+mod scrub;
 mod skip;
 mod snapshots;
 mod upgrade;
@@ -155,6 +157,9 @@ impl Execution<'_> {
             Command::Publish { tag, id, created } => snapshots::publish(cx, tag, id, created),
             Command::Reset(tag, source) => snapshots::reset(cx, tag, source),
             Command::Revert(tag) => snapshots::revert(cx, tag),
+            Command::CancelRevert => snapshots::cancel_revert(cx),
+            Command::Scrub(seconds) => scrub::scrub(cx, seconds),
+            Command::Damage { volume, .. } => scan.damage(cx, volume, rows),
             Command::Reflink {
                 source,
                 from,

@@ -8,11 +8,11 @@ use crate::{
     engine::{
         background::Revert,
         exceptions::{Place, Record},
-        format::{Run, TreeId},
+        format::Run,
         memory::Allocator,
         metadata::{Metadata, Moment, Tour},
         space::Space,
-        stall::{Stall, Step},
+        stall::{until, Stall, Step},
         versions::{VersionTree, MAX_LABELS, MAX_LEAVES},
         ChangedRange, Chunk, Command, EntryAt, EntryInfo, Error, Handle, Label, Reply, Result, Row,
         Sector, Source, Tag, MAX_CHUNKS,
@@ -32,6 +32,8 @@ pub(super) struct Scan {
     /// Only for those that need no more than some labels' lists.
     tour: Option<Tour>,
     count: u64,
+    /// A revert has got to this position among the records of damage.
+    damage_seen: u64,
     /// A changed range that the next may yet continue, and whether it is unneeded.
     open_row: Option<(ChangedRange, bool)>,
     /// The weight below each node, and the generation of the snapshots that it is for.
@@ -53,13 +55,14 @@ impl Scan {
         Ok(Self {
             cursor: match *command {
                 Command::Diff { from, .. } => from.0,
-                Command::Entries { from, .. } => from,
+                Command::Entries { from, .. } | Command::Damage { from, .. } => from,
                 _ => 0,
             },
             tour: tours
                 .then(|| Tour::new(&mut Allocator::default()))
                 .transpose()?,
             count: 0,
+            damage_seen: 0,
             open_row: None,
             sums: Array::new(if weighs { MAX_LABELS } else { 0 }, |_| 0)?,
             weighed_at: None,
@@ -303,6 +306,7 @@ impl Scan {
         let (handle, snapshot) = meta.users_snapshot(tag)?;
         let leaf = meta.versions.leaf(handle)?;
         let end = meta.chunk_size().chunk_after(Sector(snapshot.sectors));
+        meta.require_undamaged(&mut self.damage_seen, leaf)?;
         self.scan_lists(meta, end, Some(leaf), |meta, scan, chunks| {
             let tree = &meta.versions.tree;
             match meta.entry_for(leaf).map(|entry| entry.place) {
@@ -317,6 +321,40 @@ impl Scan {
         Ok(self.count)
     }
 
+    /// The origin has damage only where a revert's clone stands in for it.
+    pub(super) fn damage(
+        &mut self,
+        cx: &mut Context<'_>,
+        volume: Option<Source>,
+        rows: &mut dyn FnMut(Row) -> bool,
+    ) -> Step<Reply> {
+        let (size, meta) = (cx.meta.chunk_size(), &mut *cx.meta);
+        let side = volume
+            .map(|it| Side::new(meta, cx.background.revert.as_ref(), it))
+            .transpose()?;
+        if side.is_some_and(|side| side.leaf.is_none()) {
+            return Ok(Reply::Done);
+        }
+        // Whoever has just had an error should find it here.
+        until(!cx.background.is_confirming_damage(meta))?;
+        for _ in 0..LISTS_PER_TURN {
+            let Some(kept) = meta.next_damage(&mut self.cursor, side.and_then(|it| it.leaf))?
+            else {
+                return Ok(Reply::Done);
+            };
+            let range = ChangedRange {
+                start: size.start_of(kept.chunk),
+                sectors: size.sectors(),
+                zero: false,
+            };
+            if !rows(Row::Changed(range)) {
+                return Ok(Reply::More(self.cursor));
+            }
+            self.cursor += 1;
+        }
+        Err(Stall::Yield)
+    }
+
     /// The cursor is a key of the exception tree. It goes through a range in parts within which
     /// every shared entry has one count, and through each part by rising label.
     pub(super) fn entries(
@@ -326,7 +364,7 @@ impl Scan {
         doomed: &[Tag],
         rows: &mut dyn FnMut(Row) -> bool,
     ) -> Step<Reply> {
-        if shared_only && meta.journal.summary.roots[TreeId::References as usize].is_none() {
+        if shared_only && !Space::shares_any(&mut meta.journal)? {
             return Ok(Reply::Done);
         }
         self.weigh_snapshots(meta, doomed);

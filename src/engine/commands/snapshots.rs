@@ -8,12 +8,12 @@
 use super::{Context, Scan};
 use crate::engine::{
     admission::Fence,
-    background::Revert,
+    background::{Revert, UNTOUCHED},
     format::Feature,
     journal::Need,
     metadata::Metadata,
     require,
-    space::Space,
+    space::{Space, Stored},
     stall::{Stall, Step},
     versions::{HoldRule, Kind, Made, Name, Snapshot},
     Command, Create, Error, Handle, Id, Label, Properties, Reply, Result, Source, Tag, Volume,
@@ -183,12 +183,26 @@ pub(super) fn revert(cx: &mut Context<'_>, tag: Tag) -> Step<Reply> {
                 ..Create::of(source)
             };
             let handle = cx.meta.versions.free_slot(&cx.meta.journal, Kind::Revert)?;
-            (handle, new_snapshot(cx.meta, &create))
+            let mut clone = new_snapshot(cx.meta, &create);
+            if Stored::have_checksums(&cx.meta.journal) {
+                clone.progress = UNTOUCHED;
+            }
+            (handle, clone)
         }
     };
     // A smaller clone would drop what the earlier one has yet to move beyond its end.
     require(target.sectors >= clone.sectors, Error::Reverting)?;
     branch(cx, source, handle, clone)
+}
+
+pub(super) fn cancel_revert(cx: &mut Context<'_>) -> Step<Reply> {
+    cx.quiesce([Some(Fence::all_of(Volume::Origin)), None])?;
+    let revert = cx.background.revert.as_ref().filter(|it| it.is_untouched());
+    let clone = revert.ok_or(Error::NotReverting)?.clone_handle();
+    cx.meta.versions.delete(&mut cx.meta.journal, clone)?;
+    cx.background.revert = Revert::resume(cx.meta, cx.admission);
+    cx.meta.fault.take_if(|fault| *fault == Error::DataDamaged);
+    cx.commit(Reply::Done)
 }
 
 pub(super) fn delete(cx: &mut Context<'_>, tag: Tag) -> Step<Reply> {

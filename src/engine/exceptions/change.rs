@@ -10,8 +10,8 @@
 use super::{Entry, List, Place, Record, EXCEPTIONS};
 use crate::engine::{
     format::Run,
-    journal::{Journal, Need},
-    space::Space,
+    journal::{Buffer, Journal, Need},
+    space::{Space, Stored},
     stall::{Stall, Step},
     versions::VersionTree,
     Chunk, Error, Label,
@@ -52,11 +52,16 @@ fn release(space: &mut Space, journal: &mut Journal, list: &List, entry: &Entry)
     }
 }
 
-/// Takes up the store chunks of an entry that is about to join `list`.
-fn acquire(journal: &mut Journal, list: &List, place: Place) -> Step {
+/// Takes up the store chunks of an entry that is about to join `list`. New ones get the checksums of
+/// their `contents`, where those are in the engine's memory.
+fn acquire(journal: &mut Journal, list: &List, place: Place, contents: Option<Buffer>) -> Step {
     let chunks = list.chunks();
     match place {
-        Place::Store(start) => Space::allocate(journal, Run::new(start, chunks)),
+        Place::Store(start) => {
+            let run = Run::new(start, chunks);
+            Space::allocate(journal, run)?;
+            Stored::of(journal, run).set_checksums(journal, contents)
+        }
         Place::Shared(start) => Space::refer(journal, Run::new(start, chunks)),
         Place::Zeros | Place::Lost | Place::Unneeded => Ok(()),
     }
@@ -201,7 +206,7 @@ impl Editor<'_> {
         list.stretch(label).note(self.journal, self.need, place)?;
         space.transact(self.journal, self.need, |space, journal| {
             // First, since the replaced entry may hold the only other reference to `place`.
-            acquire(journal, list, place)?;
+            acquire(journal, list, place, None)?;
             replaced.map_or(Ok(()), |entry| release(space, journal, list, &entry))?;
             // Or each of a row of snapshots would keep all free space in the index.
             let is_lifted =
@@ -223,15 +228,16 @@ impl Editor<'_> {
     }
 
     /// Hands the origin's readers at `start` over to a copy in `run`, which the commit will write.
-    pub(crate) fn preserve(&mut self, start: Chunk, run: Run, digest: Option<u32>) -> Step {
+    pub(crate) fn preserve(&mut self, start: Chunk, run: Run, contents: Buffer) -> Step {
         self.isolate(start, run.chunks)?;
         let (label, list) = (self.label_of_all()?, &*self.list);
         list.stretch(label)
             .note(self.journal, self.need, Place::Store(run.start))?;
         self.journal.transact(self.need, |journal| {
-            journal.vouch_for(run, digest)?;
-            acquire(journal, list, Place::Store(run.start))?;
-            put(journal, start, run.chunks, label, Place::Store(run.start))
+            // Hashing comes last, since a page that is missing makes it all start again.
+            put(journal, start, run.chunks, label, Place::Store(run.start))?;
+            acquire(journal, list, Place::Store(run.start), Some(contents))?;
+            journal.vouch_for(run, start, contents)
         })
     }
 

@@ -20,11 +20,14 @@ impl Features {
     pub const RESERVED: u32 = 2;
     /// Incompatible: new entries are noted in the index, which may still lack older ones.
     pub const INDEXING: u32 = 16;
-    /// Read-only-compatible, and reserved: data chunks carry checksums.
+    /// Incompatible: new metadata is written twice, but older blocks may have one copy.
+    pub const DUPLICATING: u32 = 128;
+    /// Read-only-compatible, and never set. [`Feature::Checksums`] is incompatible instead.
     pub const DATA_CHECKSUMS: u32 = 1;
 
     /// The incompatible bits that this release knows.
-    pub const KNOWN: u32 = Self::SHARING | Self::RESERVED | Self::INDEXING | Feature::ALL_BITS;
+    pub const KNOWN: u32 =
+        Self::SHARING | Self::RESERVED | Self::INDEXING | Self::DUPLICATING | Feature::ALL_BITS;
 
     /// What a new store gets: every [`Feature`].
     pub fn newest() -> Self {
@@ -79,4 +82,6 @@ macro_rules! features {
 features! {
     Skipping, 2, "skipping", "snapshots that leave out free space or files";
     Index, 3, "index", "an index, so that diff, send, revert and delete cost only what changed";
+    Duplicates, 5, "duplicates", "two copies of all metadata";
+    Checksums, 6, "checksums", "checksums on preserved data";
 }

@@ -5,7 +5,7 @@
 //! A store is checked against some of those bounds when it is read, so they are part of the format.
 
 use super::BODY_SIZE;
-use crate::engine::{BLOCK_SECTORS, MAX_CHUNKS};
+use crate::engine::{ChunkSize, BLOCK_SECTORS, MAX_CHUNKS};
 
 /// The most snapshots that users can have in a store.
 pub const MAX_SNAPSHOTS: u16 = 4096;
@@ -20,6 +20,8 @@ const FREE_TREE_SLACK: u64 = 8;
 /// Metadata for a chunk at worst: 36 for an entry in a half-full leaf and its share of the free map,
 /// and the rest for the index, which stops growing when a quarter is left.
 const BYTES_PER_CHUNK: u64 = 52;
+/// Checksums take 5 bytes for a block in full leaves, and are mostly added in order.
+const BYTES_PER_BLOCK: u64 = 6;
 
 /// Sizes that are fixed when a store is formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,9 +128,10 @@ impl Limits {
     }
 
     /// A log with which ordinary writes fill this much data first.
-    pub(super) fn log_blocks_for(&self, data_chunks: u64) -> u64 {
+    pub(super) fn log_blocks_for(&self, data_chunks: u64, chunk_size: ChunkSize) -> u64 {
+        let per_chunk = BYTES_PER_CHUNK + chunk_size.blocks() * BYTES_PER_BLOCK;
         let table_bytes = self.leaves() as u64 * 512;
-        let bytes = data_chunks.min(MAX_CHUNKS) * BYTES_PER_CHUNK + table_bytes;
+        let bytes = data_chunks.min(MAX_CHUNKS) * per_chunk + table_bytes;
         let pages = bytes / u64::from(self.page_bytes);
         // Twice for collection, and an eighth for the reserves.
         let blocks = self.blocks_for((pages * 9 / 4).min(MAX_LOG_BLOCKS) as usize);

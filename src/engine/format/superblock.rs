@@ -211,11 +211,13 @@ impl Superblock {
 
     fn is_sound(&self) -> bool {
         let checkpoint = &self.checkpoint;
+        let duplicates = Features::DUPLICATING | Feature::Duplicates.bit();
         self.layout.check_origin(self.origin_sectors).is_ok()
             && checkpoint.generation < MAX_COUNTER
             && checkpoint.redo_start < MAX_COUNTER
             && checkpoint.replay_pages as usize <= 128 * self.layout.limits.group_pages()
             && checkpoint.ring.is_sound(&self.layout)
+            && self.layout.has_twins() == (self.features.incompatible & duplicates != 0)
             && (self.has_index() || checkpoint.summary.roots[TreeId::Index as usize].is_none())
     }
 

@@ -64,6 +64,9 @@ struct Load {
     frame: usize,
     io: IoId,
     tries: u8,
+    /// The copy that is being read, and those that are known to be bad or do not exist.
+    copy: u8,
+    is_bad: [bool; 2],
     /// Nobody is told if it fails.
     is_guess: bool,
 }
@@ -103,6 +106,8 @@ impl Cache {
             frame: 0,
             io: IoId(0),
             tries: 0,
+            copy: 0,
+            is_bad: [false; 2],
             is_guess: false,
         };
         Ok(Self {
@@ -187,7 +192,7 @@ impl Journal {
             return Stall::Frame(self.cache.loads[0].frame as u32);
         }
         let started = self.cache.vacate().and_then(|frame| {
-            let io = self.read_log(wanted.position, frame)?;
+            let io = self.read_log(wanted.position, 0, frame)?;
             self.cache.occupy(frame, wanted.key, Frame::Loading);
             self.cache.misses += u64::from(matches!(wanted.key, Key::Page(_)));
             self.cache.loads.push(Load {
@@ -195,6 +200,8 @@ impl Journal {
                 frame,
                 io,
                 tries: 1,
+                copy: 0,
+                is_bad: [false, !self.layout().has_twins()],
                 is_guess,
             });
             self.cache.last_miss = (!is_guess).then_some(frame as u32);
@@ -228,25 +235,33 @@ impl Journal {
         sector.ok_or(Error::DamagedMap)
     }
 
-    fn read_log(&mut self, position: Position, frame: usize) -> Result<IoId> {
-        let start = self.log_sector(position)?;
+    fn read_log(&mut self, position: Position, copy: u8, frame: usize) -> Result<IoId> {
+        let start = self
+            .copy_at(position, copy.into())
+            .ok_or(Error::DamagedMap)?;
         Ok(self.io.read_blocks(start, 1, frame))
     }
 
     /// Takes in the reads that have ended.
     pub(super) fn finish_loads(&mut self) {
         for index in (0..self.cache.loads.len()).rev() {
-            let load = self.cache.loads[index];
-            let verdict = match self.io.take(load.io) {
+            let mut load = self.cache.loads[index];
+            let mut verdict = match self.io.take(load.io) {
                 None => continue,
                 Some(read) => read.and_then(|()| self.verify(load)),
             };
-            if verdict == Err(Error::MetadataIo) && load.tries < READ_TRIES && !load.is_guess {
-                if let Ok(io) = self.read_log(load.wanted.position, load.frame) {
-                    let tries = load.tries + 1;
-                    self.cache.loads[index] = Load { io, tries, ..load };
+            if let Err(error) = verdict {
+                load.is_bad[usize::from(load.copy)] |= error != Error::MetadataIo;
+                if let Some(again) = self.try_again(load) {
+                    self.cache.loads[index] = again;
                     continue;
                 }
+                if load.is_bad != [true; 2] {
+                    verdict = Err(Error::MetadataIo);
+                }
+            } else if load.copy == 1 {
+                self.mender
+                    .add(load.wanted.position.group(&self.disk.layout));
             }
             match verdict {
                 Ok(()) => self.cache.frames[load.frame] = Frame::Clean,
@@ -256,6 +271,23 @@ impl Journal {
             }
             self.cache.loads.swap_remove(index);
         }
+    }
+
+    /// The copies take turns, since a disk can spend long on a sector that it cannot read.
+    fn try_again(&mut self, load: Load) -> Option<Load> {
+        let most = READ_TRIES << u8::from(self.layout().has_twins());
+        let may_try = |&copy: &u8| !load.is_bad[usize::from(copy)] && load.tries < most;
+        let copy = [load.copy ^ 1, load.copy]
+            .into_iter()
+            .find(may_try)
+            .filter(|_| !load.is_guess)?;
+        let io = self.read_log(load.wanted.position, copy, load.frame).ok()?;
+        Some(Load {
+            io,
+            copy,
+            tries: load.tries + 1,
+            ..load
+        })
     }
 
     fn verify(&self, Load { wanted, frame, .. }: Load) -> Result {

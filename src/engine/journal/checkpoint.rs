@@ -11,7 +11,7 @@ use super::{
     cache::{Changed, Frame, Key},
     io_pool::IoPool,
     map::MapNode,
-    Journal, Mode,
+    Journal, Mode, Writes,
 };
 use crate::engine::{
     format::{BlockType, Checkpoint, Header, Position, Ring, Superblock},
@@ -35,7 +35,7 @@ struct Group {
     /// The root of the map before this group, and the ring after it: where to go on if it fails.
     root_before: u32,
     ring_after: Ring,
-    write: Option<IoId>,
+    writes: Writes,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -223,6 +223,7 @@ impl Journal {
     fn open_group(&mut self) -> Step {
         // `pages_allowed` has kept this room, but a replay goes by what the disk says.
         require(self.log_room() > 0, Error::MetadataIo)?;
+        until(!self.mender.is_at(self.ring.head.slot))?;
         let (position, map_frame) = (self.ring.head, self.cache.vacate()?);
         self.cache
             .occupy(map_frame, Key::Map(position), Frame::Frozen);
@@ -235,7 +236,7 @@ impl Journal {
             map_frame,
             root_before,
             ring_after: self.ring,
-            write: None,
+            writes: Writes::default(),
         });
         Ok(())
     }
@@ -284,7 +285,7 @@ impl Journal {
         let start = self.log_sector(group.position)?;
         let range = (start, (1 + pages.len() as u64) * BLOCK_SECTORS);
         let from = IoPool::chain(group.map_frame);
-        self.checkpoint.groups[index].write = Some(self.io.write(Device::Metadata, range, from));
+        self.checkpoint.groups[index].writes = self.write_metadata(range, from, false);
         Ok(())
     }
 
@@ -292,14 +293,16 @@ impl Journal {
     /// and all later ones are appended again after it.
     fn await_groups(&mut self) -> Step {
         let groups = &self.checkpoint.groups;
-        let mut writes = groups.iter().filter_map(|group| group.write);
+        let mut writes = groups.iter().flat_map(|group| group.writes).flatten();
         if let Some(write) = writes.find(|&write| !self.io.is_done(write)) {
             return Err(Stall::Io(write));
         }
         let mut first_failed = None;
         for (index, group) in self.checkpoint.groups.iter_mut().enumerate().rev() {
-            if let Some(Err(error)) = group.write.take().and_then(|write| self.io.take(write)) {
-                first_failed = Some((index, error));
+            for write in core::mem::take(&mut group.writes).into_iter().flatten() {
+                if let Some(Err(error)) = self.io.take(write) {
+                    first_failed = Some((index, error));
+                }
             }
         }
         let Some((index, error)) = first_failed else {

@@ -5,8 +5,8 @@
 //! A commit first flushes the data device if its entries name data that was written earlier. It
 //! then writes its redo blocks and its copies side by side, all with FUA. A power cut can keep the
 //! blocks without the copies, so replay checks the last commit's copies against their digests.
-//! Any later commit proves the earlier ones, which are then *confirmed*. A large copy has no
-//! digest, which would cost more than a trip to the disk, and so its commit writes the blocks last.
+//! Any later commit proves the earlier ones, which are then *confirmed*. A commit with a large
+//! copy writes its blocks last instead, since checking that would cost more than a trip to the disk.
 //!
 //! An epoch whose blocks do not fit the ring, or fail to write, is made durable by a checkpoint
 //! instead. Until then no later block is written, so that the ring never has a gap. A flush or a
@@ -16,7 +16,7 @@ use super::{
     health::Activity,
     io_pool::{Buffer, IoPool, MAX_IO_BLOCKS},
     redo::Record,
-    Journal, Mode,
+    Journal, Mode, Writes,
 };
 use crate::engine::{
     format::{BlockType, Header, Run, BODY_SIZE},
@@ -72,7 +72,7 @@ pub(super) struct Commits {
     blocks_are_held_back: bool,
     /// How many redo blocks the sealed epoch has; none if it is left to a checkpoint.
     sealed_blocks: Option<u64>,
-    block_writes: [Option<IoId>; 2],
+    block_writes: [Writes; 2],
 }
 
 impl Commits {
@@ -97,7 +97,7 @@ impl Commits {
             sealed_has_copies: false,
             blocks_are_held_back: false,
             sealed_blocks: None,
-            block_writes: [None; 2],
+            block_writes: Default::default(),
         })
     }
 
@@ -108,10 +108,6 @@ impl Commits {
 
     pub(super) fn has_room_for_copy(&self) -> bool {
         self.open_copies.room() > 0
-    }
-
-    pub(super) fn write_copies_first(&mut self) {
-        self.copies_go_first = true;
     }
 
     fn sealed(&self) -> Epoch {
@@ -193,11 +189,11 @@ impl Journal {
         self.flush_data_first()
     }
 
-    /// Whether a copy of so many blocks should be vouched for by its digest.
-    pub(crate) fn wants_digest(&self, blocks: u64) -> bool {
+    /// Whether the open epoch's commit will write a copy of so many blocks before its own.
+    pub(super) fn sends_copy_first(&mut self, blocks: u64) -> bool {
         // About 256 KiB, and less where pages are small, so that the simulator's stores meet both.
-        let most = self.layout().limits.entries_per_page() as u64 / 4;
-        blocks <= most && !self.commits.copies_go_first
+        self.commits.copies_go_first |= blocks > self.layout().limits.entries_per_page() as u64 / 4;
+        self.commits.copies_go_first
     }
 
     /// Has the open epoch's commit write a copy that it has vouched for.
@@ -348,7 +344,7 @@ impl Journal {
             let at = self.layout().redo_sector(start + skip);
             let range = (at, blocks * BLOCK_SECTORS);
             let from = IoPool::chain(self.redo_buffer + skip as usize);
-            (blocks > 0).then(|| self.io.write_fua(Device::Metadata, range, from))
+            self.write_metadata(range, from, true)
         });
     }
 
@@ -389,7 +385,11 @@ impl Journal {
     fn has_written(&self) -> bool {
         let commits = &self.commits;
         let copy_writes = commits.sealed_copies.iter().map(|copy| copy.io);
-        let writes = commits.block_writes.into_iter().chain(copy_writes);
+        let writes = commits
+            .block_writes
+            .into_iter()
+            .flatten()
+            .chain(copy_writes);
         matches!(commits.stage, Stage::Writing) && writes.flatten().all(|io| self.io.is_done(io))
     }
 
@@ -397,7 +397,7 @@ impl Journal {
     fn take_in_writes(&mut self) -> Result {
         let commits = &mut *self.commits;
         let block_writes = core::mem::take(&mut commits.block_writes);
-        for io in block_writes.into_iter().flatten() {
+        for io in block_writes.into_iter().flatten().flatten() {
             if self.io.take(io) != Some(Ok(())) {
                 self.skipped += u64::from(commits.sealed_blocks.take().is_some());
             }

@@ -4,6 +4,8 @@
 //!
 //! Nothing is called back. Whoever starts an I/O keeps its id, and takes the outcome when it is in.
 
+use core::ops::Range;
+
 use crate::engine::{
     format::digest,
     memory::{Allocator, Queue, Stack},
@@ -103,13 +105,26 @@ impl IoPool {
         (start, sectors): SectorRange,
         payload: Payload,
     ) -> IoId {
+        let io = self.prepare(device, (op, fua), (start, sectors), payload);
+        self.actions.push(Action::Io(io));
+        io.id
+    }
+
+    #[inline(always)]
+    fn prepare(
+        &mut self,
+        device: Device,
+        (op, fua): (Op, bool),
+        (start, sectors): SectorRange,
+        payload: Payload,
+    ) -> Io {
         debug_assert!(!self.unused_ids.is_empty());
         let id = IoId(self.unused_ids.pop().unwrap_or_default());
         let timed = device != Device::Origin && !matches!(payload, Payload::Request { .. });
         self.outcomes[usize::from(id.0)] = Outcome::InFlight { device, timed };
         self.silences[device as usize].awaited += u32::from(timed);
         self.in_flight += 1;
-        self.actions.push(Action::Io(Io {
+        Io {
             id,
             device,
             op,
@@ -117,8 +132,21 @@ impl IoPool {
             start,
             sectors,
             payload,
-        }));
-        id
+        }
+    }
+
+    /// Has some sectors of a buffer copied to `offset` in a request's own.
+    pub(crate) fn deliver(
+        &mut self,
+        buffer: Buffer,
+        sectors: Range<u64>,
+        id: RequestId,
+        offset: u64,
+    ) -> IoId {
+        let range = (Sector(sectors.start), sectors.end);
+        let from = self.prepare(Device::Origin, (Op::Write, false), range, buffer.payload());
+        self.actions.push(Action::Deliver { from, id, offset });
+        from.id
     }
 
     pub(crate) fn read(&mut self, device: Device, range: SectorRange, into: Buffer) -> IoId {

@@ -13,6 +13,7 @@ mod health;
 mod index;
 mod io_pool;
 mod map;
+mod mend;
 mod redo;
 mod replay;
 mod scan;
@@ -25,7 +26,7 @@ pub use scan::{CommitScan, Copies, CopyCheck};
 pub use transaction::{next_free_page, FREE_PAGE};
 pub(crate) use {
     io_pool::{Buffer, IoPool, MAX_IO_BLOCKS},
-    replay::Replay,
+    mend::LogWalk,
     transaction::Need,
 };
 
@@ -33,7 +34,7 @@ use super::{
     format::{Layout, Position, Ring, Summary, Superblock, Witness, BODY_SIZE, MAX_WITNESSES},
     memory::{Allocator, Stack},
     stall::{until, Stall, Step},
-    Epoch, Error, Options, PageNo, Result, BLOCK_SIZE,
+    Device, Epoch, Error, IoId, Op, Options, PageNo, Payload, Result, SectorRange, BLOCK_SIZE,
 };
 use crate::host::Boxed;
 use cache::{Cache, MAX_LOADS};
@@ -42,15 +43,20 @@ use collect::Collector;
 use commit::{Commits, MAX_COPY_WRITES};
 use health::{Activity, Health};
 use map::{NodeCache, Shortcuts};
+use mend::Mender;
+use replay::Replay;
 use superblocks::Superblocks;
 
 /// The most I/Os that the journal has going.
-pub(crate) const MAX_JOURNAL_IOS: usize = MAX_LOADS + MAX_GROUPS + MAX_COPY_WRITES + 4;
+pub(crate) const MAX_JOURNAL_IOS: usize = MAX_LOADS + 2 * MAX_GROUPS + MAX_COPY_WRITES + 8;
 /// The least memory for copies, unless two chunks are more.
 pub(crate) const MIN_BUFFER_BLOCKS: usize = 64;
 
 /// The kernel allocates no array of 2 GiB.
 const MAX_NODES: usize = 1 << 23;
+
+/// One write for each copy of some blocks.
+type Writes = [Option<IoId>; 2];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {
@@ -123,11 +129,15 @@ pub(crate) struct Journal {
     checkpoint_requested: bool,
     short_of_room: bool,
     collector: Collector,
+    mender: Boxed<Mender>,
+    replay: Boxed<Replay>,
     skipped: u64,
 
     /// Blocks of the engine's memory that follow the cache's.
     redo_buffer: usize,
     superblock_buffer: usize,
+    /// Two groups long, for the mender, and before that for replay.
+    spare_buffer: usize,
 }
 
 impl Journal {
@@ -162,8 +172,13 @@ impl Journal {
         let commit_blocks = limits.commit_blocks();
         let two_chunks = 2 * layout.chunk_size.blocks() as usize;
         let buffers = options.copy_blocks.max(MIN_BUFFER_BLOCKS).max(two_chunks);
+        let spare_buffer = frames + commit_blocks + 1;
         let mut journal = Self {
-            io: IoPool::new(memory, frames + commit_blocks + 1, buffers)?,
+            io: IoPool::new(
+                memory,
+                spare_buffer + 2 * limits.group_blocks as usize,
+                buffers,
+            )?,
             disk: memory.build(|_| Ok(*superblock))?,
             wanted: memory.build(|_| Ok(*superblock))?,
             witnesses: memory.stack(MAX_WITNESSES, Witness::default())?,
@@ -191,9 +206,12 @@ impl Journal {
             checkpoint_requested: false,
             short_of_room: false,
             collector: Collector::new(checkpoint.ring.tail),
+            mender: memory.build(Mender::new)?,
+            replay: memory.build(|_| Ok(Replay::default()))?,
             skipped: 0,
             redo_buffer: frames,
             superblock_buffer: frames + commit_blocks,
+            spare_buffer,
         };
         journal.measure();
         memory.boxed(journal)
@@ -209,6 +227,26 @@ impl Journal {
         let reserve = layout.limits.free_tree_pages(self.data_chunks).min(most);
         let origin = capacity - reserve as u32;
         self.page_limits = [origin - origin / 32, origin, capacity];
+    }
+
+    /// Writes some blocks of the ring or of a group, if there are any.
+    fn write_metadata(
+        &mut self,
+        (start, sectors): SectorRange,
+        from: Payload,
+        fua: bool,
+    ) -> Writes {
+        let mut copies = self.disk.layout.copies_of(start).filter(|_| sectors > 0);
+        let mut write = |at| {
+            self.io
+                .start(Device::Metadata, (Op::Write, fua), (at, sectors), from)
+        };
+        [(); 2].map(|()| copies.next().map(&mut write))
+    }
+
+    /// The data area is about to lose its end to a twin.
+    pub(crate) fn is_shrinking(&self) -> bool {
+        self.wanted.layout.has_twins() && !self.layout().has_twins()
     }
 
     /// The journal owns the pool because any look at a page may start a read. It lends it out for
@@ -356,6 +394,7 @@ impl Journal {
             turn.progressed = self.attempt(Activity::Collection, Self::collect) || self.is_back();
             turn.due = self.linger(now);
         }
+        turn.progressed |= self.mend();
         if let Some(with_checkpoint) = self.should_seal() {
             self.seal(with_checkpoint);
             turn.progressed = true;
@@ -367,7 +406,10 @@ impl Journal {
 
     /// Somebody has asked for something that only a turn can start.
     pub(crate) fn has_work(&self) -> bool {
-        self.io.has_actions() || self.should_seal().is_some() || self.collector_is_needed()
+        self.io.has_actions()
+            || self.should_seal().is_some()
+            || self.collector_is_needed()
+            || (self.mender.is_due() && self.is_running())
     }
 
     /// Whether the checkpoints whose tail was at or after `tail` are still whole on disk.

@@ -4,13 +4,14 @@
 
 use crate::engine::{
     format::{Header, Layout, Reader, Run, Summary, Writer},
-    Block, PageNo, StoreChunk,
+    Block, Chunk, PageNo, StoreChunk, MAX_CHUNKS,
 };
 
 const SPLICE: u8 = 1;
 const FRESH: u8 = 2;
 const COPY: u8 = 3;
 const SUMMARY: u8 = 4;
+const UNPROVEN: u8 = 5;
 
 /// Replaces `removed` bytes at `offset` in a page.
 #[derive(Clone, Copy, Debug)]
@@ -64,6 +65,8 @@ pub enum Record<'a> {
     Fresh(PageNo),
     /// The commit counts only if this run, written beside it, has this digest.
     Copy(Run, u32),
+    /// This run, written beside the commit, is a copy with checksums of the origin from this chunk on.
+    Unproven(Run, Chunk),
     /// Roots and counters after the commit; its last record.
     Summary(Summary),
 }
@@ -71,6 +74,7 @@ pub enum Record<'a> {
 impl<'a> Record<'a> {
     pub(super) const FRESH_SIZE: usize = 5;
     pub(super) const COPY_SIZE: usize = 15;
+    pub(super) const UNPROVEN_SIZE: usize = 19;
     pub(super) const SUMMARY_SIZE: usize = 1 + Summary::SIZE;
 
     pub(super) fn encode_fresh(page: PageNo, out: &mut [u8]) {
@@ -85,6 +89,14 @@ impl<'a> Record<'a> {
             .u32(digest);
     }
 
+    pub(super) fn encode_unproven(run: Run, from: Chunk, out: &mut [u8]) {
+        Writer::new(out)
+            .u8(UNPROVEN)
+            .u64(run.start.0)
+            .u16(run.chunks as u16)
+            .u64(from.0);
+    }
+
     pub(super) fn encode_summary(summary: &Summary, out: &mut [u8]) {
         summary.encode(Writer::new(out).u8(SUMMARY));
     }
@@ -95,6 +107,10 @@ impl<'a> Record<'a> {
         let page = |fields: &mut Reader<'_>| {
             let pages = 1..=layout.log_blocks() / 2;
             fields.u32().filter(|page| pages.contains(page)).map(PageNo)
+        };
+        let run = |fields: &mut Reader<'_>| {
+            let start = StoreChunk(fields.u64().filter(|start| start >> 62 == 0)?);
+            Some(Run::new(start, fields.u16()?.into())).filter(|&run| layout.holds(run))
         };
         let record = match fields.u8()? {
             SPLICE => {
@@ -107,11 +123,11 @@ impl<'a> Record<'a> {
                 Self::Splice(splice, fields.bytes(len.into())?)
             }
             FRESH => Self::Fresh(page(fields)?),
-            COPY => {
-                let start = StoreChunk(fields.u64().filter(|start| start >> 62 == 0)?);
-                let run = Run::new(start, fields.u16()?.into());
-                Self::Copy(Some(run).filter(|&run| layout.holds(run))?, fields.u32()?)
-            }
+            COPY => Self::Copy(run(fields)?, fields.u32()?),
+            UNPROVEN => Self::Unproven(
+                run(fields)?,
+                Chunk(fields.u64().filter(|&it| it < MAX_CHUNKS)?),
+            ),
             SUMMARY => Self::Summary(Summary::decode(fields, layout)?),
             _ => return None,
         };

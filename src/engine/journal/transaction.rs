@@ -9,14 +9,16 @@ use core::ops::Range;
 
 use super::{
     cache::Frame,
+    io_pool::Buffer,
     redo::{Record, Splice},
     Journal,
 };
 use crate::engine::{
+    format::Feature,
     format::{Header, Reader, Run, Writer},
     require,
     stall::{Stall, Step},
-    Error, PageNo,
+    Chunk, Error, PageNo,
 };
 
 /// The first byte of a free page, where a tree's has its `TreeId`. The next free page follows.
@@ -231,18 +233,23 @@ impl Journal {
         self.splice(page, 0..len, &[&[FREE_PAGE], &next.to_le_bytes()])
     }
 
-    /// Makes the open epoch's commit count only if `run` holds its copy: by this digest, or else by
-    /// waiting for the copy.
-    pub(crate) fn vouch_for(&mut self, run: Run, digest: Option<u32>) -> Step {
+    /// Sees to it that after a crash the open epoch's commit does not name a copy that is missing.
+    pub(crate) fn vouch_for(&mut self, run: Run, from: Chunk, buffer: Buffer) -> Step {
         if !self.commits.has_room_for_copy() {
             return Err(Stall::Commit(self.epoch()));
         }
-        let Some(digest) = digest else {
-            self.commits.write_copies_first();
+        let blocks = run.chunks * self.layout().chunk_size.blocks();
+        if self.sends_copy_first(blocks) {
             return Ok(());
-        };
-        let record = self.stage(Record::COPY_SIZE)?;
-        Record::encode_copy(run, digest, &mut self.staged[record]);
+        }
+        if self.disk.features.has(Feature::Checksums) {
+            let record = self.stage(Record::UNPROVEN_SIZE)?;
+            Record::encode_unproven(run, from, &mut self.staged[record]);
+        } else {
+            let record = self.stage(Record::COPY_SIZE)?;
+            let digest = self.io.digest(0, buffer, blocks);
+            Record::encode_copy(run, digest, &mut self.staged[record]);
+        }
         Ok(())
     }
 }

@@ -5,10 +5,13 @@
 //! Every activity works through this. It also keeps what they all go by: the devices, the time,
 //! the latest fault, and whether the snapshots can be trusted.
 
+mod damage;
 mod reserved;
 mod tour;
 mod watchlist;
 
+pub(crate) use damage::Kept;
+pub use damage::{Finding, DAMAGE_AT};
 pub(crate) use tour::Tour;
 pub(crate) use watchlist::LastWrites;
 pub use watchlist::MAX_LANDMARKS;
@@ -17,7 +20,7 @@ use super::{
     exceptions::{Editor, Entry, List, Place, Record, EXCEPTIONS},
     format::{Feature, Superblock},
     journal::{IoPool, Journal, Need, MAX_IO_BLOCKS},
-    memory::Allocator,
+    memory::{Allocator, Stack},
     require,
     space::Space,
     stall::{Clock, Stall, Step},
@@ -91,6 +94,9 @@ pub(crate) struct Metadata {
     stamps: Array<Stamp>,
     pub(crate) watchlist: Watchlist,
     pub(crate) reserved: Reserved,
+    /// Chunks that have failed their checksums, and are yet to be read again.
+    pub(crate) suspects: Stack<Kept>,
+    pub(crate) finding: Boxed<Option<Finding>>,
 
     pub(crate) devices: Devices,
     pub(crate) clock: Clock,
@@ -121,6 +127,8 @@ impl Metadata {
             stamps: memory.filled(stamps, Stamp::default())?,
             watchlist: Watchlist::new(memory)?,
             reserved: Reserved::new(memory, superblock)?,
+            suspects: memory.stack(damage::MAX_SUSPECTS, Kept::default())?,
+            finding: memory.boxed(None)?,
             devices: *devices,
             clock: Clock::default(),
             fault: None,
@@ -329,7 +337,7 @@ impl Metadata {
     /// Remembers an error for the status line, if it tells of trouble with the disks.
     pub(crate) fn note_fault(&mut self, error: Error) {
         let is_fault = error.errno() == Errno::Io || error.may_pass();
-        if is_fault && !matches!(error, Error::Lost | Error::DataLost) {
+        if is_fault && !matches!(error, Error::Lost | Error::DataLost | Error::DataDamaged) {
             self.fault = Some(error);
         }
     }

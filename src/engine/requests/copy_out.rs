@@ -20,6 +20,7 @@ use crate::engine::{
     format::Run,
     journal::{Buffer, Need, MAX_IO_BLOCKS},
     metadata::{Location, Metadata},
+    space::Stored,
     stall::{until, Stall, Step},
     Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, BLOCK_SECTORS, MAX_IO_SECTORS,
 };
@@ -92,6 +93,8 @@ enum Stage {
     Draining(Change),
     /// For a leaf, or for the origin's readers.
     Reading(IoId, Option<Label>),
+    /// What has been read from there, in the store, is to be verified.
+    Fetching(Option<IoId>, Label, Sector),
     Writing(IoId, Label),
     Assigning(Label),
     Preserving,
@@ -224,6 +227,16 @@ impl Remapping {
                 }
                 (Err(stall), _) => return Err(stall),
             },
+            Stage::Fetching(Some(io), leaf, from) => cx
+                .meta
+                .io()
+                .outcome(io)
+                .map(|()| Stage::Fetching(None, leaf, from))?,
+            Stage::Fetching(None, leaf, from) => {
+                let stored = Stored::at(from, self.left.chunks * cx.meta.chunk_size().sectors());
+                cx.meta.verify(self.left.first, stored, self.buffer)?;
+                self.write_reserved(cx.meta, leaf, self.buffer.payload())
+            }
             Stage::Probing(io) => match self.salvage.judge(cx.meta, io)? {
                 Verdict::Lost => Stage::WritingOff,
                 Verdict::TryAgainAt(time) => return Ok(Next::RestUntil(time)),
@@ -307,7 +320,10 @@ impl Remapping {
             meta.io().zero_from(self.buffer, sectors);
         }
         let read = meta.io().read(device, (start, sectors), self.buffer);
-        Stage::Reading(read, leaf)
+        match (device, leaf) {
+            (Device::Data, Some(leaf)) => Stage::Fetching(Some(read), leaf, start),
+            _ => Stage::Reading(read, leaf),
+        }
     }
 
     fn write_reserved(&self, meta: &mut Metadata, leaf: Label, from: Payload) -> Stage {
@@ -351,9 +367,7 @@ impl Remapping {
             return Ok(());
         }
         let run = meta.space.next_run(&mut meta.journal, part.need, chunks)?;
-        let digest = (meta.journal.wants_digest(run.chunks * blocks))
-            .then(|| meta.io().digest(0, self.buffer, run.chunks * blocks));
-        meta.editor(part.need).preserve(first, run, digest)?;
+        meta.editor(part.need).preserve(first, run, self.buffer)?;
         meta.space.reserve(run);
         meta.space.settle(run.chunks);
         let copy = meta.io().split(&mut self.buffer, run.chunks * blocks);

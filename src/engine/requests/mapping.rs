@@ -6,16 +6,16 @@
 //! it waits until the snapshots and the chunks' lists are durable as they stand.
 
 use crate::engine::{
-    admission::{window_around, Access, Admission},
+    admission::{window_around, Access, Admission, Checksums},
     background::Revert,
     exceptions::{Entry, Place},
     format::Run,
     metadata::{Location, Metadata, Stamp, Trust},
     require,
-    space::Space,
+    space::{Space, Stored},
     stall::{until, Stall, Step},
     Chunk, Device, Error, Handle, Hold, Label, Op, Request, Result, Route, Sector, Span,
-    StoreChunk, Volume,
+    StoreChunk, Volume, BLOCK_SECTORS,
 };
 
 /// A change of mapping that must come first.
@@ -42,6 +42,8 @@ impl Change {
 pub(super) enum Mapping {
     /// Send the piece to this place, holding the span.
     Pass(Location, Span),
+    /// The same for a read from the data device, whose blocks' checksums fold to this.
+    Checked(Sector, Span, u32),
     /// A read finds zeros, or a write has nothing to do.
     Nothing,
     Change(Change),
@@ -94,19 +96,37 @@ impl<'a> Mapper<'a> {
         self.meta.journal.may_read = false;
         let piece = self.map(request, request.start, end);
         self.meta.journal.may_read = true;
-        let Ok((Mapping::Pass(to @ (device, _), span), end)) = piece else {
-            return None;
-        };
-        let hold = self.admission.hold(Access::of(request, Some(device), span));
-        let route = Route::new(to, end - request.start, hold.ok()?);
-        self.learn_route(request, to, span);
-        Some(route)
+        self.route_of(request, piece.ok()?).ok()?
     }
 
-    /// Follows a [`Mapping::Pass`] of a request's start. The route becomes known, and those of the
-    /// chunks around it that need no further look.
+    /// Holds the piece at a request's start, if the host can carry that out by itself.
+    #[inline(always)]
+    pub(super) fn route_of(
+        &mut self,
+        request: &Request,
+        (mapping, end): Piece,
+    ) -> Step<Option<Route>> {
+        let is_aligned = (request.start.0 | end.0) % BLOCK_SECTORS == 0;
+        let (to @ (device, _), span, check) = match mapping {
+            Mapping::Pass(to, span) => (to, span, None),
+            Mapping::Checked(start, span, check) if is_aligned => {
+                ((Device::Data, start), span, Some(check))
+            }
+            _ => return Ok(None),
+        };
+        let hold = self
+            .admission
+            .hold(Access::of(request, Some(device), span))?;
+        self.learn_route(request, to, span);
+        Ok(Some(Route {
+            check,
+            ..Route::new(to, end - request.start, hold)
+        }))
+    }
+
+    /// The route becomes known, and those of the chunks around it that need no further look.
     #[inline]
-    pub(super) fn learn_route(&mut self, request: &Request, (device, start): Location, span: Span) {
+    fn learn_route(&mut self, request: &Request, (device, start): Location, span: Span) {
         let (meta, size) = (&*self.meta, self.meta.chunk_size());
         let (window, is_origin) = (window_around(span.first), request.volume == Volume::Origin);
         let is_small = span.chunks > 0 && span.end() <= window.end();
@@ -125,14 +145,48 @@ impl<'a> Mapper<'a> {
             Chunk(0),
             size.chunk_of(Sector(meta.sectors(request.volume))).0,
         );
-        let mut accesses = [alike.within(window), span]
-            .into_iter()
-            .map(|span| Access::of(request, Some(device), span.within(volume)));
-        if let Some(access) = accesses.find(|access| self.is_settled(access)) {
+        for candidate in [alike.within(window), span] {
+            let access = Access::of(request, Some(device), candidate.within(volume));
+            if !self.is_settled(&access) {
+                continue;
+            }
             let before = span.first - access.span.first;
-            let first = (device != Device::Origin).then(|| size.chunk_of(start).0 - before);
-            self.admission.learn_route(&access, first.map(StoreChunk));
+            let first =
+                (device == Device::Data).then(|| StoreChunk(size.chunk_of(start).0 - before));
+            let mut checksums = Checksums::default();
+            if first.is_none_or(|first| self.fetch_checksums(&access, first, &mut checksums)) {
+                return self.admission.learn_route(&access, first, &checksums);
+            }
         }
+    }
+
+    /// False unless they are cached, and a known route can carry them.
+    fn fetch_checksums(
+        &mut self,
+        access: &Access,
+        first: StoreChunk,
+        into: &mut Checksums,
+    ) -> bool {
+        let journal = &mut *self.meta.journal;
+        let stored = Stored::of(journal, Run::new(first, access.span.chunks));
+        let may_have_any = !access.writes && stored.blocks == access.span.chunks;
+        let mut slots = into.iter_mut();
+        journal.may_read = false;
+        let accepted = stored.scan(journal, |_, sum| {
+            slots.next().into_iter().for_each(|slot| *slot = sum);
+            may_have_any || sum == 0
+        });
+        journal.may_read = true;
+        accepted == Ok(stored.blocks)
+    }
+
+    /// What the blocks at `start` of the data device must fold to, for a piece from `at` up to `end`.
+    /// Brings `end` back to where they begin or cease to have checksums.
+    #[inline(always)]
+    fn check_of(&mut self, start: Sector, at: Sector, end: &mut Sector) -> Step<Option<u32>> {
+        let (check, alike) = Stored::at(start, *end - at).expected(&mut self.meta.journal)?;
+        *end = (*end).min(Sector((at.0 / BLOCK_SECTORS + alike) * BLOCK_SECTORS));
+        Ok(check)
     }
 
     /// Such I/O has nothing to wait for, even with FUA.
@@ -210,13 +264,19 @@ impl<'a> Mapper<'a> {
     fn map_read(&mut self, handle: Handle, at: Sector, end: Sector) -> Step<Piece> {
         let leaf = self.meta.versions.leaf(handle)?;
         let (chunk, end) = self.segment(at, end)?;
-        let (span, end) = self.unclaimed(at, end)?;
+        let (span, mut end) = self.unclaimed(at, end)?;
         if self.meta.journal.failure().is_some() {
             // The lists may name data that never reached the disk.
             let changed = self.meta.stamp_of(span).changed;
             self.meta.journal.await_durable(changed)?;
         }
         match self.meta.locate(self.meta.place_for(leaf, chunk)?, at)? {
+            Some(place @ (Device::Data, start)) => {
+                let check = self.check_of(start, at, &mut end)?;
+                let span = self.meta.chunk_size().span(at, end);
+                let checked = |check| Mapping::Checked(start, span, check);
+                Ok((check.map_or(Mapping::Pass(place, span), checked), end))
+            }
             Some(place) => Ok((Mapping::Pass(place, span), end)),
             None => Ok((Mapping::Nothing, end)),
         }
@@ -338,6 +398,12 @@ impl<'a> Mapper<'a> {
             end = end.min(chunk_size.start_of(first + alike));
         }
 
+        let start = chunk_size.place_of(store) + chunk_size.offset_of(at);
+        // A power cut could keep the new data and the old checksums, or the other way round.
+        if self.check_of(start, at, &mut end)?.is_some() {
+            return Ok(None);
+        }
+
         let (span, end) = self.unclaimed(at, end)?;
         let stamp = self.meta.stamp_of(span);
         self.meta.journal.await_durable(if private && !fua {
@@ -347,7 +413,6 @@ impl<'a> Mapper<'a> {
         })?;
         // Replay would take a copy that has changed for one that never arrived.
         self.meta.journal.await_confirmed(stamp.copied)?;
-        let start = chunk_size.place_of(store) + chunk_size.offset_of(at);
         Ok(Some((Mapping::Pass((Device::Data, start), span), end)))
     }
 }

@@ -69,6 +69,10 @@ impl Requests {
         self.queue.recall(id);
     }
 
+    pub(crate) fn distrust(&mut self, id: RequestId) {
+        self.queue.pending(id).is_distrusted = true;
+    }
+
     /// Frees the id of a request that the host has been told is over.
     pub(crate) fn forget(&mut self, id: RequestId) {
         self.queue.forget(id);

@@ -29,6 +29,8 @@ pub(super) struct Pending {
     pub(super) result: Result,
     /// It has FUA, and has changed or relied on a list.
     pub(super) needs_commit: bool,
+    /// The host is not to check its data.
+    pub(super) is_distrusted: bool,
     /// The host wants it back rather than have it wait.
     is_recalled: bool,
 }
@@ -40,6 +42,7 @@ impl Pending {
             subrequests: 1,
             result,
             needs_commit: false,
+            is_distrusted: false,
             is_recalled: false,
         }
     }

@@ -5,13 +5,13 @@
 //! A tree of extents would be smaller at best, but has no useful bound at worst. This one has, so
 //! its pages can be kept in reserve, and freeing works in a store that is full.
 
-use super::Space;
+use super::{checksums, Space, CHECKSUMS_AT, REFERENCES};
 use crate::engine::{
     btree::Tree,
     format::{Run, TreeId},
     journal::{Journal, Need},
     require,
-    stall::Step,
+    stall::{until, Stall, Step},
     Error, StoreChunk, MAX_CHUNKS,
 };
 
@@ -96,14 +96,45 @@ impl Space {
         Ok(())
     }
 
-    /// In a store without data, trades one record of the free tree for a lower high-water mark.
-    /// False when there is nothing to trade.
+    /// Whether all chunks from `end` on are free. They then lie above the high-water mark, and the
+    /// allocator looks at the data area afresh.
+    pub(crate) fn vacate_from(&mut self, journal: &mut Journal, end: StoreChunk) -> Step<bool> {
+        until(self.reserved == 0)?;
+        self.await_discards(journal)?;
+        self.abandoned = true;
+        for _ in 0..256 {
+            let mark = journal.summary.high_water;
+            if mark <= end {
+                return Ok(true);
+            }
+            let from = end.max(StoreChunk((mark.0 - 1) / WORD_CHUNKS * WORD_CHUNKS));
+            let run = Run::new(from, mark - from);
+            let first = runs_in_next_word(journal, from)?.and_then(|(mut runs, _)| runs.next());
+            if first != Some(run) {
+                return Ok(false);
+            }
+            journal.transact(Need::Freeing, |journal| {
+                journal.summary.high_water = from;
+                flip(journal, run, false)
+            })?;
+        }
+        Err(Stall::Yield)
+    }
+
+    /// In a store without data, trades one record of the free tree for a lower high-water mark,
+    /// or drops some checksums. False when there is nothing left to do.
     pub(crate) fn lower_high_water(&mut self, journal: &mut Journal) -> Step<bool> {
         if journal.summary.used_chunks + self.reserved > 0 {
             return Ok(false);
         }
         let Some((word, _)) = FREE.last_until(journal, u64::MAX)? else {
-            return Ok(false);
+            let last = REFERENCES.last_until(journal, u64::MAX)?;
+            return match last.is_some_and(|(key, _)| key >= CHECKSUMS_AT) {
+                true => journal
+                    .transact(Need::Freeing, checksums::drop_some)
+                    .map(|()| true),
+                false => Ok(false),
+            };
         };
         journal.transact(Need::Freeing, |journal| {
             let lower = StoreChunk(word.saturating_mul(WORD_CHUNKS));

@@ -11,9 +11,12 @@
 //! enough, as the same commit may vouch for a copy in that chunk. No I/O can still be in flight to
 //! it, because admission lets an entry lose a reader only while its range is quiet.
 
+mod checksums;
 mod free;
 mod references;
 
+pub(crate) use checksums::Stored;
+pub use checksums::{checksum, fold_checksum, CHECKSUMS_AT};
 pub use free::{FREE, WORD_CHUNKS};
 pub use references::{decode_counts, encode_counts, GROUP_CHUNKS, REFERENCES};
 
@@ -120,6 +123,7 @@ impl Space {
     /// The run that [`Self::reserve`] may take next, of 1 to `most` chunks.
     pub(crate) fn next_run(&mut self, journal: &mut Journal, need: Need, most: u64) -> Step<Run> {
         journal.check_writable()?;
+        until(!journal.is_shrinking())?;
         let most = most.min(self.available(journal, need)?);
         if self.abandoned {
             self.turn_rotor_to(journal.summary.high_water)?;

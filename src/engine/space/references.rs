@@ -13,14 +13,14 @@ use crate::engine::{
     format::{Reader, Run, TreeId, Writer},
     journal::Journal,
     stall::Step,
-    Error, StoreChunk,
+    Error, StoreChunk, MAX_CHUNKS,
 };
 
 /// Chunks in a record of the reference tree.
 pub const GROUP_CHUNKS: usize = 8;
 const VALUE_SIZE: usize = 4 * GROUP_CHUNKS;
 /// Key `n` has a count for each chunk from `n * GROUP_CHUNKS` on: how many entries flagged as
-/// shared name it. No value is all zeros.
+/// shared name it. No value is all zeros. Keys from 2⁶¹ on are for what else is known of the data.
 pub const REFERENCES: Tree<VALUE_SIZE> = Tree(TreeId::References);
 
 /// The counts in a record of the reference tree.
@@ -48,7 +48,7 @@ fn first_group(journal: &mut Journal, run: Run) -> Step<(u64, [u32; GROUP_CHUNKS
     Ok((key, decode_counts(&value), first..first + chunks))
 }
 
-fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> Step {
+pub(super) fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> Step {
     if counts == [0; GROUP_CHUNKS] {
         return REFERENCES.remove(journal, key);
     }
@@ -56,6 +56,10 @@ fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> 
 }
 
 impl Space {
+    pub(crate) fn shares_any(journal: &mut Journal) -> Step<bool> {
+        Ok((REFERENCES.first_from(journal, 0)?).is_some_and(|(key, _)| key < MAX_CHUNKS))
+    }
+
     /// The count of a shared run's first chunk, and how many of its chunks in a row have it.
     pub(crate) fn references(journal: &mut Journal, run: Run) -> Step<(u32, u64)> {
         let (mut first, mut alike) = (None, 0);

@@ -6,7 +6,7 @@ mod status;
 
 use super::{
     admission::{Admission, Holds},
-    background::Background,
+    background::{Background, MAX_PROBES},
     commands::{check_opening, Context, Recount, Resources, RunningCommand},
     format::Superblock,
     journal::MAX_JOURNAL_IOS,
@@ -24,7 +24,7 @@ use status::Watched;
 
 /// Passes over everything that can go on, before the host gets a turn.
 const PASSES_PER_TURN: usize = 6;
-const _: () = assert!(MAX_SUBREQUESTS + MAX_JOURNAL_IOS + MAX_DISCARDS + 8 <= MAX_IOS);
+const _: () = assert!(MAX_SUBREQUESTS + MAX_JOURNAL_IOS + MAX_DISCARDS + MAX_PROBES + 8 <= MAX_IOS);
 
 /// An open store.
 pub struct Engine {
@@ -51,7 +51,13 @@ impl Engine {
         Ok(Self {
             meta,
             admission: memory.build(|memory| {
-                Admission::new(memory, superblock, scale, MAX_SUBREQUESTS, last_writes)
+                Admission::new(
+                    memory,
+                    superblock,
+                    scale,
+                    MAX_SUBREQUESTS + MAX_PROBES,
+                    last_writes,
+                )
             })?,
             background: memory.build(Background::new)?,
             requests: memory.build(Requests::new)?,
@@ -122,6 +128,16 @@ impl Engine {
     /// part, and can be submitted again.
     pub fn recall(&mut self, id: RequestId) {
         self.poke().requests.recall(id);
+    }
+
+    /// Has a read that was just submitted verified by the engine itself, and not by [`Route::check`].
+    pub fn distrust(&mut self, id: RequestId) {
+        self.requests.distrust(id);
+    }
+
+    /// Learns the metadata device's present size, in which an upgrade may find room.
+    pub fn note_sizes(&mut self, devices: &Devices) {
+        self.meta.devices.metadata.sectors = devices.metadata.sectors;
     }
 
     /// Takes note of how an [`Io`] ended.

@@ -12,8 +12,12 @@ use crate::engine::{
     require,
     stall::Stall,
     versions::{Listing, LostReason, Name},
-    Action, Block, Error, Handle, PageNo, Result, State, Status, BLOCK_SECTORS, SECTOR_SIZE,
+    Action, Block, Error, Finding, Handle, PageNo, Result, Scrubbed, State, Status, BLOCK_SECTORS,
+    SECTOR_SIZE,
 };
+
+/// A disk that has gone bad all over must not flood the log.
+const MAX_MISHAPS: u64 = 100;
 
 /// The parts of the status whose change is an event.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -24,6 +28,10 @@ pub(super) struct Watched {
     sweeping: bool,
     reverting: bool,
     loss_to_record: Option<u64>,
+    scrubbing: bool,
+    is_vetting: bool,
+    /// Counts repairs and findings of damage, up to a point.
+    mishaps: u64,
 }
 
 impl Engine {
@@ -69,17 +77,43 @@ impl Engine {
             sweeping: self.background.sweep.is_running(&self.meta),
             reverting: self.background.revert.is_some(),
             loss_to_record: self.loss_to_record(),
+            scrubbing: self.scrubbed().reached.is_some(),
+            is_vetting: self.may_cancel_revert(),
+            mishaps: [
+                self.meta.journal.repaired().into(),
+                self.finding().map_or(0, |it| it.count),
+            ]
+            .map(|count| count.min(MAX_MISHAPS))
+            .iter()
+            .sum(),
         };
         let before = core::mem::replace(&mut self.watched, now);
         // That a sweep or a revert has begun is no news to whoever asked for it.
         let begun = Watched {
             sweeping: before.sweeping | now.sweeping,
             reverting: before.reverting | now.reverting,
+            scrubbing: before.scrubbing | now.scrubbing,
+            is_vetting: before.is_vetting | now.is_vetting,
             ..before
         };
         if begun != now && before.state.is_some() && self.meta.journal.has_started() {
             self.meta.io().act(Action::Event);
         }
+    }
+
+    /// What the latest scrub has done.
+    pub fn scrubbed(&self) -> Scrubbed {
+        self.background.scrub.state(&self.meta)
+    }
+
+    /// The damage that was recorded last.
+    pub fn finding(&self) -> Option<&Finding> {
+        self.meta.finding.as_ref()
+    }
+
+    /// A revert is under way, but has not touched the origin device.
+    pub fn may_cancel_revert(&self) -> bool {
+        (self.background.revert.as_ref()).is_some_and(Revert::is_untouched)
     }
 
     /// The store's status.

@@ -6,10 +6,10 @@
 
 #![cfg(test)]
 
+#[path = "../../../src/dm/arrivals.rs"]
+mod arrivals;
 #[path = "../../../src/engine/admission/cells.rs"]
 mod cells;
-#[path = "../../../src/dm/ended.rs"]
-mod ended;
 
 use std::sync::Arc;
 
@@ -21,9 +21,9 @@ use loom::{
 };
 
 use self::{
+    arrivals::{Arrivals, Slot, Taken},
     atomic::{AtomicU64, Ordering::Relaxed},
     cells::{HoldCell, Window},
-    ended::{Ended, Slot, Taken},
 };
 
 fn beside<S: 'static, R: 'static>(shared: &Arc<S>, work: fn(&S) -> R) -> JoinHandle<R> {
@@ -148,7 +148,7 @@ fn a_watched_hold_has_ended_or_will_wake_the_engine() {
 #[test]
 fn each_completion_is_taken_once_or_wakes_the_worker() {
     model(|| {
-        let ended = Arc::new(Ended::new(vec![Slot::default(), Slot::default()]));
+        let ended = Arc::new(Arrivals::new(vec![Slot::default(), Slot::default()]));
         let interrupts = [
             beside(&ended, |ended| ended.push(0, 5)),
             beside(&ended, |ended| ended.push(1, 6)),

@@ -111,8 +111,14 @@ pub struct Bus {
     pub shape: Option<Shape>,
     /// The origin has been written there, so the store is no more.
     pub is_overwritten: bool,
-    /// A dedup has been killed, and the read that it leaves behind goes nowhere.
+    /// A read of the engine's may go nowhere, as does that of a dedup that has been killed.
     pub has_stray_read: bool,
+    /// Metadata may be read while it is being written: a block that is torn so is passed over.
+    pub mends: bool,
+    /// The store has been spoilt on purpose.
+    pub is_damaged: bool,
+    /// An I/O of the store has failed at some time, which may have left a bad copy or a record of damage.
+    pub store_has_failed: bool,
     flights: FxHashMap<u64, Flight>,
 }
 
@@ -126,6 +132,9 @@ impl Bus {
             is_overwritten: false,
             origin_was_unreadable: false,
             has_stray_read: false,
+            mends: false,
+            is_damaged: false,
+            store_has_failed: false,
             flights: FxHashMap::default(),
         }
     }
@@ -202,6 +211,7 @@ impl Bus {
     fn check_reuse(&self, io: &Transfer, range: &Range<u64>) {
         let is_stray = |it: &Transfer| {
             self.has_stray_read && (it.device, it.op, it.home) == (Device::Data, Op::Read, None)
+                || self.mends && (it.device, it.op) == (Device::Metadata, Op::Read)
         };
         for (key, Flight { io: other, .. }) in &self.flights {
             assert!(
@@ -227,6 +237,7 @@ impl Bus {
         flight.ok = !self.faults.strike(io, rng);
         self.origin_was_unreadable |=
             !flight.ok && (io.device, io.op) == (Device::Origin, Op::Read);
+        self.store_has_failed |= !flight.ok && io.device != Device::Origin;
         trace!("    io {key} takes effect, ok={}", flight.ok);
         let disk = &mut self.disks[io.device];
         let fill = |stamp| vec![Content::Stamp(stamp); io.sectors as usize];

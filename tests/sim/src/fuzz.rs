@@ -6,18 +6,17 @@
 
 use std::rc::Rc;
 
-use fastrand::Rng;
 use vpsnap_engine::engine::{
-    format::{BlockType, Header, HostName, HEADER_SIZE, SUPERBLOCK_AT},
+    format::{BlockType, Header, HEADER_SIZE, SUPERBLOCK_AT},
     journal::MapNode,
-    Command, Create, Engine, Op, Options, Request, Result, Sector, Source, Tag, Volume,
+    Command, Create, Op, Result, Sector, Source, Tag,
 };
 
 use crate::{
     bus::Bus,
     content::Stamp,
     disk::{Disk, Disks, Survivors},
-    machine::{Machine, Outcome},
+    host::Host,
     offline,
     script::Script,
     shape::Shape,
@@ -25,12 +24,12 @@ use crate::{
 };
 
 const CHUNKS: u64 = 40;
-const MAX_STEPS: u32 = 1_000_000;
 
 /// What reading each volume gave.
 pub type Contents = Vec<(Source, Result<Vec<Stamp>>)>;
 
-/// Small stores that use every tree: one closed, and two cut off in a sweep and in a revert.
+/// Small stores that use every tree: one closed, two cut off in a sweep and in a revert, and one
+/// with every feature.
 pub fn specimens() -> Rc<[Disks]> {
     fn make(ending: &str) -> Disks {
         let mut script = Script::new(Shape::plain(CHUNKS), 0);
@@ -43,7 +42,7 @@ pub fn specimens() -> Rc<[Disks]> {
         script.sim.disks().clone()
     }
     thread_local! {
-        static SPECIMENS: Rc<[Disks]> = ["close", "-B O[35]=3", "revert(C) O[9]=3 flush"].map(make).into();
+        static SPECIMENS: Rc<[Disks]> = ["close", "-B O[35]=3", "revert(C) O[9]=3 flush", "upgrade scrub O[36]=3"].map(make).into();
     }
     SPECIMENS.with(Rc::clone)
 }
@@ -107,23 +106,9 @@ pub fn falsify(disk: &mut Disk, blocks: &[u64], number: u64, offset: usize, valu
 
 /// Opens a store with no model beside it, reads every volume, and then changes all that it can.
 pub fn exercise(disks: Disks) -> Result<Contents> {
-    let options = Options {
-        cache_blocks: 0,
-        copy_blocks: 0,
-        host: HostName::new(b"here"),
-        take_over: true,
-        ..Options::default()
-    };
-    let engine = Engine::new(&offline::superblock(&disks)?, &disks.devices(), &options)?;
     let mut bus = Bus::new(disks);
-    bus.checks_reuse = false;
-    let mut host = Host(Machine::new(
-        engine,
-        bus,
-        Shape::plain(CHUNKS).timing,
-        Rng::with_seed(0),
-    ));
-    host.run(Command::Load)?;
+    (bus.checks_reuse, bus.is_damaged) = (false, true);
+    let mut host = Host::loaded(bus)?;
 
     let listings = offline::list(&mut host.0.engine);
     let tags: Vec<Tag> = listings
@@ -173,69 +158,12 @@ pub fn exercise(disks: Disks) -> Result<Contents> {
             Command::Delete(tag)
         });
     }
+    let _ = host.run(Command::Scrub(Some(1)));
+    let _ = host.run(Command::Damage {
+        volume: None,
+        from: 0,
+    });
     host.run_until(|machine| machine.is_quiet().then_some(()));
     let _ = host.run(Command::Close);
     Ok(contents)
-}
-
-/// Does one thing at a time.
-struct Host(Machine);
-
-impl Host {
-    fn run_until<T>(&mut self, mut done: impl FnMut(&mut Machine) -> Option<T>) -> T {
-        for _ in 0..MAX_STEPS {
-            if let Some(result) = done(&mut self.0) {
-                return result;
-            }
-            assert!(self.0.step(), "a stall: {:?}", self.0.engine.status());
-        }
-        panic!("an endless loop: {:?}", self.0.engine.status());
-    }
-
-    fn outcome(&mut self) -> Result<Vec<Stamp>> {
-        self.run_until(|machine| loop {
-            match machine.outcomes.pop_front()? {
-                Outcome::Request(_, result, data) => return Some(result.map(|()| data)),
-                Outcome::Command(_, reply, _) => return Some(reply.map(|_| Vec::new())),
-                Outcome::Event => {}
-            }
-        })
-    }
-
-    fn run(&mut self, command: Command<'static>) -> Result {
-        crate::trace!("{command:?}");
-        self.0.start_job(0, command, 10_000);
-        self.outcome().map(drop)
-    }
-
-    /// Cuts the range to fit the volume.
-    fn request(&mut self, source: Source, op: Op, start: u64, sectors: u64) -> Result<Vec<Stamp>> {
-        crate::trace!("{source:?} {op:?}");
-        let volume = match source {
-            Source::Origin => Volume::Origin,
-            Source::Snapshot(tag) => Volume::Snapshot(self.0.engine.attach(tag)?),
-        };
-        let size = self
-            .0
-            .engine
-            .sectors(volume)
-            .min(self.0.bus.disks.origin.info.sectors);
-        let start = start.min(size - 1);
-        let sectors = sectors.min(size - start);
-        let request = Request {
-            volume,
-            op,
-            start: Sector(start),
-            sectors,
-            fua: false,
-        };
-        self.0
-            .start_request(0, request, vec![Stamp::new(1, 0); sectors as usize]);
-        let result = self.outcome();
-        if let Volume::Snapshot(handle) = volume {
-            self.0.engine.detach(handle);
-            self.0.wake_if_wanted();
-        }
-        result
-    }
 }

@@ -16,8 +16,10 @@ pub mod census;
 #[cfg(feature = "check")]
 pub mod check;
 pub mod content;
+pub mod decay;
 pub mod disk;
 pub mod fuzz;
+pub mod host;
 pub mod image;
 pub mod machine;
 pub mod offline;

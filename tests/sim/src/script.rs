@@ -15,6 +15,7 @@
 //! | `reflink(A,B)` | Share the first four chunks of A as chunks 4 to 7 of B |
 //! | `upgrade`, `skip(A[2..5])` | Give the store every feature; free A of its need for those chunks |
 //! | `begin`, `end` | Let the sweep or revert, which otherwise waits, go some way; or to its end |
+//! | `scrub` | Scrub to the end |
 //! | `flush`, `crash`, `close`, `open` | Flush every volume; cut the power and reopen; close; reopen |
 //! | `chunks?2`, `nodes?3`, `entries?4` | The store must hold so many |
 
@@ -212,6 +213,10 @@ impl Script {
                     tag(target),
                     vec![Extent { start, sectors }].leak(),
                 ))?;
+            }
+            ["scrub"] => {
+                self.run(Command::Scrub(Some(1)))?;
+                self.act("end")?;
             }
             ["begin"] => {
                 self.sim.set_background(true);

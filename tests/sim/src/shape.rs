@@ -8,7 +8,7 @@ use vpsnap_engine::engine::{
         Feature, Features, Layout, Limits, Policy, ReservedRange, Settings, Superblock,
         RESERVED_AT, RESERVED_BLOCKS, SUPERBLOCK_AT,
     },
-    ChunkSize, Device, DeviceInfo, Id, Sector, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
+    ChunkSize, Device, DeviceInfo, Id, Result, Sector, BLOCK_SECTORS, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use crate::{
@@ -37,8 +37,8 @@ pub struct Shape {
     /// Each set bit reserves that chunk of the origin. The store stays on disks of its own, so that
     /// any I/O of the origin there is plainly wrong.
     pub reserved: u64,
-    /// The store is formatted with an index.
-    pub indexed: bool,
+    /// What the store is formatted with.
+    pub features: &'static [Feature],
 }
 
 impl Shape {
@@ -67,7 +67,7 @@ impl Shape {
             },
             tight: false,
             reserved: 0,
-            indexed: true,
+            features: &[Feature::Index],
         }
     }
 
@@ -130,7 +130,13 @@ impl Shape {
                 0 => rng.u64(..) & rng.u64(..) & ((1 << chunks.min(63)) - 1),
                 _ => 0,
             },
-            indexed: rng.u8(..3) != 0,
+            features: match rng.u8(..8) {
+                0 | 1 => &[],
+                2 => &[Feature::Index, Feature::Duplicates],
+                3 => &[Feature::Checksums],
+                4 => &[Feature::Index],
+                _ => &[Feature::Index, Feature::Duplicates, Feature::Checksums],
+            },
         }
     }
 
@@ -173,25 +179,46 @@ impl Shape {
         let store = |sectors| Disk::store(info(sectors, self.store_sector_size));
         let mut disks = Disks {
             origin: Disk::origin(info(self.origin_sectors, self.origin_sector_size)),
-            metadata: store(if self.shared { 1 << 32 } else { 1 << 17 }),
+            metadata: store(if self.shared { 1 << 32 } else { 1 << 18 }),
             data: (!self.shared).then(|| store(1 << 32)),
         };
         self.size_data(&mut disks);
         if !self.shared {
-            disks.metadata.info.sectors = self.layout(&disks).metadata_end() * BLOCK_SECTORS;
+            // The second half is for a twin, now or by an upgrade.
+            let layout = self.layout(&disks);
+            let log_end =
+                layout.log_sector(layout.log_blocks() - 1).expect("a log").0 + BLOCK_SECTORS;
+            let has_half = layout.has_twins() || self.limits.log_groups.is_some();
+            disks.metadata.info.sectors = log_end << u32::from(has_half);
         }
         disks
     }
 
+    fn feature_bits(&self) -> Features {
+        Features {
+            incompatible: self.features.iter().map(|it| it.bit()).sum(),
+            ..Features::default()
+        }
+    }
+
+    fn plan(&self, disks: &Disks) -> Result<Layout> {
+        Layout::plan_for(
+            &disks.devices(),
+            self.chunk_size(),
+            self.limits,
+            self.feature_bits(),
+        )
+    }
+
     fn layout(&self, disks: &Disks) -> Layout {
-        let layout = Layout::plan(&disks.devices(), self.chunk_size(), self.limits);
+        let layout = self.plan(disks);
         layout.expect("disks that are large enough")
     }
 
     fn size_data(&self, disks: &mut Disks) {
         let mut suffices = |blocks: u64| {
             disks[Device::Data].info.sectors = blocks * BLOCK_SECTORS;
-            let layout = Layout::plan(&disks.devices(), self.chunk_size(), self.limits);
+            let layout = self.plan(disks);
             layout.is_ok_and(|layout| layout.data_chunks() >= self.data_chunks)
         };
         // From below, since a log can keep track of only so much data.
@@ -214,9 +241,7 @@ impl Shape {
         let layout = self.layout(disks);
         let mut superblock =
             Superblock::fresh(store, layout, disks.origin.info.sectors, self.settings);
-        if self.indexed {
-            superblock.features.incompatible |= Feature::Index.bit();
-        }
+        superblock.features = self.feature_bits();
         if self.reserved != 0 {
             superblock.features.incompatible |= Features::RESERVED;
             (0..2).for_each(|copy| self.write_reserved(disks, store, copy));

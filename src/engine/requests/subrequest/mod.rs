@@ -4,8 +4,10 @@
 //!
 //! This file decides when it runs, waits or gives up. Each step of its work is in [`stages`].
 
+mod checked;
 mod stages;
 
+use self::checked::{Checked, Checking};
 use super::{copy_out::Remapping, Context};
 use crate::engine::{
     background::{Errand, Shortage, Starving, Sweep},
@@ -39,8 +41,10 @@ enum Stage {
     Mapping,
     /// The piece that ends there is on its way to or from a device, which may be zeroing it.
     Passing(IoId, Sector, Option<Device>),
-    /// The revert is reading the piece that ends there from the store.
-    Fetching(IoId, Sector),
+    Checked(Checking, Checked),
+    /// The revert is reading the piece that ends there, from this sector of the store. Without an
+    /// I/O, it is verifying that.
+    Fetching(Option<IoId>, Sector, Sector),
     Remapping,
     /// The range is done, and the request must yet be made durable.
     FlushingOrigin(IoId),

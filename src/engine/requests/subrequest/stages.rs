@@ -14,8 +14,9 @@ use crate::engine::{
         Context,
     },
     require,
+    space::Stored,
     stall::{Stall, Step},
-    Action, Device, Error, Handle, Op, Payload, RequestId, Route, Sector, Span, Volume,
+    Action, Device, Error, Handle, Op, Payload, RequestId, Sector, Span, Volume, BLOCK_SECTORS,
     MAX_IO_SECTORS,
 };
 
@@ -39,9 +40,16 @@ impl Subrequest {
                 }
                 self.let_go(cx);
             }
-            Stage::Fetching(io, end) => {
+            Stage::Checked(piece, step) => self.step_checked(cx, piece, step)?,
+            Stage::Fetching(Some(io), end, from) => {
+                cx.meta.io().outcome(io)?;
+                self.stage = Stage::Fetching(None, end, from);
+            }
+            Stage::Fetching(None, end, from) => {
+                let stored = Stored::at(from, end - self.part.at);
+                let first = cx.meta.chunk_size().chunk_of(self.part.at);
+                cx.meta.verify(first, stored, self.buffer)?;
                 let pool = cx.meta.io();
-                pool.outcome(io)?;
                 let range = (self.part.at, end - self.part.at);
                 let write = pool.write(Device::Origin, range, self.buffer.payload());
                 self.stage = Stage::Passing(write, end, None);
@@ -103,17 +111,20 @@ impl Subrequest {
         };
         let (mapping, end) = cx.mapper().map(&request, at, self.part.end)?;
         let (offset, sectors) = (at - request.start, end - at);
+        let is_trusted =
+            !(matches!(mapping, Mapping::Checked(..)) && cx.queue.pending(id).is_distrusted);
+        if matches!(request.op, Op::Read | Op::Write) && sectors == request.sectors && is_trusted {
+            if let Some(route) = cx.mapper().route_of(&request, (mapping, end))? {
+                cx.meta.io().act(Action::Remap { id, route });
+                return Ok(Outcome::Remapped);
+            }
+        }
         match mapping {
+            Mapping::Checked(start, ..) => self.read_checked(cx, &request, start, end)?,
             Mapping::Pass(to @ (device, _), span) => {
                 let access = Access::of(&request, Some(device), span);
                 let hold = cx.admission.hold(access)?;
                 let payload = match request.op {
-                    Op::Read | Op::Write if sectors == request.sectors => {
-                        let route = Route::new(to, sectors, hold);
-                        cx.mapper().learn_route(&request, to, span);
-                        cx.meta.io().act(Action::Remap { id, route });
-                        return Ok(Outcome::Remapped);
-                    }
                     Op::Discard => Payload::None,
                     _ => Payload::Request { id, offset },
                 };
@@ -174,8 +185,10 @@ impl Subrequest {
         });
         self.hold = hold.inspect_err(|_| cx.meta.io().return_buffer(&mut self.buffer))?;
         if let Some((device, start)) = source {
-            let read = cx.meta.io().read(device, (start, end - at), self.buffer);
-            self.stage = Stage::Fetching(read, end);
+            // The origin may end inside a block, but a checksum is for all of it.
+            let sectors = (end - at).next_multiple_of(BLOCK_SECTORS);
+            let read = cx.meta.io().read(device, (start, sectors), self.buffer);
+            self.stage = Stage::Fetching(Some(read), end, start);
         } else {
             let to = (Device::Origin, at);
             self.pass_on(cx, (Op::WriteZeroes, false), to, end - at, Payload::None);

@@ -55,7 +55,7 @@ impl Rig {
             sector_size: 512,
             ..DeviceInfo::default()
         };
-        let store = disk(sizes.data_chunks + sizes.data_chunks / 48 + 4096);
+        let store = disk(sizes.data_chunks + sizes.data_chunks / 14 + 8192);
         let devices = Devices {
             origin: disk(sizes.origin_chunks),
             metadata: store,
@@ -63,7 +63,12 @@ impl Rig {
             shared: true,
         };
         let chunk_size = ChunkSize::from_bytes(BLOCK_SIZE as u64).expect("a chunk size");
-        let layout = Layout::plan(&devices, chunk_size, Limits::for_store(store.sectors));
+        let layout = Layout::plan_for(
+            &devices,
+            chunk_size,
+            Limits::for_store(store.sectors),
+            features,
+        );
         let (layout, settings) = (layout.expect("room for a store"), Settings::default());
         let mut fresh = Superblock::fresh(Id([1; 16]), layout, devices.origin.sectors, settings);
         fresh.features = features;
@@ -193,6 +198,7 @@ impl Rig {
                 let began = self.taken.remove(&id.0).expect("a request");
                 self.cost.slowest = self.cost.slowest.max(self.cost.trips - began);
             }
+            Action::Deliver { from, .. } => self.engine.complete(from.id, true),
             Action::Zero { .. } | Action::Event => {}
         }
     }

@@ -5,8 +5,9 @@
 use std::cmp::Reverse;
 
 use vpsnap_engine::engine::{
-    Device, Error, Hold, Io, IoId, Op, Payload, Request, RequestId, Route, Sector, BLOCK_SECTORS,
-    MAX_IOS,
+    space::{checksum, fold_checksum},
+    Device, Error, Io, IoId, Op, Payload, Request, RequestId, Route, Sector, BLOCK_SECTORS,
+    BLOCK_SIZE, MAX_IOS,
 };
 
 use super::{Event, Machine, Piece};
@@ -19,7 +20,7 @@ pub(super) enum Owner {
         blocks: Vec<usize>,
         request: Option<(RequestId, u64)>,
     },
-    Routed(Piece, Hold),
+    Routed(Piece, Route),
 }
 
 impl Owner {
@@ -41,6 +42,11 @@ impl Machine {
             data: Vec::new(),
             home: None,
         };
+        // Both read without keeping anybody out, and make sure afterwards.
+        self.bus.has_stray_read |=
+            self.engine.scrubbed().reached.is_some() || self.engine.may_cancel_revert();
+        self.bus.mends |=
+            self.engine.scrubbed().reached.is_some() || self.engine.superblock().layout.has_twins();
         let (mut blocks, mut request) = (Vec::new(), None);
         match io.payload {
             Payload::None => assert!(!matches!(io.op, Op::Read | Op::Write)),
@@ -90,7 +96,7 @@ impl Machine {
             home: None,
         };
         self.load(&mut transfer, piece, 0);
-        self.launch(transfer, Owner::Routed(piece, route.hold));
+        self.launch(transfer, Owner::Routed(piece, route));
     }
 
     /// Makes `transfer` carry a request's data.
@@ -110,6 +116,35 @@ impl Machine {
                 *stamp = content.stamp();
             }
         }
+    }
+
+    pub(super) fn deliver(&mut self, from: &Io, id: RequestId, offset: u64) {
+        let blocks: Vec<_> = self.engine.blocks_of(from).collect();
+        let contents = self
+            .gather(&blocks, from.sectors)
+            .split_off(from.start.0 as usize);
+        let stamps = self.buffer(self.taken[&id.0], offset, contents.len() as u64);
+        for (stamp, content) in stamps.iter_mut().zip(&contents) {
+            *stamp = content.stamp();
+        }
+        self.engine.complete(from.id, true);
+        self.wake();
+    }
+
+    /// Now and then the reader has changed its own pages, and a sound read fails.
+    fn passes(&mut self, read: &Transfer, check: u32) -> bool {
+        assert!(read.op == Op::Read && (read.start | read.sectors).is_multiple_of(BLOCK_SECTORS));
+        let block = &mut [0; BLOCK_SIZE];
+        let folded = (read.data.chunks(BLOCK_SECTORS as usize)).fold(0, |folded, sectors| {
+            Content::join(sectors, block);
+            fold_checksum(folded, checksum(block))
+        });
+        assert!(
+            folded == check || self.bus.is_damaged,
+            "a false mismatch at {}",
+            read.start
+        );
+        folded == check && self.rng.u8(..16) != 0
     }
 
     fn launch(&mut self, transfer: Transfer, owner: Owner) {
@@ -137,10 +172,22 @@ impl Machine {
     pub(super) fn complete(&mut self, key: u64) {
         let (transfer, ok) = self.bus.complete(key);
         match self.owners.remove(&key).expect("an I/O in flight") {
-            Owner::Routed(piece, hold) => {
+            Owner::Routed(piece, route) => {
                 self.unload(&transfer, piece, 0);
-                if self.holds.release(hold) {
+                if self.holds.release(route.hold) {
                     self.wake();
+                }
+                if ok
+                    && route
+                        .check
+                        .is_some_and(|check| !self.passes(&transfer, check))
+                {
+                    let is_distrusted = true;
+                    self.lanes[piece.request.lane() as usize].push_back(Piece {
+                        is_distrusted,
+                        ..piece
+                    });
+                    return self.wake();
                 }
                 let error = match transfer.device {
                     Device::Origin => Error::OriginIo,

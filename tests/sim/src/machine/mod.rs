@@ -15,8 +15,8 @@ use std::{
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
-    Action, Command, Device, Engine, Error, Hold, Holds, Op, Progress, Reply, Request, RequestId,
-    Result, Route, Row, RunningCommand, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
+    Action, Command, Device, Engine, Error, Holds, Op, Progress, Reply, Request, RequestId, Result,
+    Route, Row, RunningCommand, Wake, MAX_IO_SECTORS, MAX_REQUESTS,
 };
 
 use self::io::Owner;
@@ -75,6 +75,8 @@ struct Piece {
     bio: Tick,
     offset: u64,
     request: Request,
+    /// It has failed its check.
+    is_distrusted: bool,
 }
 
 struct Poller {
@@ -197,6 +199,7 @@ impl Machine {
                 bio,
                 offset,
                 request: part,
+                is_distrusted: false,
             });
             if offset == request.sectors {
                 return;
@@ -225,12 +228,7 @@ impl Machine {
 
     fn route(&mut self, request: &Request) -> Option<Route> {
         if self.holds.passes_by(request) {
-            return Some(Route {
-                device: Device::Origin,
-                start: request.start,
-                sectors: request.sectors,
-                hold: Hold::default(),
-            });
+            return Some(Route::passing_by(request));
         }
         match self.holds.known_route(request) {
             Ok(route) => return Some(route),
@@ -343,6 +341,9 @@ impl Machine {
                 .and_then(|next| self.engine.submit(next.request))
             {
                 let piece = lane.pop_front().expect("the piece just taken");
+                if piece.is_distrusted {
+                    self.engine.distrust(id);
+                }
                 trace!("  request {} +{} is {id:?}", piece.bio, piece.offset);
                 assert!(usize::from(id.0) < MAX_REQUESTS);
                 assert!(self.taken.insert(id.0, piece).is_none(), "{id:?} is in use");
@@ -401,6 +402,7 @@ impl Machine {
                 self.buffer(self.taken[&id.0], offset, sectors)
                     .fill(Stamp::ZERO);
             }
+            Action::Deliver { from, id, offset } => self.deliver(&from, id, offset),
             Action::Remap { id, route } => {
                 let piece = self.give_back(id);
                 assert!(piece.request.op == Op::Flush || route.sectors == piece.request.sectors);

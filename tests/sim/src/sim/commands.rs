@@ -383,6 +383,10 @@ impl Sim {
                 any(&|_, snap| snap.is_none_or(|snap| snap.traits.kind != Kind::Snapshot))
             }
             Error::DataLost => self.is_lost_data(error),
+            Error::DataDamaged => {
+                matches!(intent.command, Command::Revert(_)) && self.machine.bus.store_has_failed
+            }
+            Error::NoRoomToDuplicate => true,
             Error::TooManySnapshots => self.may_be_at_limit(),
             _ => !matches!(intent.command, Command::Delete(_)) && self.is_lack_of_space(error),
         };

@@ -209,6 +209,7 @@ impl Sim {
                 Outcome::Command(key, result, rows) => self.end_command(*key, *result, rows),
                 Outcome::Event => {
                     self.notice_losses();
+                    self.check_alarms();
                     continue;
                 }
             };
@@ -239,6 +240,7 @@ impl Sim {
         self.run_until(|sim| {
             let status = sim.status();
             let busy = status.sweeping
+                || sim.machine.engine.scrubbed().reached.is_some()
                 || (status.revert.is_some()
                     && !sim.shape.tight
                     && status.error != Some(Error::DataLost));
@@ -268,6 +270,26 @@ impl Sim {
         (start..start + sectors)
             .map(|sector| Stamp::new(write, sector))
             .collect()
+    }
+
+    fn store_may_be_damaged(&self) -> bool {
+        self.machine.bus.is_damaged || self.machine.bus.store_has_failed
+    }
+
+    /// No power cut makes sound disks look damaged.
+    fn check_alarms(&self) {
+        let (finding, scrubbed) = (
+            self.machine.engine.finding(),
+            self.machine.engine.scrubbed(),
+        );
+        assert!(
+            finding.is_none() || self.machine.bus.store_has_failed,
+            "a false alarm: {finding:?}"
+        );
+        assert!(
+            scrubbed.repaired == 0 || self.store_may_be_damaged(),
+            "a false alarm: {scrubbed:?}"
+        );
     }
 
     fn met_faults(&self) -> bool {

@@ -9,7 +9,8 @@ use rustc_hash::FxBuildHasher;
 use vpsnap_engine::engine::{
     format::{Header, HostName, Policy, SUPERBLOCK_AT},
     versions::{Kind, Listing, Snapshot},
-    Command, Engine, Op, Options, Reply, Request, Result, Sector, Source, Volume, BLOCK_SIZE,
+    Command, Device, Engine, Op, Options, Reply, Request, Result, Sector, Source, Volume,
+    BLOCK_SIZE,
 };
 
 use super::{
@@ -21,6 +22,7 @@ use crate::{
     bus::{Bus, Faults},
     census::Census,
     content::Stamp,
+    decay::Decay,
     disk::{Disks, Survivors},
     image::{Effect, Image},
     machine::Machine,
@@ -190,6 +192,38 @@ impl Sim {
 
     pub fn recover(&mut self, how: Shutdown) {
         self.recover_through(how, |_| ());
+    }
+
+    /// Cuts the power, and spoils one block of the metadata. Nothing may be lost, and a scrub then
+    /// makes the store whole again.
+    pub fn recover_from_decay(&mut self, earlier: &Disks) {
+        self.shut_down(Shutdown::PowerCut(None));
+        let disks = &self.machine.bus.disks;
+        let is_sound = |number| Header::verify(&disks.metadata.block(number)).is_some();
+        let mut blocks = crate::fuzz::sound_blocks(&disks.metadata);
+        // A superblock that the cut has torn is the one bad block already.
+        blocks.retain(|it| SUPERBLOCK_AT.into_iter().all(is_sound) || !SUPERBLOCK_AT.contains(it));
+        // Userspace looks after the tables of reserved ranges.
+        blocks.retain(|&it| it == 0 || it >= SUPERBLOCK_AT[1]);
+        let block = (Device::Metadata, blocks[self.rng.usize(..blocks.len())]);
+        let decay = Decay::EACH[self.rng.usize(..Decay::EACH.len())];
+        trace!("{block:?} is {decay:?}");
+        decay.strike(&mut self.machine.bus, block, earlier, &mut self.rng);
+        let enlarged = self.disks().origin.info.sectors > self.sectors(Source::Origin);
+        assert_eq!(
+            self.open(|it| it.origin_enlarged = enlarged)
+                .expect("no fuse"),
+            Ok(())
+        );
+        self.audit();
+        for command in [Command::Scrub(None), Command::Scrub(Some(1))] {
+            let reply = self.run_bare(command).expect("no fuse");
+            assert!(reply.is_ok() || self.shape.tight, "{reply:?}");
+        }
+        self.run_until(|sim| sim.machine.engine.scrubbed().reached.is_none())
+            .expect("no fuse");
+        self.machine.bus.faults = Faults::default();
+        self.tally.add("bad blocks after a power cut", 1);
     }
 
     /// Has the model take up what the origin's disk has gained.

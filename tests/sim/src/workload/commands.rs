@@ -121,12 +121,7 @@ impl Workload {
 
     /// False while the store lacks the feature, which it is then given.
     fn can_skip(&mut self) -> Live<bool> {
-        let can = self
-            .sim
-            .engine()
-            .superblock()
-            .features
-            .has(Feature::Skipping);
+        let can = self.has(Feature::Skipping);
         if !can {
             self.start(Command::Upgrade(Feature::Skipping))?;
         }

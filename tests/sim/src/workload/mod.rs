@@ -14,7 +14,7 @@ use vpsnap_engine::engine::{format::Feature, Command, Extent, Op, Reply, Row, So
 use self::questions::Pin;
 use crate::{
     bus::Faults,
-    disk::Survivors,
+    disk::{Disks, Survivors},
     shape::Shape,
     sim::{Live, Shutdown, Sim, Tally},
     trace,
@@ -32,7 +32,7 @@ const ENTRIES: Command<'_> = Command::Entries {
 type Operation = fn(&mut Workload) -> Live;
 
 /// Each operation, with its name and its usual weight.
-const OPERATIONS: [(&str, u32, Operation); 32] = [
+const OPERATIONS: [(&str, u32, Operation); 36] = [
     ("read", 250, |work| work.request(Op::Read)),
     ("write", 400, |work| work.request(Op::Write)),
     ("flush", 40, |work| work.request(Op::Flush)),
@@ -53,6 +53,14 @@ const OPERATIONS: [(&str, u32, Operation); 32] = [
     ("index", 1, |work| {
         work.start(Command::Upgrade(Feature::Index))
     }),
+    ("duplicate", 1, |work| {
+        work.start(Command::Upgrade(Feature::Duplicates))
+    }),
+    ("checksum", 1, |work| {
+        work.start(Command::Upgrade(Feature::Checksums))
+    }),
+    ("scrub", 6, Workload::scrub),
+    ("decay", 3, Workload::decay),
     ("diff", 8, Workload::diff),
     ("account", 2, Workload::account),
     ("predict", 1, Workload::predict),
@@ -89,6 +97,8 @@ struct Workload {
     /// Reflink or dedup has been used, so counts of exclusive space are only lower bounds.
     shares: bool,
     skipped: &'static [Extent],
+    /// The disks as they were when a block last went bad.
+    earlier: Disks,
 }
 
 /// Runs one seed to its end.
@@ -125,6 +135,7 @@ impl Workload {
         });
         Self {
             weights: weights.collect(),
+            earlier: sim.machine.bus.disks.clone(),
             sim,
             depth: [1, 2, 4, 8, 32, 300][rng.usize(..6)],
             steps_between_cuts: [200, 600, 2000, 20_000][rng.usize(..4)],
@@ -166,6 +177,28 @@ impl Workload {
         }
         if self.rng.u8(..16) == 0 && self.sim.needs_reopening() {
             self.reopen()?;
+        }
+        Ok(())
+    }
+
+    fn has(&mut self, feature: Feature) -> bool {
+        self.sim.engine().superblock().features.has(feature)
+    }
+
+    fn scrub(&mut self) -> Live {
+        if !self.has(Feature::Checksums) && !self.has(Feature::Duplicates) {
+            return Ok(());
+        }
+        let begins = self.rng.u8(..8) != 0;
+        self.start(Command::Scrub(begins.then_some(1)))
+    }
+
+    /// A write that has failed may have left a block with one copy already.
+    fn decay(&mut self) -> Live {
+        if self.has(Feature::Duplicates) && !self.faulty && !self.sim.is_overwriting {
+            self.sim.recover_from_decay(&self.earlier);
+            (self.earlier, self.pin) = (self.sim.disks().clone(), None);
+            self.arm();
         }
         Ok(())
     }

@@ -19,7 +19,7 @@ const UPGRADE: Command<'_> = Command::Upgrade(Feature::Index);
 
 fn unindexed(chunks: u64) -> Shape {
     Shape {
-        indexed: false,
+        features: &[],
         ..Shape::plain(chunks)
     }
 }

@@ -5,6 +5,7 @@
 mod bounds;
 mod costs;
 mod damage;
+mod decay;
 mod full;
 mod index;
 mod limits;

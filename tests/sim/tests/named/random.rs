@@ -13,6 +13,7 @@ fn random_work_and_trouble_agree_with_the_model() {
     seeds::for_each(0..80, |seed| tally.merge(&workload::run(seed)));
     println!("{tally:#?}");
     let rare = [
+        "bad blocks after a power cut",
         "evictions",
         "failed I/Os",
         "pinned views checked",

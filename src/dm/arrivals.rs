@@ -21,7 +21,7 @@ pub(super) struct Slot {
     status: AtomicU8,
 }
 
-pub(super) struct Ended<Slots> {
+pub(super) struct Arrivals<Slots> {
     by_id: Slots,
     newest: AtomicU16,
 }
@@ -35,7 +35,7 @@ impl Taken {
     }
 }
 
-impl<Slots: Deref<Target = [Slot]>> Ended<Slots> {
+impl<Slots: Deref<Target = [Slot]>> Arrivals<Slots> {
     pub(super) fn new(by_id: Slots) -> Self {
         Self {
             by_id,

@@ -1,0 +1,3 @@
+# src/engine/background/probes.rs
+# Checksums are made of data that is being written.
+/await_writes/d
