@@ -53,6 +53,7 @@ pub(crate) struct Probes {
     probes: Array<Option<Probe>>,
     /// Blocks that have been judged.
     pub(super) blocks: u64,
+    pub(super) has_failed: bool,
 }
 
 /// What a probe works with.
@@ -69,6 +70,7 @@ impl Probes {
         Ok(Self {
             probes: memory.filled(MAX_PROBES, None)?,
             blocks: 0,
+            has_failed: false,
         })
     }
 
@@ -151,7 +153,7 @@ impl Probes {
                     // The lists or the checksums cannot be read, which is for others to report.
                     cx.meta.note_fault(error);
                     probe.let_go(cx);
-                    (probe.end, more) = (probe.next.chunk, true);
+                    (probe.end, self.has_failed, more) = (probe.next.chunk, true, true);
                 }
                 Err(stall) => more |= stall == Stall::Yield,
             }

@@ -10,7 +10,7 @@ use crate::engine::{
     journal::{LogWalk, Need},
     metadata::{Kept, Metadata},
     space::REFERENCES,
-    stall::{until, Stall, Step},
+    stall::{is_over, until, Stall, Step},
     Chunk, Label, Scrubbed, Span, MAX_CHUNKS,
 };
 
@@ -26,8 +26,11 @@ const PART_SECTORS: u64 = 2048;
 #[derive(Default)]
 pub(crate) struct Scrub {
     state: Scrubbed,
-    /// The record as the tree has it, and when that was put there.
-    saved: (Scrubbed, u64),
+    /// The record as the tree has it, and when it is next brought up to date.
+    saved: Scrubbed,
+    save_at: u64,
+    /// Some data has been passed over, for want of its list or its checksums.
+    has_gaps: bool,
     /// The repairs before the store was opened.
     repaired_earlier: u32,
     log: Option<LogWalk>,
@@ -77,7 +80,7 @@ impl Scrub {
         self.state = value
             .and_then(|it| Scrubbed::decode(&it))
             .unwrap_or_default();
-        (self.saved.0, self.repaired_earlier) = (self.state, self.state.repaired);
+        (self.saved, self.repaired_earlier) = (self.state, self.state.repaired);
         self.go_to(self.state.reached.unwrap_or_default());
         Ok(())
     }
@@ -104,6 +107,7 @@ impl Scrub {
                 repaired_before: self.state(meta).repaired,
                 ..self.state
             };
+            self.has_gaps = false;
             self.go_to(Chunk(0));
         }
     }
@@ -114,10 +118,10 @@ impl Scrub {
 
     pub(crate) fn save(&mut self, meta: &mut Metadata) -> Step {
         let state = self.state(meta);
-        if state != self.saved.0 {
+        if state != self.saved {
             let put = |journal: &mut _| REFERENCES.put(journal, SCRUB_AT, &state.encode());
             meta.journal.transact(Need::Origin, put)?;
-            self.saved = (state, meta.clock.now);
+            self.saved = state;
         }
         Ok(())
     }
@@ -130,6 +134,7 @@ impl Scrub {
         pace: &mut Pace,
     ) -> bool {
         let blocks = core::mem::take(&mut probes.blocks);
+        self.has_gaps |= core::mem::take(&mut probes.has_failed);
         let mut more = false;
         if self.state.reached.is_some() {
             self.state.checked_blocks = self.state.checked_blocks.saturating_add(blocks);
@@ -137,18 +142,23 @@ impl Scrub {
             let lowest = probes.lowest().unwrap_or(self.cursor).min(self.cursor);
             self.state.reached = result.is_err().then_some(lowest);
             match result {
-                Ok(()) => self.state.completed = self.state.started,
                 // A scrub that could not see everything must not pass for a complete one.
+                Ok(()) if self.has_gaps => {}
+                Ok(()) => self.state.completed = self.state.started,
                 Err(Stall::Failed(error)) if meta.journal.failure().is_none() => {
                     meta.note_fault(error);
                     self.stop();
                 }
                 Err(stall) => more = stall == Stall::Yield,
             }
+            if self.state.reached.is_none() {
+                self.save_at = 0;
+            }
         }
-        if self.state.reached.is_none() || meta.clock.now >= self.saved.1 + SAVE_EVERY_MS {
-            // The figures stay in memory until there is room for them.
-            let _ = self.save(meta);
+        let (now, is_news) = (meta.clock.now, self.state(meta) != self.saved);
+        if is_news && now >= self.save_at && is_over(&self.save(meta)) {
+            // After a failure, the figures stay in memory until then.
+            self.save_at = now + SAVE_EVERY_MS;
         }
         more
     }

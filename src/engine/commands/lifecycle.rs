@@ -5,7 +5,7 @@
 use super::{fingerprint::Look, recopy::Recopy, reserving::Reserving, Context};
 use crate::engine::{
     background::Revert,
-    format::{Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
+    format::{BlockType, Header, Superblock, GIVEN_UP, SUPERBLOCK_AT},
     journal::{Need, MIN_BUFFER_BLOCKS},
     metadata::{Metadata, Trust},
     require,
@@ -69,6 +69,8 @@ pub(super) fn check_superblock(cx: &mut Context<'_>, copy: usize) -> Step {
         Err(Stall::Failed(_)) => None,
         other => other?,
     };
+    let header =
+        header.filter(|it| (it.kind, it.address) == (BlockType::Superblock, SUPERBLOCK_AT[copy]));
     let journal = &mut cx.meta.journal;
     // The checkpoint that follows replaces it. One that a crash may have torn does not count.
     let was_at_rest =

@@ -9,9 +9,10 @@
 use super::Context;
 use crate::engine::{
     format::Run,
+    require,
     space::Stored,
     stall::{is_over, Stall, Step},
-    Chunk, Device,
+    Chunk, Device, Error, Sector,
 };
 
 #[derive(Clone, Copy, Default)]
@@ -68,13 +69,10 @@ impl Recopy {
                 Stage::CheckingCopy if is_sound(cx)? => return Ok(()),
                 Stage::CheckingCopy => Stage::ReadingOrigin,
                 Stage::ReadingOrigin => {
-                    let (start, end) = (size.start_of(from), cx.meta.journal.disk.origin_sectors);
-                    let sectors = size.sectors().min(end.saturating_sub(start.0));
-                    if sectors == 0 {
-                        return Ok(());
-                    }
-                    cx.io(|pool| pool.read(Device::Origin, (start, sectors), buffer))?;
-                    cx.meta.io().zero_from(buffer, sectors);
+                    let original = (size.start_of(from), size.sectors());
+                    let fits = from < size.chunk_of(Sector(cx.meta.journal.disk.origin_sectors));
+                    require(fits, Error::DamagedJournal)?;
+                    cx.io(|pool| pool.read(Device::Origin, original, buffer))?;
                     Stage::CheckingOrigin
                 }
                 Stage::CheckingOrigin if is_sound(cx)? => Stage::Writing,

@@ -189,6 +189,11 @@ impl Journal {
         self.flush_data_first()
     }
 
+    /// Has the open epoch's commit write its copies before its blocks.
+    pub(crate) fn send_copies_first(&mut self) {
+        self.commits.copies_go_first = true;
+    }
+
     /// Whether the open epoch's commit will write a copy of so many blocks before its own.
     pub(super) fn sends_copy_first(&mut self, blocks: u64) -> bool {
         // About 256 KiB, and less where pages are small, so that the simulator's stores meet both.

@@ -122,6 +122,8 @@ pub(super) struct Remapping {
     /// The change deals with the piece, rather than making way for it.
     completes_piece: bool,
     buffer: Buffer,
+    /// What that holds depends on the origin's size, which may be another after a restart.
+    has_tail: bool,
     reserved: Run,
     salvage: Salvage,
 }
@@ -311,10 +313,11 @@ impl Remapping {
         Ok(())
     }
 
-    fn fill_buffer(&self, meta: &mut Metadata, from: Location, leaf: Option<Label>) -> Stage {
+    fn fill_buffer(&mut self, meta: &mut Metadata, from: Location, leaf: Option<Label>) -> Stage {
         let (device, start) = from;
         let mut sectors = self.left.chunks * meta.chunk_size().sectors();
         if device == Device::Origin {
+            self.has_tail = start.0 + sectors > meta.journal.disk.origin_sectors;
             // The origin may end inside its last chunk. Nothing stale must fill the rest.
             sectors = sectors.min(meta.journal.wanted.origin_sectors - start.0);
             meta.io().zero_from(self.buffer, sectors);
@@ -367,6 +370,9 @@ impl Remapping {
             return Ok(());
         }
         let run = meta.space.next_run(&mut meta.journal, part.need, chunks)?;
+        if self.has_tail {
+            meta.journal.send_copies_first();
+        }
         meta.editor(part.need).preserve(first, run, self.buffer)?;
         meta.space.reserve(run);
         meta.space.settle(run.chunks);

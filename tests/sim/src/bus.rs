@@ -115,8 +115,9 @@ pub struct Bus {
     pub has_stray_read: bool,
     /// Metadata may be read while it is being written: a block that is torn so is passed over.
     pub mends: bool,
-    /// The store has been spoilt on purpose.
+    /// Data, or a copy of some metadata, has been spoilt on purpose.
     pub is_damaged: bool,
+    pub has_bad_metadata: bool,
     /// An I/O of the store has failed at some time, which may have left a bad copy or a record of damage.
     pub store_has_failed: bool,
     flights: FxHashMap<u64, Flight>,
@@ -134,6 +135,7 @@ impl Bus {
             has_stray_read: false,
             mends: false,
             is_damaged: false,
+            has_bad_metadata: false,
             store_has_failed: false,
             flights: FxHashMap::default(),
         }

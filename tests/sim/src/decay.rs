@@ -45,6 +45,8 @@ impl Decay {
             Self::Zeroed => block.fill(0),
             Self::Unreadable => {
                 let sectors = number * BLOCK_SECTORS..(number + 1) * BLOCK_SECTORS;
+                // Also for those who look at the disk directly.
+                block.fill(0);
                 bus.faults.unreadable.push((device, sectors));
             }
             Self::Stale => block = earlier[device].block(number),
@@ -58,7 +60,8 @@ impl Decay {
             block = before;
         }
         disk.set_block(number, &block);
-        bus.is_damaged = true;
+        bus.is_damaged |= device == Device::Data;
+        bus.has_bad_metadata |= device == Device::Metadata;
         block != before || self == Self::Unreadable
     }
 }

@@ -39,6 +39,8 @@ pub struct Shape {
     pub reserved: u64,
     /// What the store is formatted with.
     pub features: &'static [Feature],
+    /// A separate metadata device has room for an upgrade to put a twin there.
+    pub may_duplicate: bool,
 }
 
 impl Shape {
@@ -68,6 +70,7 @@ impl Shape {
             tight: false,
             reserved: 0,
             features: &[Feature::Index],
+            may_duplicate: true,
         }
     }
 
@@ -130,6 +133,7 @@ impl Shape {
                 0 => rng.u64(..) & rng.u64(..) & ((1 << chunks.min(63)) - 1),
                 _ => 0,
             },
+            may_duplicate: rng.bool(),
             features: match rng.u8(..8) {
                 0 | 1 => &[],
                 2 => &[Feature::Index, Feature::Duplicates],
@@ -188,7 +192,8 @@ impl Shape {
             let layout = self.layout(&disks);
             let log_end =
                 layout.log_sector(layout.log_blocks() - 1).expect("a log").0 + BLOCK_SECTORS;
-            let has_half = layout.has_twins() || self.limits.log_groups.is_some();
+            let has_half =
+                layout.has_twins() || (self.may_duplicate && self.limits.log_groups.is_some());
             disks.metadata.info.sectors = log_end << u32::from(has_half);
         }
         disks

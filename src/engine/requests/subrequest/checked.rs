@@ -97,14 +97,11 @@ impl Subrequest {
             blocks: (piece.end - start).div_ceil(BLOCK_SECTORS),
         };
         let sound = stored.sound_blocks(&mut meta.journal, self.buffer)?;
-        if sound == 0 && !piece.is_from_origin && may_lack_copies(meta) {
+        if sound == 0 && !piece.is_from_origin && may_lack_copy(meta, start) {
             (piece.end, piece.is_from_origin) = (piece.end.min(start + BLOCK_SECTORS), true);
-            let sectors =
-                BLOCK_SECTORS.min(meta.journal.disk.origin_sectors.saturating_sub(start.0));
-            meta.io().zero_from(self.buffer, sectors);
             let read = meta
                 .io()
-                .read(Device::Origin, (start, sectors), self.buffer);
+                .read(Device::Origin, (start, BLOCK_SECTORS), self.buffer);
             return Ok(Checked::Reading(read));
         }
         let (Work::Request(id), 1..) = (self.part.work, sound) else {
@@ -125,6 +122,9 @@ impl Subrequest {
 
 /// After a crash, and until the store has been started, the origin stands in for a copy that was
 /// never written.
-fn may_lack_copies(meta: &Metadata) -> bool {
-    !meta.journal.has_started() && meta.journal.disk.open_on.is_some()
+fn may_lack_copy(meta: &Metadata, start: Sector) -> bool {
+    let disk = &meta.journal.disk;
+    !meta.journal.has_started()
+        && disk.open_on.is_some()
+        && start.0 + BLOCK_SECTORS <= disk.origin_sectors
 }

@@ -85,6 +85,8 @@ pub struct Sim {
     /// When a command last ended.
     last_command: Tick,
     power_was_cut: bool,
+    /// A power cut has torn so many, each of which is a bad copy like any other.
+    torn_superblocks: u32,
     fruitless_steps: u32,
     awaited: Tick,
     answer: Option<Outcome>,
@@ -131,6 +133,7 @@ impl Sim {
             departed_views: 0,
             last_command: 0,
             power_was_cut: false,
+            torn_superblocks: 0,
             fruitless_steps: 0,
             awaited: 0,
             answer: None,
@@ -273,7 +276,7 @@ impl Sim {
     }
 
     fn store_may_be_damaged(&self) -> bool {
-        self.machine.bus.is_damaged || self.machine.bus.store_has_failed
+        self.machine.bus.has_bad_metadata || self.machine.bus.store_has_failed
     }
 
     /// No power cut makes sound disks look damaged.
@@ -287,7 +290,7 @@ impl Sim {
             "a false alarm: {finding:?}"
         );
         assert!(
-            scrubbed.repaired == 0 || self.store_may_be_damaged(),
+            scrubbed.repaired <= self.torn_superblocks || self.store_may_be_damaged(),
             "a false alarm: {scrubbed:?}"
         );
     }

@@ -102,6 +102,9 @@ impl Sim {
                 let any = Survivors::EACH[self.rng.usize(..Survivors::EACH.len())];
                 disk.cut_power(survivors.unwrap_or(any), &mut self.rng);
             }
+            let disk = &self.machine.bus.disks.metadata;
+            let is_torn = |at| Header::verify(&disk.block(at)).is_none();
+            self.torn_superblocks += u32::from(SUPERBLOCK_AT.into_iter().any(is_torn));
             self.power_was_cut = true;
             self.tally.add("power cuts", 1);
         }

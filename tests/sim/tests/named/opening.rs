@@ -16,7 +16,11 @@ use vpsnap_sim::{
 use crate::after;
 
 fn closed() -> Script {
-    after(Shape::plain(8), "+A O=1 close")
+    let shape = Shape {
+        may_duplicate: false,
+        ..Shape::plain(8)
+    };
+    after(shape, "+A O=1 close")
 }
 
 fn refuses(script: &mut Script, error: Error, adjust: impl FnOnce(&mut Options)) {
