@@ -114,6 +114,7 @@ errors! {
     NoRoomToRevert, NoSpace, "no-room-to-revert", "the store cannot hold the data that the revert must preserve";
     NoRoomToIndex, NoSpace, "no-room-to-index", "the index needs half of the store's metadata to be free";
     NoRoomToDuplicate, NoSpace, "no-room-to-duplicate", "the end of the store has no free room for a second copy of the metadata";
+    NoRoomForChecksums, NoSpace, "no-room-for-checksums", "the store has too little metadata for the checksums of its data";
     OutOfRange, Invalid, "out-of-range", "the range lies outside the volume";
     Unaligned, Invalid, "unaligned", "the range is not aligned to chunks";
     Overlap, Invalid, "overlap", "source and destination overlap";

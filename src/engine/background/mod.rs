@@ -85,6 +85,7 @@ impl Background {
         let errands = &self.errands;
         let mut more = self.loss.step(meta, admission, revert, errands);
         more |= self.full.step(meta, admission, &self.sweep);
+        self.probes.take_suspects(meta);
         let may_revert = self.may_revert();
         if let Some(revert) = &mut self.revert {
             let (errands, tour) = (&mut self.errands, &mut self.revert_tour);
@@ -100,6 +101,7 @@ impl Background {
                 .step(meta, &mut self.probes, &mut self.sweep.pace);
         }
         more |= self.probes.step(meta, admission, self.is_allowed);
+        more |= !meta.suspects.is_empty() && self.probes.running() < MAX_PROBES;
         let is_full = self.full.is_hungry() || self.full.is_pressed();
         let step = self.sweep.step(meta, admission, self.is_allowed, is_full);
         // Writes that wait for space must see what a sweep has freed before it stalled.

@@ -15,7 +15,7 @@ use crate::{
         metadata::{Kept, Metadata},
         space::Stored,
         stall::{until, Stall, Step},
-        Chunk, Device, Error, IoId, Result, Span,
+        Chunk, Device, IoId, Result, Span,
     },
     host::Array,
 };
@@ -30,7 +30,7 @@ enum Stage {
     #[default]
     Choosing,
     /// From here on, with so many chunks.
-    Draining(u64),
+    Borrowing(u64),
     Reading(u64, IoId),
     Judging(u64, Result),
 }
@@ -107,6 +107,24 @@ impl Probes {
         Ok(())
     }
 
+    /// Reads a chunk again, and makes or removes its record of damage.
+    pub(super) fn reconsider(&mut self, next: Kept) -> Step {
+        let end = next.chunk + 1;
+        self.add(Probe {
+            next,
+            end,
+            careful_until: end,
+            is_suspect: true,
+            ..Probe::default()
+        })
+    }
+
+    pub(super) fn take_suspects(&mut self, meta: &mut Metadata) {
+        while (meta.suspects.last()).is_some_and(|&it| self.reconsider(it).is_ok()) {
+            meta.suspects.pop();
+        }
+    }
+
     pub(super) fn has_suspect(&self) -> bool {
         self.probes.iter().flatten().any(|it| it.is_suspect)
     }
@@ -118,22 +136,6 @@ impl Probes {
         admission: &mut Admission,
         may_begin: bool,
     ) -> bool {
-        while let Some(&next) = meta.suspects.last() {
-            let end = next.chunk + 1;
-            if self
-                .add(Probe {
-                    next,
-                    end,
-                    careful_until: end,
-                    is_suspect: true,
-                    ..Probe::default()
-                })
-                .is_err()
-            {
-                break;
-            }
-            meta.suspects.pop();
-        }
         if self.probes.iter().all(Option::is_none) {
             return false;
         }
@@ -150,7 +152,7 @@ impl Probes {
             match probe.step(cx, may_begin) {
                 Ok(()) => more = true,
                 Err(Stall::Failed(error)) => {
-                    // The lists or the checksums cannot be read, which is for others to report.
+                    // The metadata cannot be read, or has no room for a record.
                     cx.meta.note_fault(error);
                     probe.let_go(cx);
                     (probe.end, self.has_failed, more) = (probe.next.chunk, true, true);
@@ -181,7 +183,7 @@ impl Probe {
                 self.stage = Stage::Judging(chunks, outcome);
             }
             _ if is_away || !may_begin => self.let_go(cx),
-            Stage::Draining(chunks) => self.read(cx, chunks)?,
+            Stage::Borrowing(chunks) => self.read(cx, chunks)?,
             Stage::Judging(chunks, outcome) => {
                 let done = self.judge(cx.meta, chunks, outcome)?;
                 *cx.judged += done * cx.meta.chunk_size().blocks();
@@ -237,15 +239,14 @@ impl Probe {
             until(span.chunks > 0)?;
             cx.admission.let_in(&Access::own(span, false))?;
             self.claim = cx.admission.claim(Access::own(span, false));
+            // A write may be throttled, and the origin's must not wait behind the claim meanwhile.
+            (cx.admission.await_writes(span)).inspect_err(|_| self.let_go(cx))?;
         }
-        self.stage = Stage::Draining(span.chunks);
+        self.stage = Stage::Borrowing(span.chunks);
         Ok(())
     }
 
     fn read(&mut self, cx: &mut Context<'_>, chunks: u64) -> Step {
-        if self.claim.chunks > 0 {
-            cx.admission.await_writes(self.claim)?;
-        }
         let (size, pool) = (cx.meta.chunk_size(), cx.meta.io());
         let blocks = chunks * size.blocks();
         until(blocks <= cx.spare_blocks)?;
@@ -274,24 +275,19 @@ impl Probe {
         }
         // The claim has kept out new entries, but not the sweep.
         let (is_kept, chunks) = self.is_kept(meta, chunks)?;
-        let result = match is_sound {
-            _ if !is_kept => Ok(()),
-            true => self.seal(meta, chunks),
-            false => meta.record_damage(self.next),
-        };
-        match result {
-            Ok(()) | Err(Stall::Failed(Error::MetadataFull)) => Ok(chunks),
-            Err(stall) => Err(stall),
+        match is_sound {
+            _ if !is_kept => {}
+            true => self.seal(meta, chunks)?,
+            false => meta.record_damage(self.next)?,
         }
+        Ok(chunks)
     }
 
     fn seal(&self, meta: &mut Metadata, chunks: u64) -> Step {
         let (stored, journal) = (self.stored(meta, chunks), &mut *meta.journal);
-        // Checksums must not cost an upgraded store its snapshots.
-        let has_room = journal.pages_left(Need::Origin) > journal.page_limit(Need::Origin) / 8;
-        if has_room && Stored::have_checksums(journal) {
+        if Stored::get_checksums(journal) {
             journal.await_slack()?;
-            journal.transact(Need::Snapshot, |it| {
+            journal.transact(Need::Origin, |it| {
                 stored.set_checksums(it, Some(self.buffer))
             })?;
             // What was read may so far be only in the disk's cache.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The scrub: mends the log, and then has every entry's data read, in the order of the lists.
+//! The scrub: mends the log, reviews the known damage, and then has every entry's data read, in the order of the lists.
 //!
 //! Where it has come to is kept in the reference tree, so it goes on after a restart.
 
@@ -11,7 +11,7 @@ use crate::engine::{
     metadata::{Kept, Metadata},
     space::REFERENCES,
     stall::{is_over, until, Stall, Step},
-    Chunk, Label, Scrubbed, Span, MAX_CHUNKS,
+    Chunk, Label, Scrubbed, MAX_CHUNKS,
 };
 
 /// The key of its record.
@@ -29,16 +29,16 @@ pub(crate) struct Scrub {
     /// The record as the tree has it, and when it is next brought up to date.
     saved: Scrubbed,
     save_at: u64,
-    /// Some data has been passed over, for want of its list or its checksums.
+    /// Something has been passed over.
     has_gaps: bool,
     /// The repairs before the store was opened.
     repaired_earlier: u32,
     log: Option<LogWalk>,
+    /// The position among the records of damage, until all have been reviewed.
+    review: Option<u64>,
     cursor: Chunk,
     /// From the cursor up to a chunk, the entries with labels from this one up have been started.
     partly_started: Option<(Chunk, Label)>,
-    /// No record of damage lies from the cursor up to here.
-    clear_until: Chunk,
     /// When the work in hand began, and when the next may.
     began_at: Option<u64>,
     rest_until: u64,
@@ -86,7 +86,7 @@ impl Scrub {
     }
 
     fn go_to(&mut self, cursor: Chunk) {
-        (self.cursor, self.clear_until, self.partly_started) = (cursor, cursor, None);
+        (self.cursor, self.review, self.partly_started) = (cursor, Some(0), None);
         self.log = (cursor == Chunk(0)).then(LogWalk::default);
     }
 
@@ -140,7 +140,13 @@ impl Scrub {
             self.state.checked_blocks = self.state.checked_blocks.saturating_add(blocks);
             let result = self.go_on(meta, probes, pace);
             let lowest = probes.lowest().unwrap_or(self.cursor).min(self.cursor);
-            self.state.reached = result.is_err().then_some(lowest);
+            // After a restart it must come upon a gap again.
+            let reached = self
+                .state
+                .reached
+                .filter(|_| self.has_gaps)
+                .unwrap_or(lowest);
+            self.state.reached = result.is_err().then_some(reached);
             match result {
                 // A scrub that could not see everything must not pass for a complete one.
                 Ok(()) if self.has_gaps => {}
@@ -174,7 +180,12 @@ impl Scrub {
             if let Some(log) = &mut self.log {
                 let blocks = log.step(&mut meta.journal)?;
                 self.state.checked_blocks = self.state.checked_blocks.saturating_add(blocks);
-                self.log.take_if(|_| blocks == 0);
+                let finished = self.log.take_if(|_| blocks == 0);
+                self.has_gaps |= finished.is_some_and(|it| !it.was_thorough(&meta.journal));
+            } else if let Some(position) = &mut self.review {
+                let record = meta.review_damage(position)?;
+                (record.flatten()).map_or(Ok(()), |kept| probes.reconsider(kept))?;
+                self.review = record.map(|_| *position + 1);
             } else if self.cursor.0 < MAX_CHUNKS {
                 self.start_part(meta, probes, is_busy)?;
             } else {
@@ -205,10 +216,6 @@ impl Scrub {
             None if meta.list.entries.is_empty() => meta.list.end,
             None => meta.list.end.min(first + longest),
         };
-        if self.clear_until < end {
-            let next = meta.forget_damage(Span::new(first, end - first))?;
-            self.clear_until = next.unwrap_or(Chunk(MAX_CHUNKS));
-        }
         let is_left = |label| {
             self.partly_started
                 .is_none_or(|(_, started)| label < started)

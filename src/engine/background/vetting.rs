@@ -9,7 +9,7 @@ use super::Probes;
 use crate::engine::{
     metadata::{Kept, Metadata, Tour},
     stall::{until, Stall, Step},
-    Chunk, Epoch, Handle,
+    Chunk, Epoch, Error, Handle,
 };
 
 /// The `progress` of a revert's clone for as long as the origin device is untouched.
@@ -39,6 +39,7 @@ impl Vetting {
             *self = match self {
                 Self::Beginning => {
                     tour.start_afresh();
+                    probes.has_failed = false;
                     Self::Reading(Chunk(0))
                 }
                 &mut Self::Reading(chunk) if chunk < end => {
@@ -52,6 +53,10 @@ impl Vetting {
                         probes.start(Kept { chunk, store }, next, false)
                     })?;
                     Self::Reading(next)
+                }
+                Self::Reading(_) if probes.has_failed => {
+                    *self = Self::Beginning;
+                    return Err(meta.fault.unwrap_or(Error::DataDamaged).into());
                 }
                 Self::Reading(_) => until(probes.running() == 0).map(|()| Self::Judging(0))?,
                 Self::Judging(position) => {

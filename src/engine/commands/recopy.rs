@@ -15,6 +15,8 @@ use crate::engine::{
     Chunk, Device, Error, Sector,
 };
 
+const MAX_TRIES: u8 = 8;
+
 #[derive(Clone, Copy, Default)]
 enum Stage {
     #[default]
@@ -30,6 +32,7 @@ pub(super) struct Recopy {
     /// What is left of the copy in hand, and where on the origin it came from.
     left: (Run, Chunk),
     stage: Stage,
+    failures: u8,
 }
 
 impl Recopy {
@@ -43,11 +46,23 @@ impl Recopy {
                 self.left = next;
                 continue;
             }
-            let result = self.recopy(cx, run.take(1), from);
-            if is_over(&result) {
-                self.stage = Stage::default();
+            if self.failures < MAX_TRIES {
+                let result = self.recopy(cx, run.take(1), from);
+                if is_over(&result) {
+                    self.stage = Stage::default();
+                }
+                match cx.return_buffers(result) {
+                    Err(Stall::Failed(error)) if error == Error::OriginIo || error.may_pass() => {
+                        self.failures += 1;
+                        continue;
+                    }
+                    other => other?,
+                }
+            } else {
+                // A bad sector costs that chunk, and must not keep the store shut. A bad disk does.
+                cx.io(|pool| pool.flush(Device::Data))?;
             }
-            cx.return_buffers(result)?;
+            self.failures = 0;
             self.left = (run.skip(1), from + 1);
         }
         Ok(())

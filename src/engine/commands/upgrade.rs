@@ -41,6 +41,13 @@ impl Upgrade {
             cx.once(1, |cx| cx.turn_on(Features::DUPLICATING))?;
             cx.once(2, |cx| self.copy_log(cx.meta))?;
         }
+        let disk = &cx.meta.journal.disk;
+        if feature == Feature::Checksums && !disk.features.has(feature) {
+            require(
+                disk.layout.has_room_for_checksums(),
+                Error::NoRoomForChecksums,
+            )?;
+        }
         cx.turn_on(feature.bit())?;
         Ok(Reply::Done)
     }

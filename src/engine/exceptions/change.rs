@@ -236,8 +236,14 @@ impl Editor<'_> {
         self.journal.transact(self.need, |journal| {
             // Hashing comes last, since a page that is missing makes it all start again.
             put(journal, start, run.chunks, label, Place::Store(run.start))?;
-            acquire(journal, list, Place::Store(run.start), Some(contents))?;
-            journal.vouch_for(run, start, contents)
+            let is_checked = Stored::get_checksums(journal);
+            acquire(
+                journal,
+                list,
+                Place::Store(run.start),
+                is_checked.then_some(contents),
+            )?;
+            journal.vouch_for(run, is_checked.then_some(start), contents)
         })
     }
 

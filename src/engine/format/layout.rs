@@ -8,7 +8,10 @@
 //! A store may keep a second copy of the ring and the log. That lies in *twin* extents, which are
 //! put at the far end of whatever space there is.
 
-use super::{limits::MAX_LOG_BLOCKS, Feature, Features, Limits, Reader, Run, Writer};
+use super::{
+    limits::{BYTES_PER_BLOCK, MAX_LOG_BLOCKS},
+    Feature, Features, Limits, Reader, Run, Writer,
+};
 use crate::engine::{
     require, ChunkSize, Devices, Error, Result, Sector, StoreChunk, BLOCK_SECTORS, BLOCK_SIZE,
     MAX_CHUNKS, SECTOR_SIZE,
@@ -248,6 +251,14 @@ impl Layout {
     /// Blocks in the log.
     pub fn log_blocks(&self) -> u32 {
         self.extents_of(false).map(|extent| extent.blocks).sum()
+    }
+
+    /// The log was planned with checksums in mind, or they take no more than a quarter of it.
+    pub fn has_room_for_checksums(&self) -> bool {
+        let (chunks, log) = (self.data_chunks(), self.log_blocks());
+        let room = u64::from(self.limits.pages_in(log)) * u64::from(self.limits.page_bytes);
+        let planned = self.limits.log_blocks_for(chunks, self.chunk_size);
+        planned <= log.into() || chunks * self.chunk_size.blocks() * BYTES_PER_BLOCK <= room / 4
     }
 
     /// There is a place for a second copy of the ring and the log.

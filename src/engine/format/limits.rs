@@ -21,7 +21,7 @@ const FREE_TREE_SLACK: u64 = 8;
 /// and the rest for the index, which stops growing when a quarter is left.
 const BYTES_PER_CHUNK: u64 = 52;
 /// Checksums take 5 bytes for a block in full leaves, and are mostly added in order.
-const BYTES_PER_BLOCK: u64 = 6;
+pub(super) const BYTES_PER_BLOCK: u64 = 6;
 
 /// Sizes that are fixed when a store is formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -189,6 +189,11 @@ impl Journal {
             )
         };
         let has_map = [0, 1].map(|copy| header(copy, 0, BlockType::Map, job.group).is_some());
+        // One is left from a checkpoint that was interrupted, and nothing tells which.
+        if has_map == [true; 2] && block(0, 0) != block(1, 0) {
+            self.mender.failures += 1;
+            return;
+        }
         let map = (0..2).find(|&copy| has_map[copy]);
         let nodes = (0..self.layout().limits.group_pages()).map_while(|index| {
             MapNode::decode(Header::body(block(map?, 0)), index).map(|node| (index, node))
@@ -241,7 +246,7 @@ impl LogWalk {
         Ok(2 * u64::from(layout.limits.group_blocks))
     }
 
-    /// No error of the disk has kept a block from being mended.
+    /// Nothing has kept a block from being mended.
     pub(crate) fn was_thorough(&self, journal: &Journal) -> bool {
         (self.range).is_some_and(|(_, _, failures)| failures == journal.mender.failures)
     }

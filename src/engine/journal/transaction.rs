@@ -14,8 +14,7 @@ use super::{
     Journal,
 };
 use crate::engine::{
-    format::Feature,
-    format::{Header, Reader, Run, Writer},
+    format::{Feature, Header, Reader, Run, Writer},
     require,
     stall::{Stall, Step},
     Chunk, Error, PageNo,
@@ -234,15 +233,25 @@ impl Journal {
     }
 
     /// Sees to it that after a crash the open epoch's commit does not name a copy that is missing.
-    pub(crate) fn vouch_for(&mut self, run: Run, from: Chunk, buffer: Buffer) -> Step {
+    /// One that has checksums comes with the chunk of the origin that it is from.
+    pub(crate) fn vouch_for(
+        &mut self,
+        run: Run,
+        checked_from: Option<Chunk>,
+        buffer: Buffer,
+    ) -> Step {
         if !self.commits.has_room_for_copy() {
             return Err(Stall::Commit(self.epoch()));
         }
         let blocks = run.chunks * self.layout().chunk_size.blocks();
+        if checked_from.is_none() && self.disk.features.has(Feature::Checksums) {
+            // A digest that failed would cost the whole commit, with copies that have checksums.
+            self.send_copies_first();
+        }
         if self.sends_copy_first(blocks) {
             return Ok(());
         }
-        if self.disk.features.has(Feature::Checksums) {
+        if let Some(from) = checked_from {
             let record = self.stage(Record::UNPROVEN_SIZE)?;
             Record::encode_unproven(run, from, &mut self.staged[record]);
         } else {

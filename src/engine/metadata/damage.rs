@@ -13,7 +13,7 @@ use crate::engine::{
     space::{Stored, CHECKSUMS_AT, REFERENCES},
     stall::{Stall, Step},
     versions::Snapshot,
-    Chunk, Error, Label, Span, StoreChunk, MAX_CHUNKS,
+    Chunk, Error, Label, StoreChunk, MAX_CHUNKS,
 };
 
 /// A damaged chunk has this key, plus its chunk times 2¹⁶, plus the low bits of its store chunk.
@@ -99,7 +99,7 @@ impl Metadata {
         let Some(entry) = self.entry_with(kept)?.filter(|_| !is_known) else {
             return Ok(());
         };
-        (self.journal).transact(Need::Snapshot, |it| REFERENCES.put(it, kept.key(), &value))?;
+        (self.journal).transact(Need::Origin, |it| REFERENCES.put(it, kept.key(), &value))?;
         let tree = &self.versions.tree;
         let reads_it = |leaf| tree.inherits(Some(leaf), entry.label) && self.reads(leaf, &entry);
         let mut snapshots = self.versions.slots_from(0).map(|(_, slot)| slot.snapshot);
@@ -114,22 +114,32 @@ impl Metadata {
     }
 
     pub(crate) fn clear_damage(&mut self, kept: Kept) -> Step {
-        match REFERENCES.get(&mut self.journal, kept.key())? {
-            Some(_) => {
-                (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, kept.key()))
-            }
-            None => Ok(()),
+        let value = self.damage_value(kept.store)?;
+        if REFERENCES.get(&mut self.journal, kept.key())? == Some(value) {
+            (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, kept.key()))?;
         }
+        Ok(())
     }
 
     fn reads(&self, leaf: Label, entry: &Entry) -> bool {
         self.entry_for(leaf).map(|it| it.label) == Some(entry.label)
     }
 
-    fn damage_record(&mut self, from: u64) -> Step<Option<(u64, [u8; 32])>> {
-        let record = REFERENCES.first_from(&mut self.journal, DAMAGE_AT.saturating_add(from))?;
-        let record = record.filter(|&(key, _)| (DAMAGE_AT..CHECKSUMS_AT).contains(&key));
-        Ok(record.map(|(key, value)| (key - DAMAGE_AT, value)))
+    /// The next record from `position` on, which is left at it, and the entry that has its data.
+    fn damage_at(&mut self, position: &mut u64) -> Step<Option<(Kept, Option<Entry>)>> {
+        let record =
+            REFERENCES.first_from(&mut self.journal, DAMAGE_AT.saturating_add(*position))?;
+        let Some((key @ DAMAGE_AT..CHECKSUMS_AT, value)) = record else {
+            return Ok(None);
+        };
+        *position = (*position).max(key - DAMAGE_AT);
+        let kept = Kept {
+            chunk: Chunk(*position >> 16).min(Chunk(MAX_CHUNKS - 1)),
+            store: StoreChunk(Reader::new(&value).u64().unwrap_or_default()),
+        };
+        let entry = self.entry_with(kept)?;
+        let counts = entry.is_some() && self.damage_value(kept.store)? == value;
+        Ok(Some((kept, entry.filter(|_| counts))))
     }
 
     /// The next damaged chunk from `position` on that `leaf` reads, or else anybody. The position
@@ -140,32 +150,27 @@ impl Metadata {
         leaf: Option<Label>,
     ) -> Step<Option<Kept>> {
         for _ in 0..64 {
-            let Some((found, value)) = self.damage_record(*position)? else {
+            let Some((kept, entry)) = self.damage_at(position)? else {
                 return Ok(None);
             };
-            let store = StoreChunk(Reader::new(&value).u64().unwrap_or_default());
-            let chunk = Chunk(found >> 16).min(Chunk(MAX_CHUNKS - 1));
-            *position = found;
-            let entry = self.entry_with(Kept { chunk, store })?;
-            let is_read = entry.is_some_and(|it| leaf.is_none_or(|leaf| self.reads(leaf, &it)));
-            if is_read && self.damage_value(store)? == value {
-                return Ok(Some(Kept { chunk, store }));
+            if entry.is_some_and(|it| leaf.is_none_or(|leaf| self.reads(leaf, &it))) {
+                return Ok(Some(kept));
             }
             *position += 1;
         }
         Err(Stall::Yield)
     }
 
-    /// Removes the records of these chunks, which are about to be read again. Returns the chunk of
-    /// the next record.
-    pub(crate) fn forget_damage(&mut self, span: Span) -> Step<Option<Chunk>> {
-        for _ in 0..64 {
-            match self.damage_record(span.first.0 << 16)? {
-                Some((found, _)) if Chunk(found >> 16) < span.end() => (self.journal)
-                    .transact(Need::Freeing, |it| REFERENCES.remove(it, DAMAGE_AT + found))?,
-                next => return Ok(next.map(|(found, _)| Chunk(found >> 16))),
-            }
+    /// Looks at the next record from `position` on, and leaves that there. Returns its chunk if the
+    /// record still counts, and otherwise removes it; none at the end.
+    pub(crate) fn review_damage(&mut self, position: &mut u64) -> Step<Option<Option<Kept>>> {
+        let Some((kept, entry)) = self.damage_at(position)? else {
+            return Ok(None);
+        };
+        if entry.is_none() {
+            let key = DAMAGE_AT + *position;
+            (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, key))?;
         }
-        Err(Stall::Yield)
+        Ok(Some(entry.map(|_| kept)))
     }
 }

@@ -9,7 +9,7 @@
 use super::references::{decode_counts, store_group, GROUP_CHUNKS, REFERENCES};
 use crate::engine::{
     format::{digest, Feature, Run},
-    journal::{Buffer, Journal},
+    journal::{Buffer, Journal, Need},
     stall::Step,
     Block, Sector, StoreChunk, BLOCK_SECTORS,
 };
@@ -64,6 +64,13 @@ impl Stored {
     #[inline]
     pub(crate) fn have_checksums(journal: &Journal) -> bool {
         journal.disk.features.has(Feature::Checksums)
+    }
+
+    /// The last eighth of the metadata is left to the entries, so that checksums cost no snapshot.
+    #[inline]
+    pub(crate) fn get_checksums(journal: &Journal) -> bool {
+        Self::have_checksums(journal)
+            && journal.pages_left(Need::Origin) > journal.page_limit(Need::Origin) / 8
     }
 
     /// The store chunk that has its block `index`.

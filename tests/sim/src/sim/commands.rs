@@ -386,7 +386,7 @@ impl Sim {
             Error::DataDamaged => {
                 matches!(intent.command, Command::Revert(_)) && self.machine.bus.store_has_failed
             }
-            Error::NoRoomToDuplicate => true,
+            Error::NoRoomToDuplicate | Error::NoRoomForChecksums => true,
             Error::TooManySnapshots => self.may_be_at_limit(),
             _ => !matches!(intent.command, Command::Delete(_)) && self.is_lack_of_space(error),
         };

@@ -308,7 +308,8 @@ impl Sim {
 
     /// A chunk of the origin that could not be read accounts for `error`.
     fn is_lost_data(&self, error: Error) -> bool {
-        error == Error::DataLost && self.machine.bus.origin_was_unreadable
+        matches!(error, Error::DataLost | Error::DataDamaged)
+            && self.machine.bus.origin_was_unreadable
     }
 
     fn is_lack_of_space(&self, error: Error) -> bool {
