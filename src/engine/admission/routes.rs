@@ -219,7 +219,7 @@ impl Routes {
             let part = window_around(first).within(span);
             let is_there = move |&it: &usize| Key(self.windows[it].key()).first() == first;
             let found = self.set_of(first).filter(is_there);
-            found.filter_map(move |index| (part.chunks > 0).then(|| (index as u16, bits_of(part))))
+            (found.filter(move |_| part.chunks > 0)).map(move |index| (index as u16, bits_of(part)))
         })
     }
 

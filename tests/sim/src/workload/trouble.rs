@@ -82,6 +82,7 @@ impl Workload {
         let mut spoils_superblock = self.faulty && self.rng.u8(..4) == 0;
         self.sim.recover_through(how, |sim| {
             if std::mem::take(&mut spoils_superblock) {
+                sim.machine.bus.has_bad_metadata = true;
                 spoil_superblock(&mut sim.disks().metadata, self.rng.usize(..2));
             }
             if self.rng.u8(..5) == 0 {
