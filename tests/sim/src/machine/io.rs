@@ -5,6 +5,7 @@
 use std::cmp::Reverse;
 
 use vpsnap_engine::engine::{
+    format::Feature,
     space::{checksum, fold_checksum},
     Device, Error, Io, IoId, Op, Payload, Request, RequestId, Route, Sector, BLOCK_SECTORS,
     BLOCK_SIZE, MAX_IOS,
@@ -45,8 +46,8 @@ impl Machine {
         // Both read without keeping anybody out, and make sure afterwards.
         self.bus.has_stray_read |=
             self.engine.scrubbed().reached.is_some() || self.engine.may_cancel_revert();
-        self.bus.mends |=
-            self.engine.scrubbed().reached.is_some() || self.engine.superblock().layout.has_twins();
+        let disk = self.engine.superblock();
+        self.bus.mends |= disk.layout.has_twins() || disk.features.has(Feature::Checksums);
         let (mut blocks, mut request) = (Vec::new(), None);
         match io.payload {
             Payload::None => assert!(!matches!(io.op, Op::Read | Op::Write)),
