@@ -42,7 +42,8 @@ impl Pile {
         let mut newer = ptr::null_mut();
         while !bio.is_null() {
             // SAFETY: The swap has made these bios ours.
-            (newer, bio) = (bio, unsafe { ptr::replace(&raw mut (*bio).bi_next, newer) });
+            let older = unsafe { ptr::replace(&raw mut (*bio).bi_next, newer) };
+            (newer, bio) = (bio, older);
         }
         while let Some(bio) = NonNull::new(newer) {
             // SAFETY: The same, and it is unlinked before it is given up.

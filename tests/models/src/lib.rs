@@ -11,7 +11,8 @@ mod arrivals;
 #[path = "../../../src/engine/admission/cells.rs"]
 mod cells;
 
-use std::sync::Arc;
+// The threads of loom take turns on one real thread.
+use std::rc::Rc;
 
 use loom::{
     cell::Cell,
@@ -26,7 +27,7 @@ use self::{
     cells::{HoldCell, Window},
 };
 
-fn beside<S: 'static, R: 'static>(shared: &Arc<S>, work: fn(&S) -> R) -> JoinHandle<R> {
+fn beside<S: 'static, R: 'static>(shared: &Rc<S>, work: fn(&S) -> R) -> JoinHandle<R> {
     let shared = shared.clone();
     spawn(move || work(&shared))
 }
@@ -42,8 +43,8 @@ struct Routed {
 }
 
 impl Routed {
-    fn new() -> Arc<Self> {
-        let this = Arc::new(Self {
+    fn new() -> Rc<Self> {
+        let this = Rc::new(Self {
             window: Window::new(KEYS[0]),
             place: AtomicU64::new(0),
             disk: Cell::new("the snapshot's"),
@@ -130,7 +131,7 @@ fn a_taken_chunk_has_the_place_of_its_key() {
 #[test]
 fn a_watched_hold_has_ended_or_will_wake_the_engine() {
     model(|| {
-        let shared = Arc::new((HoldCell::default(), Cell::new("the snapshot's")));
+        let shared = Rc::new((HoldCell::default(), Cell::new("the snapshot's")));
         let (hold, disk) = &*shared;
         hold.take();
         let reader = beside(&shared, |(hold, disk)| {
@@ -148,7 +149,7 @@ fn a_watched_hold_has_ended_or_will_wake_the_engine() {
 #[test]
 fn each_completion_is_taken_once_or_wakes_the_worker() {
     model(|| {
-        let ended = Arc::new(Arrivals::new(vec![Slot::default(), Slot::default()]));
+        let ended = Rc::new(Arrivals::new(vec![Slot::default(), Slot::default()]));
         let interrupts = [
             beside(&ended, |ended| ended.push(0, 5)),
             beside(&ended, |ended| ended.push(1, 6)),
