@@ -54,7 +54,7 @@ impl Task for Thaw {
 /// One member's snapshot in the making.
 struct Part<'group> {
     store: &'group Store,
-    command: RunningCommand<'static>,
+    command: KBox<RunningCommand<'static>>,
     result: Option<engine::Result<Reply>>,
 }
 
@@ -228,6 +228,7 @@ fn plan<'group>(
             incomplete: true,
             ..Create::of(member.source)
         }))?;
+        let command = KBox::new(command, GFP_KERNEL)?;
         let result = None;
         parts.push(
             Part {

@@ -83,7 +83,7 @@ pub(crate) enum Trust {
 
 pub(crate) struct Metadata {
     pub(crate) journal: Boxed<Journal>,
-    pub(crate) space: Space,
+    pub(crate) space: Boxed<Space>,
     pub(crate) versions: Versions,
     pub(crate) list: List,
     neighbour: List,
@@ -118,7 +118,7 @@ impl Metadata {
         let limits = &superblock.layout.limits;
         Ok(Self {
             journal: Journal::new(memory, superblock, options)?,
-            space: Space::new(memory, devices.data.discards)?,
+            space: memory.build(|memory| Space::new(memory, devices.data.discards))?,
             versions: Versions::new(memory, limits, options.entropy)?,
             list: List::new(memory, limits.leaves())?,
             neighbour: List::new(memory, limits.leaves())?,
