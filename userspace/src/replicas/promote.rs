@@ -11,8 +11,10 @@ use vpsnap_engine::engine::{
 };
 
 use crate::{
+    files::lean,
+    host::{self, Protection},
     live::{is_clone, is_taken, wait, Role, Volume},
-    text::{require_whole, Progress, SnapshotAddress, SnapshotName},
+    text::{require_whole, CommandLine, Progress, SnapshotAddress, SnapshotName},
 };
 
 const PREFIX: &str = "before-promote-";
@@ -41,10 +43,12 @@ impl Promote<'_> {
         let address = volume.address(&chosen);
         require_whole(&chosen, &address)?;
         ensure!(
-            !chosen.partial || self.allow_partial,
-            "{address} is partial, so the origin would lack all that it left out; to accept that, \
-             add --allow-partial"
+            !host::is_root(volume)
+                && Protection::of_root()?.is_none_or(|it| it.name() != volume.name),
+            "{volume} is the root filesystem, which changes over only at a boot; run {}",
+            CommandLine::new("vpsnap revert --at-boot").word(address.to_string())
         );
+        lean::require_consent_to_revert(volume, &chosen, self.allow_partial)?;
         let unused = volume.dm.require_unused(&volume.mapping);
         unused.with_context(|| format!("cannot promote {address}"))?;
         // No snapshot can be taken of an origin in mid-revert.

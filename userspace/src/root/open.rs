@@ -78,7 +78,7 @@ fn choose(record: &Protection, origin: &Path, cmdline: &Cmdline) -> Result<PathB
     };
     match request.and_then(|request| boot.open(&request)) {
         Ok(volume) => {
-            let arrived = tell_of_state(&volume).and_then(|()| boot.leave_refuge(&volume));
+            let arrived = tell_of_state(&volume, cmdline).and_then(|()| boot.leave_refuge(&volume));
             arrived.unwrap_or_else(|error| tell(format_args!("{error:#}")));
             let clone = rollback::act(record, &volume, cmdline);
             Ok(clone.unwrap_or_else(|| mapper::path(&record.volume)))
@@ -273,9 +273,10 @@ fn require_writable(volume: &Volume) -> Result<()> {
     Ok(())
 }
 
-fn tell_of_state(volume: &Volume) -> Result<()> {
+fn tell_of_state(volume: &Volume, cmdline: &Cmdline) -> Result<()> {
     let status = volume.status()?;
-    if status.revert.is_some() {
+    // A short one is over by now.
+    if status.revert.is_some() || cmdline.says_reverting() {
         tell("the rollback of the root filesystem goes on.");
     }
     if status.lost > 0 {
