@@ -10,10 +10,10 @@ use vpsnap_engine::protocol::Text;
 
 use super::output::{self, Stream};
 use crate::{
-    block::Access,
+    block::{Access, Disk},
     live::{look, Look},
     store::{
-        inspect::{self, RepairOptions, Report, Writable},
+        inspect::{self, Medium, RepairOptions, Report, Writable},
         Disks, StorePaths,
     },
 };
@@ -28,7 +28,8 @@ struct Subject {
     /// The data device of a closed store, if it has a separate one
     #[arg(long, value_name = "DEV")]
     data: Option<PathBuf>,
-    /// The origin, if the store is a file on it and is spelled origin:/PATH
+    /// The origin, if the store is a file on it and is spelled origin:/PATH, or if a power cut has
+    /// torn data that must be copied again
     #[arg(long, value_name = "DEV")]
     origin: Option<PathBuf>,
 }
@@ -36,6 +37,11 @@ struct Subject {
 impl Subject {
     fn find(&self) -> Result<StorePaths> {
         StorePaths::find(&self.store, self.data.as_deref(), self.origin.as_deref())
+    }
+
+    fn open_origin(&self) -> Result<Option<Disk>> {
+        let path = self.origin.as_deref();
+        path.map(|path| Disk::open(path, Access::Read)).transpose()
     }
 }
 
@@ -97,7 +103,7 @@ impl Dump {
 /// Rebuild a closed store's metadata from what survives
 ///
 /// Whatever is in doubt is given up: reading such a range fails, and such a snapshot is marked
-/// lost. Neither the origin nor any data is written. It can be interrupted and run again.
+/// lost. The origin is never written. It can be interrupted and run again.
 #[derive(clap::Args)]
 pub struct Repair {
     #[command(flatten)]
@@ -142,10 +148,12 @@ impl Repair {
             true => (Access::ReadExclusive, "repair --dry-run"),
             false => (Access::WriteExclusive, "repair"),
         };
+        let origin = self.subject.open_origin()?;
         let report = find_closed(&self.subject, verb)?.with_closed(access, |disks| {
-            inspect::repair(
+            inspect::repair_with(
                 &disks.metadata,
                 data_of(disks),
+                origin.as_ref().map(|it| it as &dyn Medium),
                 self.flags.into(),
                 |report| print(report, self.json),
             )
@@ -160,7 +168,7 @@ impl Repair {
 
 /// Give a closed copy of a store an id of its own, so that it opens beside the original
 ///
-/// Every snapshot is kept. Neither the origin nor any data is written. It can be interrupted and
+/// Every snapshot is kept. The origin is never written. It can be interrupted and
 /// run again. If the store has a data device, name the copy's, never the original's.
 #[derive(clap::Args)]
 pub struct NewId {
@@ -174,8 +182,10 @@ pub struct NewId {
 impl NewId {
     pub fn run(self) -> Result<()> {
         let paths = find_closed(&self.subject, "new-id")?;
+        let origin = self.subject.open_origin()?;
+        let origin = origin.as_ref().map(|it| it as &dyn Medium);
         let id = paths.with_closed(Access::WriteExclusive, |disks| {
-            inspect::new_id(&disks.metadata, data_of(disks), self.take_over)
+            inspect::new_id_with(&disks.metadata, data_of(disks), origin, self.take_over)
         })
         .map_err(|error| match error.is::<inspect::NeedsRepair>() {
             true => anyhow!(

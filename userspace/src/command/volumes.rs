@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use log::{info, warn};
 use vpsnap_engine::{
     engine::{
-        format::{Features, Policy},
+        format::{Feature, Features, Policy},
         ChunkSize, SECTOR_SIZE,
     },
     protocol::{TableOptions, Value},
@@ -47,6 +47,12 @@ pub struct Format {
     /// Leave out the features that release 1.0 does not know, until `vpsnap upgrade`
     #[arg(long)]
     compatible: bool,
+    /// Keep one copy of the metadata instead of two
+    #[arg(long)]
+    no_duplicates: bool,
+    /// Keep no checksums of preserved data
+    #[arg(long)]
+    no_checksums: bool,
     /// Overwrite a filesystem, a store or whatever else is there
     #[arg(short, long)]
     force: bool,
@@ -67,7 +73,22 @@ fn parse_policy(text: &str) -> Result<Policy> {
 }
 
 impl Format {
+    fn features(&self) -> Features {
+        if self.compatible {
+            return Features::default();
+        }
+        let mut features = Features::newest();
+        if self.no_duplicates {
+            features.incompatible &= !Feature::Duplicates.bit();
+        }
+        if self.no_checksums {
+            features.incompatible &= !Feature::Checksums.bit();
+        }
+        features
+    }
+
     pub fn run(self) -> Result<()> {
+        let features = self.features();
         let path = self.store.or(self.store_option).context("name the store")?;
         let format = store::Format {
             origin: self.origin,
@@ -76,10 +97,7 @@ impl Format {
             allow_unencrypted: self.allow_unencrypted,
             chunk_size: self.chunk_size,
             when_full: self.when_full,
-            features: match self.compatible {
-                true => Features::default(),
-                false => Features::newest(),
-            },
+            features,
             force: self.force,
         };
         let store::Formatted { room, store } = format.run()?;

@@ -11,7 +11,7 @@ use anyhow::{anyhow, bail, ensure, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
-        format::{Features, Layout, Limits, Policy, Settings, Superblock},
+        format::{Feature, Features, Layout, Limits, Policy, Settings, Superblock},
         ChunkSize, DeviceInfo, Devices, Error, SECTOR_SIZE,
     },
     protocol::Text,
@@ -44,6 +44,25 @@ pub struct Formatted {
     pub store: PathBuf,
 }
 
+/// A layout, and those of the features that it has room for. A second copy of the metadata is not
+/// worth half of the data area.
+pub(super) fn lay_out(
+    devices: &Devices,
+    chunk_size: ChunkSize,
+    mut features: Features,
+) -> Result<(Layout, Features), Error> {
+    let limits = Limits::for_store(devices.metadata.sectors);
+    let single = Layout::plan(devices, chunk_size, limits)?;
+    features.incompatible &= !Features::DUPLICATING;
+    match Layout::plan_for(devices, chunk_size, limits, features) {
+        Ok(layout) if 2 * layout.data_chunks() >= single.data_chunks() => Ok((layout, features)),
+        _ => {
+            features.incompatible &= !Feature::Duplicates.bit();
+            Ok((single, features))
+        }
+    }
+}
+
 impl Format {
     pub fn run(&self) -> Result<Formatted> {
         let origin = &Disk::open(&self.origin, Access::Read)?;
@@ -70,6 +89,12 @@ impl Format {
                 file::create_on_origin(origin, path, bytes, self.force, plan)?
             }
         };
+        if self.features.has(Feature::Duplicates) && !superblock.layout.has_twins() {
+            warn!(
+                "{} is too small for two copies of its metadata, so it has one",
+                given.display()
+            );
+        }
         Ok(Formatted {
             room: superblock.layout.data_chunks() * self.chunk_size.bytes(),
             store: on_origin.map_or(given.clone(), |path| file::on_origin(&path)),
@@ -184,42 +209,42 @@ impl Format {
             data: data.unwrap_or(store),
             shared: data.is_none(),
         };
-        let limits = Limits::for_store(devices.metadata.sectors);
-        let layout = Layout::plan(&devices, self.chunk_size, limits).map_err(|error| {
-            let metadata = self.paths.store.display();
-            let data = self
-                .paths
-                .data
-                .as_ref()
-                .unwrap_or(&self.paths.store)
-                .display();
-            let remedy = self
-                .size
-                .map_or("use a larger device", |_| "give a larger --size");
-            let too_small = |disk, info: DeviceInfo| {
-                let size = size::human_sectors(info.sectors);
-                anyhow!("{disk} is too small, at {size}: {error}; {remedy}")
-            };
-            match error {
-                Error::MetadataTooSmall => too_small(metadata, devices.metadata),
-                Error::DataTooSmall => too_small(data, devices.data),
-                Error::SectorSize => anyhow!(
-                    "{data} has sectors of {} bytes, and the origin {origin} of {}: {error}; \
+        let (layout, features) =
+            lay_out(&devices, self.chunk_size, self.features).map_err(|error| {
+                let metadata = self.paths.store.display();
+                let data = self
+                    .paths
+                    .data
+                    .as_ref()
+                    .unwrap_or(&self.paths.store)
+                    .display();
+                let remedy = self
+                    .size
+                    .map_or("use a larger device", |_| "give a larger --size");
+                let too_small = |disk, info: DeviceInfo| {
+                    let size = size::human_sectors(info.sectors);
+                    anyhow!("{disk} is too small, at {size}: {error}; {remedy}")
+                };
+                match error {
+                    Error::MetadataTooSmall => too_small(metadata, devices.metadata),
+                    Error::DataTooSmall => too_small(data, devices.data),
+                    Error::SectorSize => anyhow!(
+                        "{data} has sectors of {} bytes, and the origin {origin} of {}: {error}; \
                      use a store with smaller sectors",
-                    devices.data.sector_size,
-                    devices.origin.sector_size
-                ),
-                Error::BadOriginSize => anyhow!("{origin}: {error}"),
-                _ => anyhow!("{metadata}: {error}"),
-            }
-        })?;
+                        devices.data.sector_size,
+                        devices.origin.sector_size
+                    ),
+                    Error::BadOriginSize => anyhow!("{origin}: {error}"),
+                    _ => anyhow!("{metadata}: {error}"),
+                }
+            })?;
         let settings = Settings {
             when_full: self.when_full,
             ..Settings::default()
         };
         let mut superblock =
             Superblock::fresh(random_id()?, layout, devices.origin.sectors, settings);
-        superblock.features = self.features;
+        superblock.features = features;
         Ok(superblock)
     }
 

@@ -11,7 +11,7 @@ use anyhow::{bail, ensure, Context, Result};
 use log::warn;
 use vpsnap_engine::{
     engine::{
-        format::{Features, Layout, Limits, Superblock},
+        format::{Features, Superblock},
         Devices, SECTOR_SIZE,
     },
     protocol::DeviceNumber,
@@ -28,6 +28,7 @@ use crate::{
     block::{attribute, holders_of, loops::Loop, path_of, require_writable, Access, Disk},
     mapper::{self, Auxiliary, Dm, Segment},
     store::{
+        format::lay_out,
         host_name,
         inspect::{level_superblocks, reserved, Media, Store},
         loss, random_id,
@@ -193,11 +194,10 @@ impl OnOrigin {
             data: store.info(),
             shared: true,
         };
-        let limits = Limits::for_store(devices.metadata.sectors);
-        let layout = Layout::plan(&devices, old.layout.chunk_size, limits)?;
+        let (layout, features) = lay_out(&devices, old.layout.chunk_size, old.features)?;
         let settings = old.checkpoint.summary.settings;
         let mut new = Superblock::fresh(random_id()?, layout, devices.origin.sectors, settings);
-        new.features.incompatible = old.features.incompatible & !Features::SHARING;
+        new.features.incompatible = features.incompatible & !Features::SHARING;
         reserved::hand_over(store, [&old, &new], || level_superblocks(store, &new))?;
         // A record names its store, so one that stays does no harm.
         let _ = loss::forget(old.store);

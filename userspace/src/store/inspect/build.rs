@@ -82,8 +82,10 @@ impl<'a> LogWriter<'a> {
             self.superblock.checkpoint.ring.advance_head(&layout);
 
             let (blocks, newest) = self.encode_group(group);
-            let write =
-                |medium: &dyn Writable| medium.write(blocks.as_flattened(), size::bytes(start.0));
+            let write = |medium: &dyn Writable| {
+                let mut copies = layout.copies_of(start);
+                copies.try_for_each(|at| medium.write(blocks.as_flattened(), size::bytes(at.0)))
+            };
             match self.medium.map_or(Ok(()), write) {
                 Ok(()) => (self.pending, self.newest) = (Vec::new(), newest),
                 Err(_) if self.holes < MAX_HOLES => self.holes += 1,

@@ -42,18 +42,27 @@ fn chunks_of(run: Run) -> Range<u64> {
     run.start.0..run.end().0
 }
 
-/// Chunks that one entry takes for its own and another names too, as a sparse bitmap.
+/// Store chunks that may not hold what their entries say.
 #[derive(Default)]
-pub struct Conflicts(BTreeMap<u64, u64>);
+pub struct Conflicts {
+    /// Those that one entry takes for its own and another names too, as a sparse bitmap.
+    contested: BTreeMap<u64, u64>,
+    /// Copies that may be torn, and whose checksums are lost.
+    pub unproven: Vec<Run>,
+}
 
 impl Conflicts {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.contested.is_empty() && self.unproven.is_empty()
+    }
+
+    pub fn is_unproven(&self, run: Run) -> bool {
+        (self.unproven.iter()).any(|it| it.start < run.end() && run.start < it.end())
     }
 
     pub fn touch(&self, run: Run) -> bool {
         let chunks = chunks_of(run);
-        let mut near = self.0.range(words(&chunks));
+        let mut near = self.contested.range(words(&chunks));
         near.any(|(&word, bits)| bits & mask(word, &chunks) != 0)
     }
 }
@@ -147,7 +156,7 @@ impl Census {
                 }
             }
             if contested != 0 {
-                *conflicts.0.entry(word).or_default() |= contested;
+                *conflicts.contested.entry(word).or_default() |= contested;
             }
         }
     }

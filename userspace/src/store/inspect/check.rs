@@ -8,10 +8,10 @@ use anyhow::Result;
 use vpsnap_engine::engine::{
     btree::Tree,
     exceptions::Place,
-    format::{Feature, Features, Header},
+    format::{Feature, Features, Header, TreeId},
     journal::next_free_page,
     space::{encode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
-    MAX_CHUNKS,
+    MAX_CHUNKS, SCRUB_AT,
 };
 
 use super::{
@@ -96,7 +96,7 @@ impl Store<'_> {
             tally.observe(item);
             Ok(())
         };
-        let totals = Census::take(lists, memory, observe, |census| {
+        let mut totals = Census::take(lists, memory, observe, |census| {
             space_pages = self.compare_space(census, &mut wrong)?;
             Ok(())
         })?;
@@ -114,6 +114,7 @@ impl Store<'_> {
             .into_iter()
             .chain(space_pages);
         self.check_pages(trees.sum());
+        totals.conflicts.unproven = self.unprovable_copies()?;
         if !totals.conflicts.is_empty() {
             tally = Tally {
                 skips: tally.skips,
@@ -169,8 +170,10 @@ impl Store<'_> {
         mut expected: Peekable<impl Iterator<Item = (u64, [u8; N])>>,
         wrong: &mut Mismatch,
     ) -> Result<Option<u32>> {
+        let has_others = tree.0 == TreeId::References && self.can_be_scrubbed();
         let pages = self.walk(tree, |piece| {
             let (first, last) = match piece {
+                Piece::Record(SCRUB_AT.., _) if has_others => return Ok(()),
                 Piece::Record(key, _) => (key, key),
                 Piece::Gap(keys, _) => (keys.first, keys.last),
             };

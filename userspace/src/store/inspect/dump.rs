@@ -2,7 +2,10 @@
 
 //! The metadata as one JSON object, written a record to a line as the walk meets them.
 
-use std::fmt::{self, Display};
+use std::{
+    fmt::{self, Display},
+    ops::RangeInclusive,
+};
 
 use anyhow::Result;
 use serde_json::{json, Value};
@@ -11,9 +14,9 @@ use vpsnap_engine::{
         btree::Tree,
         exceptions::{Place, Record, Stretch, EXCEPTIONS, INDEX},
         format::FORMAT_VERSION,
-        space::{decode_counts, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
+        space::{decode_counts, CHECKSUMS_AT, FREE, GROUP_CHUNKS, REFERENCES, WORD_CHUNKS},
         versions::{decode_node, LostReason, Snapshot, NODES, SNAPSHOTS},
-        Id,
+        Id, Sector, BLOCK_SECTORS, DAMAGE_AT, SCRUB_AT,
     },
     protocol::Text,
 };
@@ -75,10 +78,7 @@ impl Store<'_> {
             let bits = format!("{:016x}", u64::from_le_bytes(value));
             Some(json!({ "store_chunk": key.checked_mul(WORD_CHUNKS)?, "bits": bits }))
         })?;
-        self.dump_tree(out, "references", REFERENCES, |key, value| {
-            let first = key.checked_mul(GROUP_CHUNKS as u64)?;
-            Some(json!({ "store_chunk": first, "counts": decode_counts(&value) }))
-        })?;
+        self.dump_references(out)?;
         Array::write(out, "reserved", |array| {
             let table = reserved::read(self.log.medium, self.superblock());
             table.iter().flatten().try_for_each(|range| {
@@ -90,7 +90,15 @@ impl Store<'_> {
         Array::write(out, "pages", |array| {
             self.pages().try_for_each(|page| {
                 let (block, map_block) = self.blocks_of(page).unzip();
-                array.push(json!({ "page": page.0, "block": block, "map_block": map_block }))
+                let twin =
+                    |block: Option<u64>| self.log.copies_of(Sector(block? * BLOCK_SECTORS)).nth(1);
+                array.push(json!({
+                    "page": page.0,
+                    "block": block,
+                    "map_block": map_block,
+                    "twin": twin(block),
+                    "map_twin": twin(map_block),
+                }))
             })
         })?;
         let (faults, _) = self.faults.listed();
@@ -101,6 +109,32 @@ impl Store<'_> {
         Ok(faults.is_empty())
     }
 
+    fn dump_references(&self, out: &mut dyn Printer) -> Result<()> {
+        let last = if self.can_be_scrubbed() {
+            SCRUB_AT - 1
+        } else {
+            u64::MAX
+        };
+        self.dump_keys(out, "references", (REFERENCES, 0..=last), |key, value| {
+            let first = key.checked_mul(GROUP_CHUNKS as u64)?;
+            Some(json!({ "store_chunk": first, "counts": decode_counts(&value) }))
+        })?;
+        let keys = (REFERENCES, DAMAGE_AT..=CHECKSUMS_AT - 1);
+        self.dump_keys(out, "damage", keys, |key, value| {
+            let store_chunk = u64::from_le_bytes(*value.first_chunk()?);
+            Some(json!({ "chunk": (key - DAMAGE_AT) >> 16, "store_chunk": store_chunk }))
+        })?;
+        self.dump_keys(
+            out,
+            "checksums",
+            (REFERENCES, CHECKSUMS_AT..=u64::MAX),
+            |key, value| {
+                let first = (key - CHECKSUMS_AT).checked_mul(GROUP_CHUNKS as u64)?;
+                Some(json!({ "block": first, "sums": decode_counts(&value) }))
+            },
+        )
+    }
+
     fn dump_tree<const N: usize, T: Display>(
         &self,
         out: &mut dyn Printer,
@@ -108,10 +142,21 @@ impl Store<'_> {
         tree: Tree<N>,
         describe: impl Fn(u64, [u8; N]) -> Option<T>,
     ) -> Result<()> {
+        self.dump_keys(out, name, (tree, 0..=u64::MAX), describe)
+    }
+
+    fn dump_keys<const N: usize, T: Display>(
+        &self,
+        out: &mut dyn Printer,
+        name: &str,
+        (tree, keys): (Tree<N>, RangeInclusive<u64>),
+        describe: impl Fn(u64, [u8; N]) -> Option<T>,
+    ) -> Result<()> {
         Array::write(out, name, |array| {
             let visit = |piece| {
-                let Piece::Record(key, value) = piece else {
-                    return Ok(());
+                let (key, value) = match piece {
+                    Piece::Record(key, value) if keys.contains(&key) => (key, value),
+                    _ => return Ok(()),
                 };
                 let Some(element) = describe(key, value) else {
                     let text = format_args!("record {key} of the {name} is malformed");
@@ -143,6 +188,7 @@ impl Store<'_> {
             "data_area": area.collect::<Vec<_>>(),
             "log_blocks": layout.log_blocks(),
             "redo_blocks": layout.limits.redo_blocks,
+            "redo_twin": layout.copies_of(layout.redo_sector(0)).nth(1).map(|it| it.0 / BLOCK_SECTORS),
             "free_pages": summary.free_pages,
             "high_water": summary.high_water.0,
             "used_chunks": summary.used_chunks,

@@ -92,6 +92,9 @@ impl Lists<'_> {
                 Some(run) if self.conflicts.touch(run) => {
                     Some("names chunks that another entry owns")
                 }
+                Some(run) if self.conflicts.is_unproven(run) => {
+                    Some("names a copy that may not have reached the disk")
+                }
                 _ => None,
             })
     }

@@ -2,10 +2,12 @@
 
 //! The blocks of the log as one superblock sees them, and the order in which they were written.
 
+use std::{cell::RefCell, collections::BTreeSet};
+
 use vpsnap_engine::engine::{
-    format::{BlockType, Header, Position, Superblock},
+    format::{BlockType, Feature, Header, Position, Superblock},
     journal::MapNode,
-    Block, PageNo, BLOCK_SECTORS,
+    Block, PageNo, Sector, BLOCK_SECTORS,
 };
 
 use super::Medium;
@@ -13,6 +15,8 @@ use super::Medium;
 pub struct Log<'a> {
     pub medium: &'a dyn Medium,
     pub superblock: Superblock,
+    /// The blocks that were passed over for their sound twins.
+    pub bad_copies: RefCell<BTreeSet<u64>>,
 }
 
 /// A group whose map block has been read.
@@ -70,9 +74,41 @@ impl Log<'_> {
 
     /// A sound block that belongs where it is, and to no checkpoint after the superblock's.
     pub fn read(&self, position: Position, kind: BlockType) -> Option<(Header, Block)> {
-        let block = self.medium.block(self.block_number(position)?)?;
-        let header = Header::expect(&block, kind, self.superblock.store, position.address())?;
-        (header.sequence <= self.superblock.checkpoint.generation).then_some((header, block))
+        self.read_if(position, kind, |_, _| true)
+    }
+
+    /// The same from the first copy that is also the one `wanted`.
+    pub fn read_if(
+        &self,
+        position: Position,
+        kind: BlockType,
+        wanted: impl Fn(&Header, &Block) -> bool,
+    ) -> Option<(Header, Block)> {
+        let (store, generation) = (self.superblock.store, self.superblock.checkpoint.generation);
+        let (mut sound, mut bad) = (None, None);
+        for number in self.copies_of(self.superblock.layout.log_sector(position.slot)?) {
+            let copy = self.medium.block(number).and_then(|block| {
+                let header = Header::expect(&block, kind, store, position.address())?;
+                (header.sequence <= generation && wanted(&header, &block))
+                    .then_some((header, block))
+            });
+            bad = bad.or(copy.is_none().then_some(number));
+            sound = sound.or(copy);
+        }
+        self.note_bad(bad.filter(|_| sound.is_some()));
+        sound
+    }
+
+    /// The blocks of the metadata device that hold a block of the ring or the log.
+    pub fn copies_of(&self, first: Sector) -> impl Iterator<Item = u64> {
+        (self.superblock.layout.copies_of(first)).map(|it| it.0 / BLOCK_SECTORS)
+    }
+
+    /// Until an upgrade has finished, a second copy may be missing.
+    pub fn note_bad(&self, copies: impl IntoIterator<Item = u64>) {
+        if self.superblock.features.has(Feature::Duplicates) {
+            self.bad_copies.borrow_mut().extend(copies);
+        }
     }
 
     /// Beyond the head lies a later checkpoint than the one that a crash can leave there.
@@ -80,10 +116,13 @@ impl Log<'_> {
         let (layout, checkpoint) = (&self.superblock.layout, &self.superblock.checkpoint);
         let mut ring = checkpoint.ring;
         let generations = (0..layout.log_blocks() / self.group_blocks()).map_while(|_| {
-            let block = self.medium.block(self.block_number(ring.head)?)?;
+            let copies = self.copies_of(layout.log_sector(ring.head.slot)?);
             ring.advance_head(layout);
-            let header = Header::verify(&block).filter(|it| it.store == self.superblock.store)?;
-            Some(header.sequence).filter(|&generation| generation > checkpoint.generation)
+            let headers = copies.filter_map(|number| Header::verify(&self.medium.block(number)?));
+            let is_map =
+                |it: &Header| it.store == self.superblock.store && it.kind == BlockType::Map;
+            let newest = headers.filter(is_map).map(|header| header.sequence).max();
+            newest.filter(|&generation| generation > checkpoint.generation)
         });
         generations.max() > Some(checkpoint.generation + 1)
     }

@@ -24,6 +24,16 @@ use crate::store::random_id;
 /// Returns the new id. A store that is marked open needs `take_over`, whichever host marked it,
 /// since a second path to an open store looks just like a copy.
 pub fn new_id(metadata: &dyn Writable, data: Option<&dyn Writable>, take_over: bool) -> Result<Id> {
+    new_id_with(metadata, data, None, take_over)
+}
+
+/// The same with the origin, which is needed only if a power cut has torn a copy.
+pub fn new_id_with(
+    metadata: &dyn Writable,
+    data: Option<&dyn Writable>,
+    origin: Option<&dyn Medium>,
+    take_over: bool,
+) -> Result<Id> {
     let media = Media {
         metadata,
         data: data.map(|data| data as &dyn Medium),
@@ -33,7 +43,7 @@ pub fn new_id(metadata: &dyn Writable, data: Option<&dyn Writable>, take_over: b
         None => {
             let store = Store::open(media)?;
             require_consent(store.superblock(), data.is_some(), take_over)?;
-            prepare(&store, media, metadata, data)?
+            prepare(&store, media, metadata, data, origin)?
         }
     };
     write_label(data, &new)?;
@@ -77,6 +87,7 @@ fn prepare(
     media: Media,
     metadata: &dyn Writable,
     data: Option<&dyn Writable>,
+    origin: Option<&dyn Medium>,
 ) -> Result<Superblock> {
     let survey = store.survey(CENSUS_BYTES)?;
     let faults = Report::new(store, &survey).faults;
@@ -86,6 +97,7 @@ fn prepare(
             .all(|fault| matches!(fault.part, Part::Superblock | Part::Reserved)),
         NeedsRepair
     );
+    store.recopy(data.or(Some(metadata)), origin)?;
     level_superblocks(metadata, store.superblock())?;
     let new = rebuild(store, &survey, random_id()?, Some(metadata))?;
     metadata.flush()?;

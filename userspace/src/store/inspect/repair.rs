@@ -15,7 +15,7 @@ use vpsnap_engine::engine::{
     format::{Feature, Features, Layout, Position, Summary, Superblock},
     space::{encode_counts, FREE, REFERENCES},
     versions::{encode_parent, Kind, NODES, SNAPSHOTS},
-    Chunk, DeviceInfo, Devices, Error, Id, StoreChunk, BLOCK_SIZE, SECTOR_SIZE,
+    Chunk, DeviceInfo, Devices, Error, Id, StoreChunk, BLOCK_SIZE, SCRUB_AT, SECTOR_SIZE,
 };
 
 use super::{
@@ -48,6 +48,17 @@ pub fn repair(
     options: RepairOptions,
     announce: impl FnOnce(&Report) -> Result<()>,
 ) -> Result<Report> {
+    repair_with(metadata, data, None, options, announce)
+}
+
+/// The same with the origin, which is needed only if a power cut has torn a copy.
+pub fn repair_with(
+    metadata: &dyn Writable,
+    data: Option<&dyn Writable>,
+    origin: Option<&dyn Medium>,
+    options: RepairOptions,
+    announce: impl FnOnce(&Report) -> Result<()>,
+) -> Result<Report> {
     let media = Media {
         metadata,
         data: data.map(|data| data as &dyn Medium),
@@ -77,6 +88,12 @@ pub fn repair(
     );
 
     let writer = (!options.dry_run).then_some(metadata);
+    if writer.is_some() && has_inner_faults(&report) {
+        store.recopy(
+            data.or(superblock.layout.shared.then_some(metadata)),
+            origin,
+        )?;
+    }
     if let Some((writer, table)) = writer.zip(table) {
         reserved::level(writer, &superblock, &table)?;
     }
@@ -312,5 +329,19 @@ fn write_lists_and_space(store: &Store, survey: &Survey, log: &mut LogWriter) ->
     log.superblock.checkpoint.summary.used_chunks = totals.used_chunks;
     entries.finish(log)?;
     free.finish(log)?;
+    if store.can_be_scrubbed() {
+        // Each is renewed when its chunk is used again. Without data, only the scrub's own matters.
+        let last = if totals.used_chunks == 0 {
+            SCRUB_AT
+        } else {
+            u64::MAX
+        };
+        store.walk(REFERENCES, |piece| match piece {
+            Piece::Record(key @ SCRUB_AT.., value) if key <= last => {
+                references.push(log, key, value)
+            }
+            _ => Ok(()),
+        })?;
+    }
     references.finish(log)
 }

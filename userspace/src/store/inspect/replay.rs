@@ -7,9 +7,9 @@
 
 use anyhow::{Context, Result};
 use vpsnap_engine::engine::{
-    format::Header,
+    format::{BlockType, Feature, Header},
     journal::{CommitScan, Copies, CopyCheck, Record},
-    Error, BLOCK_SECTORS, BLOCK_SIZE,
+    Block, Error, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
 use super::{fault::Part, store::Store, Medium};
@@ -41,9 +41,10 @@ impl Store<'_> {
         let (layout, first) = (&superblock.layout, superblock.checkpoint.redo_start);
         let number = |index| layout.redo_sector(first + index).0 / BLOCK_SECTORS;
         let (mut commits, mut records) = (Vec::new(), Vec::new());
-        let mut scan = CommitScan::default();
+        let (mut scan, mut bad) = (CommitScan::default(), Vec::new());
         for index in 0..layout.limits.redo_blocks.into() {
-            let block = self.log.medium.block(number(index));
+            let (block, bad_copy) = self.redo_block(first + index);
+            bad.extend(bad_copy.map(|number| (index, number)));
             if let Err(error) = scan.add(&superblock, index, block.as_ref()) {
                 let text = match error {
                     Error::MetadataIo => "a commit may lie here, but cannot be read",
@@ -59,7 +60,26 @@ impl Store<'_> {
                 commits.push(std::mem::take(&mut records));
             }
         }
+        // A power cut can leave one copy of the last commit unwritten.
+        bad.retain(|&(index, _)| index < scan.last().start);
+        self.log.note_bad(bad.into_iter().map(|(_, number)| number));
         commits
+    }
+
+    /// A copy that is sound, or else one that can tell that the block was never written; and the
+    /// number of a copy that is not sound.
+    fn redo_block(&self, address: u64) -> (Option<Block>, Option<u64>) {
+        let superblock = self.superblock();
+        let numbers = self.log.copies_of(superblock.layout.redo_sector(address));
+        let copies: Vec<_> = numbers.map(|it| (it, self.log.medium.block(it))).collect();
+        let is_sound = |block: &Block| {
+            Header::expect(block, BlockType::Redo, superblock.store, address).is_some()
+        };
+        let bad = (copies.iter()).find(|(_, block)| !block.as_ref().is_some_and(is_sound));
+        let mut read = copies.iter().filter_map(|(_, block)| *block);
+        let block = read.clone().find(is_sound).or(read.next());
+        let counts = copies[0].1.is_some() || superblock.features.has(Feature::Duplicates);
+        (block.filter(|_| counts), bad.map(|&(number, _)| number))
     }
 
     fn copies_arrived(&self, commit: &[u8], data: Option<&dyn Medium>) -> Result<bool> {
@@ -83,11 +103,13 @@ impl Store<'_> {
 
     fn apply(&mut self, mut commit: &[u8]) -> Option<()> {
         let layout = self.superblock().layout;
+        self.unproven.clear();
         while !commit.is_empty() {
             let (record, len) = Record::decode(commit, &layout)?;
             match record {
                 Record::Summary(summary) => self.summary = summary,
                 Record::Copy(..) => {}
+                Record::Unproven(run, from) => self.unproven.push((run, from)),
                 Record::Fresh(page) => {
                     if self.summary.has_page(page) || self.replayed.contains_key(&page) {
                         return None;

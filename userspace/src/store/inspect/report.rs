@@ -49,6 +49,8 @@ pub struct Report {
     pub metadata_used_bytes: u64,
     /// Bytes that some snapshot cannot read since an earlier repair.
     pub unreadable_bytes: u64,
+    /// Blocks of metadata that are bad, but have a sound twin. They need a scrub, and no repair.
+    pub bad_copies: Vec<u64>,
 }
 
 fn names<'a>(snapshots: impl Iterator<Item = &'a Snapshot>) -> Vec<String> {
@@ -103,6 +105,7 @@ impl Report {
             data_used_bytes: bytes(survey.used_chunks),
             metadata_used_bytes: u64::from(store.summary.used_pages()) * BLOCK_SIZE as u64,
             unreadable_bytes: bytes(survey.tally.chunks_lost_before),
+            bad_copies: store.log.bad_copies.borrow().iter().copied().collect(),
         }
     }
 
@@ -163,6 +166,13 @@ impl Display for Report {
         )?;
         if !self.lost.snapshots.is_empty() {
             write!(f, "; every snapshot is lost, since {}", loss::CAUSE)?;
+        }
+        if !self.bad_copies.is_empty() {
+            let blocks = count(self.bad_copies.len() as u64, "block");
+            write!(
+                f,
+                "; one copy is bad of {blocks}, which `vpsnap scrub` rewrites"
+            )?;
         }
         match self.unreadable_bytes {
             0 => Ok(()),

@@ -6,8 +6,8 @@ use std::{cell::OnceCell, collections::BTreeMap, ops::Range};
 
 use anyhow::{bail, ensure, Result};
 use vpsnap_engine::engine::{
-    format::{BlockType, Header, Position, Summary, Superblock, SUPERBLOCK_AT},
-    Block, Error, PageNo, Sector, BLOCK_SIZE, SECTOR_SIZE,
+    format::{BlockType, Feature, Header, Position, Run, Summary, Superblock, SUPERBLOCK_AT},
+    Block, Chunk, Error, PageNo, Sector, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use super::{
@@ -32,6 +32,8 @@ pub struct Store<'a> {
     pub(super) lost_commits: bool,
     /// The pages that the replay has changed; none for one that is damaged.
     pub(super) replayed: BTreeMap<PageNo, Option<Box<Block>>>,
+    /// The last commit's copies, which a power cut may have torn, and where they came from.
+    pub(super) unproven: Vec<(Run, Chunk)>,
     pub(super) salvage: OnceCell<Salvage>,
     locations: Vec<Location>,
 }
@@ -89,6 +91,7 @@ impl<'a> Store<'a> {
         let log = Log {
             medium: media.metadata,
             superblock,
+            bad_copies: Default::default(),
         };
         let mut store = Self {
             locations: locate_pages(&log, &faults),
@@ -97,6 +100,7 @@ impl<'a> Store<'a> {
             faults,
             lost_commits: false,
             replayed: BTreeMap::new(),
+            unproven: Vec::new(),
             salvage: OnceCell::new(),
         };
         if superblock.open_on.is_some() {
@@ -111,6 +115,12 @@ impl<'a> Store<'a> {
 
     pub fn is_reverting(&self) -> bool {
         self.summary.revert_cursor.is_some()
+    }
+
+    /// Its reference tree may have checksums, records of damage and the scrub's own.
+    pub(super) fn can_be_scrubbed(&self) -> bool {
+        let features = self.superblock().features;
+        features.has(Feature::Checksums) || features.has(Feature::Duplicates)
     }
 
     pub(super) fn chunk_bytes(&self) -> u64 {
@@ -153,11 +163,10 @@ impl<'a> Store<'a> {
             return replayed.as_deref().copied();
         }
         let (position, checksum) = self.location(page)?;
-        let (header, block) = self.log.read(position, BlockType::Page)?;
         let limits = &self.superblock().layout.limits;
-        header
-            .is_version(&block, page, checksum, limits)
-            .then_some(block)
+        let is_it =
+            |header: &Header, block: &Block| header.is_version(block, page, checksum, limits);
+        Some(self.log.read_if(position, BlockType::Page, is_it)?.1)
     }
 
     /// The versions of a page that the log still has, newest first. None may pass for current.

@@ -144,6 +144,9 @@ impl<const N: usize> Walk<'_, N> {
                 format!("with the entries for bytes {bytes:?}")
             }
             TreeId::Free => "with free space".to_owned(),
+            TreeId::References if self.store.can_be_scrubbed() => {
+                "with reference counts or checksums".to_owned()
+            }
             TreeId::References => "with reference counts".to_owned(),
             TreeId::Nodes => "with the version tree".to_owned(),
             TreeId::Snapshots => "with the table of snapshots".to_owned(),

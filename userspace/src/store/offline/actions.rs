@@ -30,6 +30,12 @@ impl Offline {
                 Action::Zero {
                     offset, sectors, ..
                 } => part(data, offset, sectors)?.fill(0),
+                Action::Deliver { from, offset, .. } => {
+                    let sectors = from.sectors - from.start.0;
+                    let blocks = self.gather(&from);
+                    part(data, offset, sectors)?.copy_from_slice(&blocks[bytes(from.start.0)..]);
+                    self.engine.complete(from.id, true);
+                }
                 Action::Remap { .. } | Action::End { .. } => last = Some(action),
                 Action::Event => {}
             }
@@ -56,14 +62,20 @@ impl Offline {
         Ok(())
     }
 
+    fn gather(&self, io: &Io) -> Buffer {
+        let mut buffer = Buffer::new(bytes(io.sectors));
+        for (part, index) in buffer.chunks_mut(BLOCK_SIZE).zip(self.engine.blocks_of(io)) {
+            part.copy_from_slice(&self.engine.memory().get(index)[..part.len()]);
+        }
+        buffer
+    }
+
     fn move_blocks(&mut self, io: &Io) -> Result<()> {
         let blocks: Vec<_> = self.engine.blocks_of(io).collect();
-        let mut buffer = Buffer::new(bytes(io.sectors));
-        if io.op == Op::Write {
-            for (part, &index) in buffer.chunks_mut(BLOCK_SIZE).zip(&blocks) {
-                part.copy_from_slice(&self.engine.memory().get(index)[..part.len()]);
-            }
-        }
+        let mut buffer = match io.op {
+            Op::Write => self.gather(io),
+            _ => Buffer::new(bytes(io.sectors)),
+        };
         self.move_data(io.device, io.op, io.start, &mut buffer)?;
         if io.op == Op::Read {
             for (part, &index) in buffer.chunks(BLOCK_SIZE).zip(&blocks) {

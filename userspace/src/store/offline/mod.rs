@@ -122,9 +122,10 @@ impl Offline {
     }
 
     fn serve(&mut self, request: Request, data: &mut [u8]) -> Result<()> {
-        self.engine
-            .submit(request)
-            .context("the engine takes no request")?;
+        let id = (self.engine.submit(request)).context("the engine takes no request")?;
+        if request.op == Op::Read {
+            self.engine.distrust(id);
+        }
         loop {
             match self.turn(data)? {
                 Some(Action::End { result, .. }) => {
