@@ -23,6 +23,7 @@ mod protect;
 mod replicate;
 mod revert;
 mod run;
+mod scrub;
 mod set;
 mod snapshots;
 mod status;
@@ -73,14 +74,14 @@ The same by hand:
 Before the next boot, list the volume in /etc/vpsnaptab and name /dev/mapper/home
 in /etc/fstab. A mount of the raw disk costs every snapshot.
 
-Exit status: 0 done; 1 failed, or `check` found damage; 2 wrong usage.";
+Exit status: 0 done; 1 failed, or `check` or `scrub` found damage; 2 wrong usage.";
 
 #[derive(Subcommand)]
 enum Command {
     /// Give a mounted filesystem snapshots, from now on and after each boot
     ///
     /// Makes a store, puts the filesystem under it, edits /etc/vpsnaptab and /etc/fstab, and turns
-    /// on hourly snapshots with pruning. No data moves. A filesystem that is in use is taken over
+    /// on hourly snapshots with pruning and a monthly scrub. No data moves. A filesystem that is in use is taken over
     /// at once if it is on a logical volume, and otherwise at the next boot. The root filesystem
     /// gets a new initramfs and a boot menu of snapshots instead of those two lines. If this is cut
     /// short, run it again.
@@ -104,6 +105,7 @@ enum Command {
     Export(transfer::Export),
     Reflink(share::Reflink),
     Dedup(share::Dedup),
+    Scrub(scrub::Scrub),
     Check(inspect::Check),
     Dump(inspect::Dump),
     Repair(inspect::Repair),
@@ -166,6 +168,7 @@ pub fn main() -> ExitCode {
         Command::Export(command) => command.run(),
         Command::Reflink(command) => command.run(),
         Command::Dedup(command) => command.run(),
+        Command::Scrub(command) => command.run(),
         Command::Check(command) => command.run(),
         Command::Dump(command) => command.run(),
         Command::Repair(command) => command.run(),

@@ -5,6 +5,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use log::warn;
 
 use super::output;
 use crate::{
@@ -143,7 +144,15 @@ pub struct Upgrade {
 impl Upgrade {
     pub fn run(self) -> Result<()> {
         let volume = &self.volume;
-        let features = protect::upgrade(volume, self.dry_run)?;
+        let done = protect::upgrade(volume, self.dry_run)?;
+        let (features, mut failure) = (done.features, done.failure);
+        match done.left_out {
+            Some(error) if features.is_empty() && failure.is_none() => failure = Some(error),
+            left_out => left_out.iter().for_each(|error| warn!("{error}")),
+        }
+        if let Some(error) = failure.take_if(|_| features.is_empty()) {
+            return Err(error);
+        }
         for feature in &features {
             output::line(format_args!("- {}: {}", feature.name(), feature.purpose()))?;
         }
@@ -158,6 +167,12 @@ impl Upgrade {
             (false, false) => format!(
                 "The store of {volume} now has these features, and older releases cannot open it."
             ),
-        })
+        })?;
+        if done.is_scrubbing {
+            output::line(format_args!(
+                "A scrub is giving its data checksums; `vpsnap scrub {volume} --wait` follows that."
+            ))?;
+        }
+        failure.map_or(Ok(()), Err)
     }
 }

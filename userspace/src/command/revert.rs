@@ -32,7 +32,7 @@ pub struct Revert {
     /// For the root filesystem: go back at the next boot, which first snapshots the present state
     #[arg(long, conflicts_with_all = ["wait", "remount"])]
     at_boot: bool,
-    /// Withdraw what --at-boot has asked for
+    /// Withdraw what --at-boot has asked for, or give up a revert that has stopped at damaged data
     #[arg(long, conflicts_with_all = ["wait", "remount", "at_boot"])]
     cancel: bool,
 }
@@ -40,12 +40,7 @@ pub struct Revert {
 impl Revert {
     pub fn run(self) -> Result<()> {
         if self.cancel {
-            let volume = Volume::open(&parse::<Address>(&self.address)?.volume)?;
-            ensure!(
-                rollback::cancel(&volume)?,
-                "no revert of {volume} is waiting for a boot; one that has begun cannot be cancelled"
-            );
-            return output::line(format_args!("The next boot leaves {volume} as it is."));
+            return cancel(&Volume::open(&parse::<Address>(&self.address)?.volume)?);
         }
         let address = &parse::<SnapshotAddress>(&self.address)?;
         let volume = Volume::open(&address.volume)?;
@@ -65,6 +60,8 @@ impl Revert {
             CommandLine::new("vpsnap revert --at-boot").word(address.to_string())
         );
         let device = mapper::path(volume.name.as_str());
+        // Cancelling would also take back an earlier revert.
+        let is_first = volume.status()?.revert.is_none();
         let revert = || volume.revert_with(address, self.allow_partial);
         match Mount::of(volume.mapping.number) {
             None => revert()?,
@@ -81,11 +78,34 @@ impl Revert {
             ),
         }
         if self.wait {
-            return wait::for_revert(volume, &mut output::bar());
+            return match wait::for_revert(volume, &mut output::bar()) {
+                Err(error) if is_first => Err(volume.back_out(error)),
+                outcome => outcome,
+            };
         }
         info!("{volume} now reads as {address}; its data moves in the background");
         Ok(())
     }
+}
+
+fn cancel(volume: &Volume) -> Result<()> {
+    if rollback::cancel(volume)? {
+        return output::line(format_args!("The next boot leaves {volume} as it is."));
+    }
+    let stalled = volume.stalled_revert(&volume.status()?)?;
+    ensure!(
+        stalled.is_some_and(|it| it.may_cancel),
+        "no revert of {volume} is waiting for a boot; one that has begun cannot be cancelled, unless \
+         it finds damaged data before it has moved any"
+    );
+    let loss = match volume.is_written_in_revert()? {
+        true => "What was written to it since is lost.",
+        false => "Nothing was written to it since.",
+    };
+    volume.cancel_revert()?;
+    output::line(format_args!(
+        "{volume} is as it was before the revert. {loss}"
+    ))
 }
 
 /// What the argument must be depends on a flag, so the parser cannot judge it.

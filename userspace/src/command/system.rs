@@ -37,10 +37,11 @@ pub enum Command {
         #[arg(value_name = "VOL")]
         volume: VolumeName,
     },
-    /// Log low space and lost snapshots of all volumes, until killed
+    /// Log low space, damage and lost snapshots of all volumes, until killed
     ///
     /// The events are low, full and failed, which repeat every minute while they last; ok, when
-    /// they end; lost, once for each lost snapshot; and stale, every hour while a replica is too
+    /// they end; lost, once for each lost snapshot; repaired, for bad copies of metadata;
+    /// damaged, when more data is found to be so; and stale, every hour while a replica is too
     /// old, with fresh when it has caught up.
     ///
     /// If a store stops working under `evict`, this records in /etc/vpsnap/lost that its snapshots

@@ -9,6 +9,7 @@
 pub mod automount;
 mod changes;
 mod compare;
+mod damaged;
 mod history;
 mod image;
 pub mod lean;
@@ -19,6 +20,7 @@ mod restore;
 pub mod run;
 
 pub use changes::{changes, Change};
+pub use damaged::name_damaged_files;
 pub use history::{history, Version};
 pub use mounts::{mount, unmount_folder, unmount_snapshot};
 pub use restore::{Restore, Restored};

@@ -20,9 +20,9 @@ use vpsnap_engine::{
 use super::{is_root, BEFORE_REVERT, REQUEST};
 use crate::{
     block::path_of,
-    live::Volume,
+    live::{Volume, ANYWHERE},
     mapper::Dm,
-    text::{is_visible, size::human_sectors, VolumeName},
+    text::{count, is_visible, size::human_sectors, VolumeName},
 };
 
 /// Trouble that lasts is reported again, so that a command that failed or did too little gets
@@ -44,6 +44,9 @@ struct Reported {
     error: Option<Error>,
     /// By the other volume's label.
     stale: HashMap<String, Instant>,
+    is_scrubbing: bool,
+    repaired: Option<u32>,
+    damaged_bytes: u64,
 }
 
 /// Where a volume stands between two looks.
@@ -134,7 +137,10 @@ impl Monitor {
         if status.state != State::Failed {
             self.report_stale(&volume, &mut reported.stale)?;
         }
-        // Last, since only this needs the store's disk.
+        // Last, since only these need the store's disk.
+        if volume.can_be_scrubbed()? {
+            self.report_health(&volume, &status, reported)?;
+        }
         volume.tidy();
         Ok(())
     }
@@ -157,6 +163,43 @@ impl Monitor {
             }
         }
         *reported = lost;
+        Ok(())
+    }
+
+    fn report_health(
+        &self,
+        volume: &Volume,
+        status: &Status,
+        reported: &mut Reported,
+    ) -> Result<()> {
+        let scrub = volume.scrubbed()?;
+        let before = reported.repaired.replace(scrub.repaired);
+        let repaired = scrub
+            .repaired
+            .saturating_sub(before.unwrap_or(scrub.repaired_before));
+        if repaired > 0 {
+            let blocks = count(repaired.into(), "bad block");
+            warn!("{volume}: repaired {blocks} of metadata; nothing is lost, but see to the store's disk");
+            self.run_command(volume, "repaired", None);
+        }
+        let was_scrubbing = std::mem::replace(&mut reported.is_scrubbing, scrub.reached.is_some());
+        match (
+            was_scrubbing && !reported.is_scrubbing,
+            scrub.completed == scrub.started,
+        ) {
+            (true, true) => info!("{volume}: the scrub has ended"),
+            (true, false) => warn!("{volume}: the scrub was stopped before its end"),
+            (false, _) => {}
+        }
+        let bytes = volume
+            .damaged_bytes(status)
+            .unwrap_or(reported.damaged_bytes);
+        if bytes > std::mem::replace(&mut reported.damaged_bytes, bytes) {
+            if let Some(damage) = volume.name_damage(None, ANYWHERE) {
+                error!("{volume}: {}", volume.tell_of(&damage));
+                self.run_command(volume, "damaged", None);
+            }
+        }
         Ok(())
     }
 

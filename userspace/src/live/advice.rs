@@ -26,6 +26,9 @@ impl Volume {
 
     /// What to do about the trouble that a status tells of.
     pub(crate) fn remedy(&self, status: &Status) -> Option<String> {
+        if let Ok(Some(stalled)) = self.stalled_revert(status) {
+            return Some(stalled.to_string());
+        }
         let is_current = |error: &Error| {
             status.state == State::Failed
                 || matches!(error, StoreSilent | StoreDeviceFull | OriginDeviceFull)
@@ -49,6 +52,7 @@ pub fn next_step(error: Error, volume: &Volume, object: &dyn Display) -> Option<
         DataFull | MetadataFull | NoRoomToRevert | NoRoomToIndex => {
             format!("delete snapshots, or enlarge the store and run `vpsnap grow {volume}`")
         }
+        DataDamaged => format!("`vpsnap scrub {volume} --wait` names the snapshots and files"),
         TooManySnapshots => "delete or prune some first".to_owned(),
         NotUpgraded => format!("see `vpsnap upgrade {volume} --dry-run`"),
         NameTaken => "choose another name".to_owned(),

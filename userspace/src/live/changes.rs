@@ -70,10 +70,12 @@ impl Volume {
             true => allow_partial,
             false => snapshot.skips,
         };
-        match needs_view {
-            true => (self.revert_through_view(&snapshot)).map_err(|it| self.advise(&object, it)),
-            false => self.change(object, Command::Revert(snapshot.tag)),
-        }
+        let outcome = match needs_view {
+            true => self.revert_through_view(&snapshot),
+            false => self.send(Command::Revert(snapshot.tag)).map(drop),
+        };
+        let source = Some(Source::Snapshot(snapshot.tag));
+        outcome.map_err(|error| self.advise(&object, self.blame_refusal(source, error)))
     }
 
     /// How much of the origin a revert to this snapshot would write.

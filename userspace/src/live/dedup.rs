@@ -103,8 +103,12 @@ impl Run<'_> {
         chunks: u64,
     ) -> Result<()> {
         let buffer = &mut self.buffer[..(chunks * self.chunk_bytes) as usize];
-        self.data
-            .read_at(buffer, (entry.store + first).0 * self.chunk_bytes)?;
+        let read = self
+            .data
+            .read_at(buffer, (entry.store + first).0 * self.chunk_bytes);
+        let start = (entry.at.chunk + first).0 * self.chunk_bytes;
+        let within = start..start + chunks * self.chunk_bytes;
+        read.map_err(|error| self.volume.blame_damage(None, within, error))?;
         for (index, data) in (first..).zip(buffer.chunks(self.chunk_bytes as usize)) {
             let at = EntryAt {
                 chunk: entry.at.chunk + index,
@@ -125,6 +129,7 @@ impl Run<'_> {
         let ready = std::mem::take(&mut nominator.ready);
         for batch in ready.chunks(MAX_DUPLICATES).filter(|_| !self.dry_run) {
             let freed = self.volume.ask::<u64>(Command::Dedup(batch));
+            let freed = freed.map_err(|error| self.volume.blame_refusal(None, error));
             self.freed_chunks += freed.map_err(|error| self.volume.advise(self.volume, error))?;
         }
         Ok(())

@@ -5,23 +5,18 @@
 use anyhow::{bail, Context, Result};
 use vpsnap_engine::{
     engine::format::Feature,
-    protocol::{FeaturesLine, Message, ParseError},
+    protocol::{FeaturesLine, Message},
 };
 
 use super::Volume;
-use crate::text::Refusal;
 
 impl Volume {
     /// Whether the store has a feature; none if the loaded module does not know of it.
     pub(crate) fn has_feature(&self, feature: Feature) -> Result<Option<bool>> {
-        let is_unknown = |it: &Refusal| it.code == ParseError::UnknownMessage.code();
-        match self.send(Message::Features) {
-            Err(error) if error.downcast_ref().is_some_and(is_unknown) => Ok(None),
-            reply => Ok(FeaturesLine::tells(
-                &reply.with_context(|| self.to_string())?,
-                feature,
-            )),
-        }
+        let reply = self
+            .send_if_known(Message::Features)
+            .with_context(|| self.to_string())?;
+        Ok(reply.and_then(|it| FeaturesLine::tells(&it, feature)))
     }
 
     /// Fails with the next step unless the store has a feature.

@@ -62,6 +62,13 @@ impl Volume {
         Ok(Some(lock))
     }
 
+    /// Rewrites a bad copy of what the store knows of its file on the origin.
+    pub(super) fn mend_file_map(&self) -> Result<()> {
+        let _lock = self.lock_file();
+        self.store_on_origin()?
+            .map_or(Ok(()), |store| store.mend_map())
+    }
+
     /// Fails if the store lies on the origin, and its file has let go of it.
     pub(super) fn require_file(&self) -> Result<()> {
         let Some(store) = self.store_on_origin()? else {

@@ -6,6 +6,7 @@ mod advice;
 mod changes;
 mod close;
 mod copies;
+mod damage;
 mod dedup;
 mod delete;
 mod devices;
@@ -23,10 +24,12 @@ mod pages;
 pub mod pinned;
 mod prune;
 mod retention;
+mod scrub;
 mod skip;
 mod snapshot;
 mod space;
 mod stacked;
+mod stalled;
 mod survey;
 mod unchanged;
 mod views;
@@ -60,6 +63,7 @@ use crate::{
 
 pub use close::{close, close_with, HalfReverted};
 pub use copies::CopyInfo;
+pub use damage::{Damage, ANYWHERE};
 pub use delete::{delete, resolve};
 pub use devices::{devices_lock, name_lock};
 pub use holds::{Hold, Peer, Role};
@@ -73,6 +77,7 @@ pub use prune::{
     BASE_OF_REPLICATION,
 };
 pub use retention::{is_clone, Rules, Verdict};
+pub use scrub::scrub_bytes;
 pub use snapshot::{is_taken, Group};
 pub use space::Counting;
 pub use survey::Survey;
@@ -195,11 +200,18 @@ impl Volume {
         self.send_once(&message)
     }
 
+    /// The same, but a message that the loaded module does not know is no error.
+    fn send_if_known(&self, message: Message<'_>) -> Result<Option<String>> {
+        match self.send(message) {
+            Err(error) if is_unknown(&error) => Ok(None),
+            reply => reply.map(Some),
+        }
+    }
+
     fn send_once(&self, message: &Message<'_>) -> Result<String> {
         let above = self.stacked_on_sources(message)?;
-        let is_unknown = |it: &Refusal| it.code == ParseError::UnknownMessage.code();
         match self.exchange(&above, message) {
-            Err(error) if !above.is_empty() && error.downcast_ref().is_some_and(is_unknown) => {
+            Err(error) if !above.is_empty() && is_unknown(&error) => {
                 warn!(
                     "{self}: the loaded module is too old to freeze filesystems on the devices \
                      that are stacked on it, so they are taken as after a power cut"
@@ -347,6 +359,10 @@ impl fmt::Display for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.name.fmt(f)
     }
+}
+
+fn is_unknown(error: &Error) -> bool {
+    (error.downcast_ref()).is_some_and(|it: &Refusal| it.code == ParseError::UnknownMessage.code())
 }
 
 fn understand<T>(reply: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T> {

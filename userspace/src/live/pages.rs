@@ -85,6 +85,18 @@ impl Volume {
         }))
     }
 
+    /// The bytes of each chunk that is known to be damaged in one volume, or in any.
+    pub(super) fn damaged_chunks(
+        &self,
+        volume: Option<Source>,
+    ) -> impl Iterator<Item = Result<Range<u64>>> + '_ {
+        let message = move |from| Command::Damage { volume, from }.into();
+        self.pages(0, message, |line| match RowLine::parse(line)?.0 {
+            Row::Changed(it) => Some(size::bytes(it.start.0)..size::bytes(it.start.0 + it.sectors)),
+            Row::Unneeded(_) | Row::Entry(_) => None,
+        })
+    }
+
     /// The entries that hold data and have readers.
     pub fn entries<'a>(
         &'a self,

@@ -2,11 +2,11 @@
 
 //! Waiting for work that goes on in the background. No lock is held meanwhile.
 
-use anyhow::{bail, Result};
+use anyhow::{bail, ensure, Result};
 use log::warn;
-use vpsnap_engine::engine::{Error, State, Status};
+use vpsnap_engine::engine::{Error, Scrubbed, State, Status};
 
-use super::Volume;
+use super::{scrub_bytes, Volume};
 use crate::text::{size, Progress};
 
 /// Returns when the space of deleted snapshots is back.
@@ -28,6 +28,7 @@ pub fn for_revert(volume: &Volume, progress: Progress) -> Result<()> {
             return Ok(true);
         };
         require_working(volume, status, "the revert goes on")?;
+        require_unstalled(volume, status)?;
         if status.error == Some(Error::DataLost) {
             bail!(
                 "{volume}: the revert cannot pass byte {}, where the snapshot's data was lost to \
@@ -45,6 +46,44 @@ pub fn for_revert(volume: &Volume, progress: Progress) -> Result<()> {
         }
         Ok(false)
     })
+}
+
+/// Returns when a revert has verified its data, and can no longer be cancelled.
+pub fn for_verifying(volume: &Volume) -> Result<()> {
+    volume.wait_until(|status| {
+        if !volume.is_verifying_revert()? {
+            return Ok(true);
+        }
+        require_working(volume, status, "the revert goes on")?;
+        require_unstalled(volume, status).map(|()| false)
+    })
+}
+
+/// Returns when the scrub has read everything.
+pub fn for_scrub(volume: &Volume, progress: Progress) -> Result<Scrubbed> {
+    let (what, mut scrub, mut cause) = (format!("Scrubbing {volume}"), Scrubbed::default(), None);
+    volume.wait_until(|status| {
+        (scrub, cause) = (volume.scrubbed()?, status.error);
+        if scrub.reached.is_some() {
+            require_working(volume, status, "the scrub goes on")?;
+            let (done, total) = scrub_bytes(&scrub, status);
+            progress(&what, done, total);
+        }
+        Ok(scrub.reached.is_none())
+    })?;
+    ensure!(
+        scrub.completed == scrub.started,
+        "the scrub of {volume} was cancelled, or could not read the metadata{}; see `vpsnap check {volume}`",
+        cause.map_or(String::new(), |error| format!(" ({error})"))
+    );
+    Ok(scrub)
+}
+
+fn require_unstalled(volume: &Volume, status: &Status) -> Result<()> {
+    match volume.stalled_revert(status)? {
+        Some(stalled) => Err(anyhow::Error::new(stalled).context(volume.to_string())),
+        None => Ok(()),
+    }
 }
 
 fn require_working(volume: &Volume, status: &Status, outlook: &str) -> Result<()> {

@@ -72,7 +72,8 @@ pub fn plan_units(record: &mut Protection) {
     if !record.with_timers {
         record.left_out.push(format!(
             "hourly snapshots; have cron run `vpsnap snapshot {name} --prefix auto-` and `vpsnap \
-             prune {name} --prefix auto- --keep-hourly 24 --keep-daily 7 --keep-weekly 4`"
+             prune {name} --prefix auto- --keep-hourly 24 --keep-daily 7 --keep-weekly 4`, and \
+             each month `vpsnap scrub {name} --wait`"
         ));
     }
 }
@@ -137,10 +138,12 @@ pub fn reload(record: &Protection) -> Result<()> {
     Ok(())
 }
 
-/// Runs `systemctl` with these words on the two timers, and makes its links durable.
+/// Runs `systemctl` with these words on the timers, and makes its links durable.
 fn set_timers(record: &Protection, words: &[&str]) -> Result<()> {
-    let timers = ["snapshot", "prune"].map(|it| format!("vpsnap-{it}@{}.timer", record.volume));
-    systemctl(&[words, &timers.each_ref().map(String::as_str)].concat())?;
+    let [snapshot, prune, scrub] =
+        ["snapshot", "prune", "scrub"].map(|it| format!("vpsnap-{it}@{}.timer", record.volume));
+    systemctl(&[words, &[&snapshot, &prune]].concat())?;
+    systemctl(&[words, &[&scrub]].concat())?;
     Ok(rustix::fs::syncfs(std::fs::File::open("/etc")?)?)
 }
 
@@ -206,16 +209,17 @@ pub fn install(record: &Protection, is_open: bool, steps: &mut Steps) -> Result<
 pub fn turn_on_timers(record: &Protection, is_open: bool, steps: &mut Steps) -> Result<()> {
     if record.with_timers {
         let when = if is_open { "--now" } else { "--no-reload" };
-        steps.take("turn on hourly snapshots and their pruning", || {
-            set_timers(record, &["enable", when])
-        })?;
+        steps.take(
+            "turn on hourly snapshots and their pruning, and a monthly scrub",
+            || set_timers(record, &["enable", when]),
+        )?;
     }
     Ok(())
 }
 
 pub fn turn_off_timers(record: &Protection, steps: &mut Steps) -> Result<()> {
     if record.with_timers {
-        steps.take("turn off hourly snapshots", || {
+        steps.take("turn off hourly snapshots and the monthly scrub", || {
             set_timers(record, &["disable", "--now"])
         })?;
     }

@@ -2,10 +2,11 @@
 
 //! Giving a store the features that it lacks. Nothing else does that to a store that exists.
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Error, Result};
 use vpsnap_engine::engine::{
-    format::{Feature, Features},
-    Command,
+    self,
+    format::{Feature, Layout, Superblock},
+    Command, BLOCK_SIZE,
 };
 
 use super::LOCK;
@@ -15,20 +16,36 @@ use crate::{
     live::Volume,
     mapper::Lock,
     root::initramfs,
-    store::StorePaths,
-    text::VolumeName,
+    store::{file, StorePaths},
+    text::{engine_error, size, VolumeName},
 };
+
+#[derive(Default)]
+pub struct Upgraded {
+    pub features: Vec<Feature>,
+    /// Why there is no second copy of the metadata, which a small store can do without.
+    pub left_out: Option<Error>,
+    /// What kept another feature off.
+    pub failure: Option<Error>,
+    /// The data that was there is getting its checksums.
+    pub is_scrubbing: bool,
+}
 
 /// Turns on what the store of an open volume lacks, and tells what that was. A dry run, or a store
 /// that lacks nothing, needs the volume only to be listed.
-pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Vec<Feature>> {
+pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Upgraded> {
     let _lock = Lock::wait(LOCK);
     let volume = Volume::if_open(name)?;
-    let features = features_of(name, volume.as_ref())?;
+    let Superblock {
+        features, layout, ..
+    } = superblock_of(name, volume.as_ref())?;
     let mut lacking = Feature::ALL.to_vec();
     lacking.retain(|&it| !features.has(it));
     if dry_run || lacking.is_empty() {
-        return Ok(lacking);
+        return Ok(Upgraded {
+            features: lacking,
+            ..Upgraded::default()
+        });
     }
     let volume = volume.with_context(|| {
         format!("{name} must be open to be upgraded; run `vpsnap start {name}` first")
@@ -51,16 +68,72 @@ pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Vec<Feature>> {
         initramfs::prepare_for(wanted).with_context(|| format!("cannot upgrade {name}"))?;
     }
     // From here on, whatever has an older release cannot open the store.
-    for &feature in &lacking {
-        volume.change(
-            format_args!("cannot upgrade {name}"),
-            Command::Upgrade(feature),
-        )?;
+    let mut done = Upgraded::default();
+    for feature in lacking {
+        let Err(error) = turn_on(&volume, &layout, feature) else {
+            done.features.push(feature);
+            continue;
+        };
+        match engine_error(&error) {
+            Some(engine::Error::NoRoomToDuplicate) => {
+                done.left_out = Some(make_room(&volume, &layout)?)
+            }
+            cause => {
+                done.failure = Some(volume.advise(&format_args!("cannot upgrade {name}"), error));
+                if cause != Some(engine::Error::NoRoomToIndex) {
+                    return Ok(done);
+                }
+            }
+        }
     }
-    Ok(lacking)
+    if done.features.contains(&Feature::Checksums) {
+        // One that is running has passed data without giving it any.
+        let restart = volume
+            .send(Command::Scrub(None))
+            .and_then(|_| volume.start_scrub());
+        done.is_scrubbing = restart.is_ok();
+        done.failure = done.failure.or(restart.err());
+    }
+    Ok(done)
 }
 
-fn features_of(name: &VolumeName, volume: Option<&Volume>) -> Result<Features> {
+fn twin_bytes(layout: &Layout) -> u64 {
+    u64::from(layout.limits.redo_blocks + layout.log_blocks()) * BLOCK_SIZE as u64
+}
+
+fn turn_on(volume: &Volume, layout: &Layout, feature: Feature) -> Result<()> {
+    if feature == Feature::Duplicates && layout.shared && !layout.has_twins() {
+        // The second copy must not fill the store, and so cost it snapshots.
+        let status = volume.status()?;
+        let free = size::bytes(status.data_sectors.saturating_sub(status.data_used_sectors));
+        ensure!(
+            2 * twin_bytes(layout) <= free,
+            engine::Error::NoRoomToDuplicate
+        );
+    }
+    volume.send(Command::Upgrade(feature)).map(drop)
+}
+
+/// Says how to make room for a second copy of the metadata.
+fn make_room(volume: &Volume, layout: &Layout) -> Result<Error> {
+    let (device, twin) = (path_of(volume.table.metadata), twin_bytes(layout));
+    let wanted = match layout.shared {
+        true => Disk::open(&device, Access::Read)?.bytes() + 2 * twin,
+        false => layout.metadata_end() * BLOCK_SIZE as u64 + twin,
+    };
+    let (device, mib) = (device.display(), wanted.div_ceil(1 << 20));
+    let step = match (layout.shared, file::behind(volume.table.metadata)) {
+        (true, Some(_)) => format!("run `vpsnap grow {volume} --size {mib}M`"),
+        (true, None) => format!("enlarge {device} to {mib}M, run `vpsnap grow {volume}`"),
+        (false, _) => format!("enlarge {device} to {mib}M without growing the volume"),
+    };
+    Ok(anyhow!(
+        "the store of {volume} has no room for a second copy of its metadata; {step}, and then run \
+         `vpsnap upgrade {volume}` again"
+    ))
+}
+
+fn superblock_of(name: &VolumeName, volume: Option<&Volume>) -> Result<Superblock> {
     let superblock = match volume {
         Some(volume) => Disk::open(&path_of(volume.table.metadata), Access::Read)?.superblock()?,
         None => {
@@ -77,5 +150,5 @@ fn features_of(name: &VolumeName, volume: Option<&Volume>) -> Result<Features> {
         superblock.features.read_only == 0,
         "the store of {name} has features of a later release; upgrade vpsnap and its module"
     );
-    Ok(superblock.features)
+    Ok(superblock)
 }

@@ -4,11 +4,12 @@
 
 use std::{fmt::Display, io::Write, iter::once, ops::Range, path::Path};
 
-use anyhow::{bail, Context, Result};
+use anyhow::{anyhow, bail, Context, Error, Result};
 use itertools::Itertools;
 use log::warn;
+use rangemap::RangeSet;
 use vpsnap_engine::engine::{
-    self, versions::Snapshot, Command, Options, Row, Sector, Source, SECTOR_SIZE,
+    self, versions::Snapshot, Command, Options, Row, Sector, Source, BLOCK_SIZE, SECTOR_SIZE,
 };
 
 use super::{
@@ -21,7 +22,9 @@ use crate::{
     block::{Access, Buffer, Identity},
     live::Volume,
     store::{loss, Disks, Offline, StorePaths},
-    text::{argument, is_visible, require_whole, size, Address, Progress, SnapshotName},
+    text::{
+        argument, engine_error, is_visible, require_whole, size, Address, Progress, SnapshotName,
+    },
 };
 
 /// Where an image goes.
@@ -99,14 +102,39 @@ pub fn export_closed(
         reached = data.end;
         for offset in data.step_by(MAX_DATA) {
             let bytes = &mut buffer[..(reached - offset).min(MAX_DATA as u64) as usize];
-            store
-                .read(volume, Sector(offset / SECTOR_SIZE), bytes)
-                .with_context(|| format!("{shown}: cannot read at offset {offset}"))?;
+            if let Err(error) = store.read(volume, Sector(offset / SECTOR_SIZE), bytes) {
+                let error = locate_damage(&mut store, volume, offset, bytes, error);
+                return Err(error.context(format!("{shown}: cannot read at offset {offset}")));
+            }
             sink.put(Change::Data { offset, bytes })?;
             progress(&what, offset, size);
         }
     }
     sink.finish()
+}
+
+/// Narrows a read that has failed its checksums down to the first bad blocks.
+fn locate_damage(
+    store: &mut Offline,
+    volume: engine::Volume,
+    offset: u64,
+    buffer: &mut [u8],
+    error: Error,
+) -> Error {
+    if engine_error(&error) != Some(engine::Error::DataDamaged) {
+        return error;
+    }
+    let blocks = (offset..)
+        .step_by(BLOCK_SIZE)
+        .zip(buffer.chunks_mut(BLOCK_SIZE));
+    let bad = blocks.filter_map(|(at, block)| {
+        let outcome = store.read(volume, Sector(at / SECTOR_SIZE), block);
+        outcome.is_err().then_some(at..at + block.len() as u64)
+    });
+    match bad.collect::<RangeSet<_>>().iter().next() {
+        Some(bytes) => anyhow!("{error:#}, at bytes {bytes:?}; export another snapshot"),
+        None => error,
+    }
 }
 
 fn warn_if_partial(snapshot: &Snapshot, shown: impl Display) {

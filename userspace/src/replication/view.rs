@@ -176,7 +176,9 @@ impl<'a> View<'a> {
             let (offset, end) = (range.start, range.end);
             match content {
                 Content::Data => {
-                    let bytes = queue.finish_read()?;
+                    let bytes = queue.finish_read().map_err(|error| {
+                        self.volume.blame_damage(Some(self.source()), range, error)
+                    })?;
                     sink.put(Change::Data { offset, bytes })?
                 }
                 Content::Zeros => sink.put(Change::zeros(range))?,

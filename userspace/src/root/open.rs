@@ -161,6 +161,8 @@ impl Boot<'_> {
         if !self.cmdline.says_reverting() {
             return Ok(());
         }
+        // If this cancels the revert, the request is still there, and its refusal says why.
+        let _ = rollback::verify(volume);
         wait::for_revert(volume, &mut |_, _, _| {})?;
         refuge::clear(self.record, self.origin)
     }

@@ -8,7 +8,7 @@
 
 use std::{fs, os::unix::fs::MetadataExt, path::PathBuf};
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use itertools::Itertools;
 use jiff::Timestamp;
 use vpsnap_engine::engine::{
@@ -20,7 +20,7 @@ use super::{carry, cmdline::Cmdline, kernels, refuge, report::tell, system::Syst
 use crate::{
     block::{path_of, Access, Disk},
     host::{Protection, Refuge, BEFORE_REVERT, REQUEST},
-    live::{wait, Notes, Remarks, Volume},
+    live::{wait, Notes, Remarks, Volume, ANYWHERE},
     mapper,
     text::{require_whole, size, SnapshotName},
 };
@@ -125,6 +125,9 @@ pub fn cancel(volume: &Volume) -> Result<bool> {
 /// Fails unless the system in a snapshot could go on with this store, and both states fit into that.
 fn check(volume: &Volume, snapshot: &Snapshot) -> Result<()> {
     require_whole(snapshot, "it")?;
+    if let Some(damage) = volume.name_damage(Some(Source::Snapshot(snapshot.tag)), ANYWHERE) {
+        bail!(volume.tell_of(&damage));
+    }
     require_room(volume, snapshot)?;
     volume.prepare_revert(snapshot)?;
     let store = Disk::open(&path_of(volume.table.metadata), Access::Read)?;
@@ -223,8 +226,10 @@ fn roll_back(
 ) -> Result<()> {
     let kept = kept_for(volume, request)?;
     // Nothing but the revert changes the origin between the two, so the power was cut after its start.
-    if kept.as_ref().map(|it| reads_as(volume, it)).transpose()? == Some(false) {
-        return Ok(());
+    if let Some(left) = &kept {
+        if !reads_as(volume, left)? {
+            return verify(volume).or_else(|error| give_up(record, volume, left, error));
+        }
     }
     log::warn!("getting ready to roll back to {name}");
     wait::for_revert(volume, &mut |_, _, _| {})?;
@@ -239,22 +244,36 @@ fn roll_back(
     let begin = || {
         ready(record, volume, cmdline, request, &left, name)?;
         // A partial one becomes a request only with the user's consent.
-        volume.revert_with(&volume.address(request), true)
+        volume.revert_with(&volume.address(request), true)?;
+        verify(volume)
     };
-    if let Err(error) = begin() {
-        // A message that ends early may still take effect.
-        if volume.status()?.revert.is_none() && reads_as(volume, &left)? {
-            refuge::clear(record, &path_of(volume.table.origin))?;
-            delete(volume, &left)?;
-            return Err(error);
-        }
-    }
+    begin().or_else(|error| give_up(record, volume, &left, error))?;
     let left = SnapshotName::of(&left);
     tell(format_args!(
         "the system has been rolled back to {name}. What it held before is in the snapshot {left}; \
          to return there, run `vpsnap revert /@{left} --at-boot`."
     ));
     Ok(())
+}
+
+/// Waits until a revert has read all that it will move, and cancels it if any of that is damaged.
+/// Once the system runs, that would cost what it has written.
+pub(super) fn verify(volume: &Volume) -> Result<()> {
+    wait::for_verifying(volume).map_err(|error| volume.back_out(error))
+}
+
+/// Tidies up and fails, unless the revert goes on: a message that ends early may still take effect.
+fn give_up(
+    record: &Protection,
+    volume: &Volume,
+    left: &Snapshot,
+    error: anyhow::Error,
+) -> Result<()> {
+    if volume.status()?.revert.is_some() || !reads_as(volume, left)? {
+        return Ok(());
+    }
+    refuge::clear(record, &path_of(volume.table.origin))?;
+    delete(volume, left).and(Err(error))
 }
 
 /// The snapshot of the state to be left, if a boot that was cut short has taken it for this request.

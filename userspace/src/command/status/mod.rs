@@ -2,6 +2,7 @@
 
 //! `vpsnap status`.
 
+mod health;
 mod prometheus;
 
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ use crate::{
         VolumeName,
     },
 };
+use health::Health;
 
 #[derive(clap::Args)]
 pub struct Status {
@@ -71,6 +73,8 @@ struct Report {
     awaits_loss_record: bool,
     mount_points: Vec<String>,
     replicas: Vec<CopyInfo>,
+    #[serde(flatten)]
+    health: Health,
     #[serde(skip)]
     remedy: Option<String>,
 }
@@ -148,6 +152,7 @@ impl Report {
             mount_points: volume.mount_points(),
             // A store that has not started cannot list them, and its status matters most.
             replicas: volume.copies().unwrap_or_default(),
+            health: Health::new(volume, &status)?,
             remedy: volume.remedy(&status),
         })
     }
@@ -206,7 +211,8 @@ impl Report {
             .replicas
             .iter()
             .map(|it| ("Replica", Some(it.to_string())));
-        rows.into_iter().chain(replicas).filter_map(line).join("\n")
+        let rows = rows.into_iter().chain(self.health.rows(&self.volume));
+        rows.chain(replicas).filter_map(line).join("\n")
     }
 }
 

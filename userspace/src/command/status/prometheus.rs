@@ -12,7 +12,7 @@ use crate::{command::output::Stream, live::CopyInfo};
 type Metric<Of = Report, Value = u64> = (&'static str, &'static str, fn(&Of) -> Value);
 
 #[rustfmt::skip]
-const METRICS: [Metric; 16] = [
+const METRICS: [Metric; 20] = [
     ("snapshots", "Snapshots in the store, lost ones too", |r| r.snapshots),
     ("lost_snapshots", "Snapshots that are lost", |r| r.lost),
     ("origin_bytes", "Size of the origin", |r| r.size_bytes),
@@ -29,6 +29,10 @@ const METRICS: [Metric; 16] = [
     ("cache_hits_total", "Page lookups that the cache served", |r| r.cache_hits),
     ("cache_misses_total", "Page lookups that went to disk", |r| r.cache_misses),
     ("skipped_writes_total", "Metadata writes that failed and were made elsewhere", |r| r.skipped_writes),
+    ("scrubbing", "1 during a scrub", |r| r.health.scrub.running.into()),
+    ("scrub_checked_bytes", "What the latest scrub has read", |r| r.health.scrub.checked_bytes),
+    ("last_scrub_timestamp_seconds", "When the latest complete scrub began, or 0", |r| r.health.scrub.last_complete.map_or(0, |it| it.as_second().unsigned_abs())),
+    ("repaired_blocks_total", "Bad copies of metadata that were rewritten", |r| r.health.repaired_blocks),
 ];
 
 #[rustfmt::skip]
@@ -56,6 +60,15 @@ pub fn print<'a>(reports: &'a [Report], troubled: impl Iterator<Item = &'a str>)
         for report @ Report { volume, .. } in reports {
             writeln!(out, "vpsnap_{name}{{volume={volume:?}}} {}", value(report))?;
         }
+    }
+    describe(
+        &mut out,
+        "damaged_bytes",
+        "Bytes that are damaged in some snapshot",
+    )?;
+    for Report { volume, health, .. } in reports {
+        (health.damaged_bytes.iter())
+            .try_for_each(|it| writeln!(out, "vpsnap_damaged_bytes{{volume={volume:?}}} {it}"))?;
     }
     let replicas = || (reports.iter()).flat_map(|it| iproduct!([&it.volume], &it.replicas));
     for (name, help, value) in OF_REPLICAS.iter().filter(|_| replicas().next().is_some()) {

@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, Context, Result};
 use itertools::Itertools;
 use log::warn;
+use rustix::io::Errno;
 use vpsnap_engine::engine::versions::Snapshot;
 
 use super::{
@@ -24,7 +25,7 @@ use super::{
     place::{OnVolume, Place},
 };
 use crate::{
-    live::is_clone,
+    live::{is_clone, Volume, ANYWHERE},
     text::{count, printable, SnapshotAddress, SnapshotName},
 };
 use plan::Plan;
@@ -52,10 +53,21 @@ impl Restore<'_> {
         allow_many_files();
         let place = Place::of(self.path)?;
         let OnVolume { volume, inner } = place.on_volume()?;
-        let mounter = Mounter::new(&volume);
+        self.restore(&volume, &inner, place).map_err(|error| {
+            let source = self.from.and_then(|name| volume.source(Some(name)).ok());
+            // A filesystem tells no more than this, and some steps pass on only its words.
+            match format!("{error:#}").contains(&Errno::IO.to_string()) {
+                true => volume.blame_damage(source, ANYWHERE, error),
+                false => error,
+            }
+        })
+    }
+
+    fn restore(&self, volume: &Volume, inner: &Path, place: Place) -> Result<Restored> {
+        let mounter = Mounter::new(volume);
         let source = Source {
             mounter: &mounter,
-            inner: &inner,
+            inner,
         };
         let (snapshot, known) = match self.from {
             Some(name) => (volume.find_whole(name)?.snapshot, None),
@@ -65,7 +77,7 @@ impl Restore<'_> {
         let image = mounter.snapshot(&snapshot)?;
         let top = Node::of(&image.mount.root)?;
         let shown = printable(place.path());
-        match top.beneath(&inner)? {
+        match top.beneath(inner)? {
             None => bail!("{from} has no {shown}; `vpsnap history` tells which snapshots do"),
             Some(node) if node.is_folder() && snapshot.partial => warn!(
                 "{from} is partial, so it may lack files of {shown}; `vpsnap history` tells which \
@@ -87,7 +99,7 @@ impl Restore<'_> {
         let written = written.collect_vec();
         self.require_consent(&plan, &place, &written, &from)?;
         if self.to.is_none() {
-            trust::require_unswapped_way(&place, &top, &inner)?;
+            trust::require_unswapped_way(&place, &top, inner)?;
         }
         trust::require_unswapped_folders(&plan, &place, &top)?;
         if !self.dry_run {

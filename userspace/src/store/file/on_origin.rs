@@ -217,6 +217,13 @@ impl OnOrigin {
             .context("the map of the store's file is damaged; close the volume and open it again")
     }
 
+    /// Rewrites a bad copy of the note or of the table of reserved ranges.
+    pub fn mend_map(&self) -> Result<()> {
+        let store = &Disk::open(&self.path(), Access::Write)?;
+        let superblock = &store.superblock()?;
+        self.map(store, superblock)?.write(store, superblock)
+    }
+
     /// Fails unless the origin can be reverted to this snapshot without taking the store's blocks.
     pub fn prepare_revert(&self, snapshot: &Disk) -> Result<()> {
         let store = &Disk::open(&self.path(), Access::Read)?;
