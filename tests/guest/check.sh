@@ -6,7 +6,7 @@ wipe_block() { dd if=/dev/zero of="$STORE" bs=4K seek="$1" count=1 oflag=direct 
 
 # A closed store in which vol@a has a few leaves of entries.
 closed_store_with_leaves() {
-	new_volume
+	new_volume 4M 64M --no-duplicates --no-checksums
 	snap vol a
 	guest-io fill --seed 1 /dev/mapper/vol --model model/vol --stride $((8 * K))
 	vpsnap close vol

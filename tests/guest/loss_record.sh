@@ -82,9 +82,9 @@ test_a_repair_marks_the_snapshots_lost() {
 	fill vol
 	vpsnap close vol
 	mend_store
-	for block in $(vpsnap dump $STORE | jq '.pages[].block // empty'); do
+	for copies in $(vpsnap dump $STORE | jq -r '.pages[] | select(.block) | "\(.block),\(.twin)"'); do
 		cp $STORE intact
-		guest-io fill $STORE --offset $((block * 4 * K)) --length $((4 * K))
+		for block in ${copies/,/ }; do guest-io fill $STORE --offset $((block * 4 * K)) --length $((4 * K)); done
 		vpsnap check $STORE --json >report || true
 		[ "$(jq -c '[.faults[0].part, .lost.unnamed_snapshots]' report)" != '["page",false]' ] || break
 		cp intact $STORE

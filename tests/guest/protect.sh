@@ -122,6 +122,7 @@ story() {
 	mounted_from /dev/mapper/srv
 	equal "$(</etc/fstab)" "$(sed "s|$DISK|/dev/mapper/srv|" fstab)"
 	grep -qx 'enable --now vpsnap-snapshot@srv.timer vpsnap-prune@srv.timer' systemctl.log
+	grep -qx 'enable --now vpsnap-scrub@srv.timer' systemctl.log
 	equal "$(changes_nothing vpsnap protect /srv "${@:2}" --json | jq -c .steps)" '[]'
 
 	vpsnap snapshot /srv a
@@ -142,6 +143,7 @@ story() {
 	vpsnap unprotect /srv --delete-snapshots
 	equal "$(state)" "$before"
 	grep -qx 'disable --now vpsnap-snapshot@srv.timer vpsnap-prune@srv.timer' systemctl.log
+	grep -qx 'disable --now vpsnap-scrub@srv.timer' systemctl.log
 	boot
 	between "$(stat -fc %f /srv)" $((free - 16)) $((free + 16))
 }

@@ -1,10 +1,13 @@
 # shellcheck shell=bash
-# Overwrites the store's redo ring and log beneath the open volume, and stops before they are mended.
+# Overwrites both copies of the store's redo ring and log beneath the open volume, and stops before they are mended.
 
 take doomed
 remember present
 store=$(grep -l vpsnap-file /sys/block/dm-*/dm/name | cut -d/ -f4)
+twin=$(vpsnap dump / | grep -om1 '"redo_twin":[0-9]\+' | cut -d: -f2 || true)
 fsfreeze --freeze /
 sleep 3
-dd if=/dev/zero of="/dev/$store" bs=4k seek=257 count=4400 oflag=direct status=none
+for first in 257 $twin; do
+	dd if=/dev/zero of="/dev/$store" bs=4k seek="$first" count=4400 oflag=direct status=none || true
+done
 stop_hard

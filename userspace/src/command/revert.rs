@@ -92,9 +92,8 @@ fn cancel(volume: &Volume) -> Result<()> {
     if rollback::cancel(volume)? {
         return output::line(format_args!("The next boot leaves {volume} as it is."));
     }
-    let stalled = volume.stalled_revert(&volume.status()?)?;
     ensure!(
-        stalled.is_some_and(|it| it.may_cancel),
+        volume.is_verifying_revert()? && volume.status()?.error.is_some(),
         "no revert of {volume} is waiting for a boot; one that has begun cannot be cancelled, unless \
          it finds damaged data before it has moved any"
     );

@@ -10,23 +10,32 @@ use crate::text::size;
 
 /// It displays as the damage, and what can be done.
 #[derive(Debug, thiserror::Error)]
-#[error("the revert has stopped at damaged data, in {damage}; {advice}")]
+#[error("the revert has stopped at damaged data: {damage}; {advice}")]
 pub struct Stalled {
     damage: String,
     advice: String,
     /// The origin device is as it was before the revert.
-    pub may_cancel: bool,
+    may_cancel: bool,
 }
 
 impl Volume {
     pub(crate) fn stalled_revert(&self, status: &Status) -> Result<Option<Stalled>> {
-        // The error may also be that of some snapshot's reader.
-        let revert = (status.revert).filter(|_| status.error == Some(engine::Error::DataDamaged));
-        let ahead = revert.map(|(done, _)| size::bytes(done)..u64::MAX);
-        let Some(damage) = ahead.and_then(|it| self.name_damage(Some(Source::Origin), it)) else {
+        use engine::Error::{DamagedMap, DamagedPage, DataDamaged};
+        let (Some((done, _)), Some(error)) = (status.revert, status.error) else {
             return Ok(None);
         };
         let may_cancel = self.is_verifying_revert()?;
+        let damage = match error {
+            // That may also be the error of some snapshot's reader.
+            DataDamaged => self.name_damage(Some(Source::Origin), size::bytes(done)..u64::MAX),
+            DamagedMap | DamagedPage if may_cancel => {
+                Some(format!("bytes that `vpsnap check {self}` names"))
+            }
+            _ => None,
+        };
+        let Some(damage) = damage else {
+            return Ok(None);
+        };
         let mut advice = format!("overwrite those bytes of {self}, or revert to another snapshot");
         if may_cancel {
             advice += &format!(

@@ -2,6 +2,7 @@
 
 //! Seeded I/O for the guest tests. It starts in a fraction of fio's time, which counts under emulation.
 
+mod decay;
 mod disk;
 mod stress;
 mod workload;
@@ -45,6 +46,15 @@ enum Command {
     },
     /// Print the 4 KiB blocks at which two devices or files differ, as offsets
     Changes { old: PathBuf, new: PathBuf },
+    /// Print the offsets of the 4 KiB blocks that cannot be read, and fail if any other differs
+    Unreadable { actual: PathBuf, expected: PathBuf },
+    /// Flip, zero, misdirect or put back to an earlier image each block that standard input numbers,
+    /// or else print its number
+    Spoil {
+        device: PathBuf,
+        earlier: PathBuf,
+        seed: u64,
+    },
     /// Write 1, 2, 3 and so on to the start of each device in turn, flushing each, until killed
     Count { devices: Vec<PathBuf> },
     /// Change the files in a folder in every way, until the file `stop` exists
@@ -143,6 +153,14 @@ fn main() -> Result<()> {
                 Ok(())
             })
         }
+        Command::Unreadable { actual, expected } => {
+            decay::unreadable(&Disk::open(&actual)?, &Disk::open(&expected)?)
+        }
+        Command::Spoil {
+            device,
+            earlier,
+            seed,
+        } => decay::spoil(&device, &earlier, seed),
         Command::Count { devices } => workload::count(&devices),
         Command::Stress { folder, seed } => stress::stress(&folder, seed, Path::new("stop")),
         Command::Messages { device } => send_messages(&device),
