@@ -48,6 +48,8 @@ scrub() {
 	[ $status = "$1" ] || fail "status $status from scrub: $(cat said report)"
 }
 
+is_complete() { [ "$(status_of scrub.last_complete)" != null ]; }
+
 # vol@a and vol@b, whose chunk 300 is damaged in the store, and nobody knows yet.
 damaged_volume() {
 	new_volume
@@ -196,7 +198,6 @@ test_a_scrub_goes_on_after_a_reopen_and_can_be_cancelled() {
 	vpsnap close vol
 	layer store "$DISK"
 	open_volume
-	is_complete() { [ "$(status_of scrub.last_complete)" != null ]; }
 	eventually is_complete
 	between "$(status_of scrub.checked_bytes)" $((4 * M)) $((64 * M))
 }
