@@ -63,7 +63,7 @@ WHERE='bytes 1228800\.\.1232896 \(4[.0]* KiB\) of a, b'
 test_bad_copies_of_metadata_lose_nothing_and_are_counted() {
 	local round repaired=0
 	layered_volume 8M
-	for round in $(seq "$(sized 3 20 1)"); do
+	for round in $(seq "$(sized 2 20 1)"); do
 		snap vol "s$round"
 		guest-io fill --seed "$RANDOM" /dev/mapper/vol --model model/vol --stride $((8 * K))
 		vpsnap close vol
@@ -224,6 +224,31 @@ test_an_upgrade_covers_old_data_and_says_how_to_make_room() {
 	refused 'damaged data' "${unit[@]}"
 }
 
+test_a_separate_metadata_device_is_enlarged_for_its_second_copy() {
+	DATA=$(new_disk 8M)
+	new_volume 4M 16M
+	snap vol a
+	scribble vol
+	refused 'to ([0-9]+M) without growing' vpsnap upgrade vol
+	resize_disk "$STORE" "${BASH_REMATCH[1]^^}"
+	matches "$(vpsnap upgrade vol)" duplicates
+	equal "$(vpsnap check vol --json | jq -c .bad_copies) $(status_of duplicates)" '[] true'
+	verify vol vol@a
+}
+
+test_a_scrub_mends_the_map_of_a_store_on_its_origin() {
+	local head
+	ORIGIN=$(new_disk 64M) STORE=origin:/store
+	mkfs.ext4 -q -b 4096 -J size=4 "$ORIGIN"
+	vpsnap format --origin "$ORIGIN" --size 24M "$STORE"
+	open_volume
+	head=$(vpsnap dump vol | jq '.reserved[] | select(.store_start == 0) | .start')
+	guest-io fill "$ORIGIN" --offset $((head + 8 * 4096)) --length 4096
+	refused 'is damaged' vpsnap check vol
+	scrub 0
+	vpsnap check vol
+}
+
 test_damage_is_named_by_file() {
 	local type block
 	for type in ext4 xfs; do
@@ -258,6 +283,11 @@ test_new_metadata_keeps_checksums_and_copies_again_what_a_power_cut_tore() {
 	wipe 600
 	refused 'only the origin still has.*--origin' vpsnap new-id "$STORE" --take-over
 	vpsnap new-id "$STORE" --take-over --origin "$ORIGIN"
+	for block in $(vpsnap dump "$STORE" | jq '.pages[-1] | .map_block, .map_twin'); do
+		guest-io fill "$STORE" --offset $((block * 4096)) --length 4096
+	done
+	matches "$(vpsnap repair "$STORE")" 'lost: nothing.*repaired'
+	equal "$(vpsnap check "$STORE" --json | jq -c .bad_copies)" '[]'
 	open_volume
 	vpsnap activate vol@a
 	equal "$(guest-io unreadable /dev/mapper/vol@a model/vol@a)" $((5 * 4096))

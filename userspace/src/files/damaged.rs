@@ -59,7 +59,7 @@ fn search(volume: &Volume, snapshot: &Snapshot, visit: Visit) -> Result<()> {
     let device = volume.still_device(snapshot)?;
     if Kind::on(&device.disk)?.is_some_and(Kind::maps_files) {
         let image = mounter.read_only(device)?;
-        walk(&Node::of(&image.mount.root)?, Path::new(""), visit);
+        walk(&Node::of(&image.mount.root)?, Path::new("/"), visit);
     }
     Ok(())
 }
