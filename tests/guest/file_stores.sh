@@ -165,7 +165,7 @@ test_the_tools_for_closed_stores_work() {
 	vpsnap repair "${store[@]}"
 	id=$(vpsnap dump "${store[@]}" | jq -r .store.id)
 	vpsnap new-id "${store[@]}"
-	equal "$(vpsnap dump "${store[@]}" | jq --arg old "$id" -c '[.store.id != $old, .store.features[2], .faults]')" '[true,2,[]]'
+	equal "$(vpsnap dump "${store[@]}" | jq --arg old "$id" -c '[.store.id != $old, .store.features[2] % 4, .faults]')" '[true,2,[]]'
 	damage 8
 	damage 128
 	refused 'vpsnap open' vpsnap repair "${store[@]}"

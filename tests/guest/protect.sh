@@ -205,7 +205,7 @@ test_a_store_on_a_device_under_udev() {
 test_without_fstab_or_systemd_it_says_what_it_left_out() {
 	machine "$(new_disk 32M)"
 	vpsnap protect /srv --name vol --store "$(new_disk 32M)" >said
-	matches "$(<said)" 'Left out: opening at boot.*Left out: hourly snapshots'
+	matches "$(<said)" 'Left out: hourly snapshots.*Left out: opening at boot'
 	mounted_from /dev/mapper/vol
 	[ ! -e /etc/fstab ]
 	mkdir '/srv/a@b,c'

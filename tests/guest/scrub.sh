@@ -226,6 +226,7 @@ test_an_upgrade_covers_old_data_and_says_how_to_make_room() {
 
 test_a_separate_metadata_device_is_enlarged_for_its_second_copy() {
 	DATA=$(new_disk 8M)
+	export DATA
 	new_volume 4M 16M
 	snap vol a
 	scribble vol
