@@ -75,8 +75,10 @@ pub fn upgrade(name: &VolumeName, dry_run: bool) -> Result<Upgraded> {
             continue;
         };
         match engine_error(&error) {
-            Some(engine::Error::NoRoomToDuplicate) => {
-                done.left_out = Some(make_room(&volume, &layout)?)
+            Some(engine::Error::NoRoomToDuplicate | engine::Error::NoRoomForChecksums) => {
+                done.left_out = done
+                    .left_out
+                    .or(Some(make_room(&volume, &layout, feature)?))
             }
             cause => {
                 done.failure = Some(volume.advise(&format_args!("cannot upgrade {name}"), error));
@@ -114,22 +116,35 @@ fn turn_on(volume: &Volume, layout: &Layout, feature: Feature) -> Result<()> {
     volume.send(Command::Upgrade(feature)).map(drop)
 }
 
-/// Says how to make room for a second copy of the metadata.
-fn make_room(volume: &Volume, layout: &Layout) -> Result<Error> {
+/// Says how to make room for a second copy of the metadata, or for checksums.
+fn make_room(volume: &Volume, layout: &Layout, feature: Feature) -> Result<Error> {
     let (device, twin) = (path_of(volume.table.metadata), twin_bytes(layout));
+    let (present, is_twin) = (
+        Disk::open(&device, Access::Read)?.bytes(),
+        feature == Feature::Duplicates,
+    );
     let wanted = match layout.shared {
-        true => Disk::open(&device, Access::Read)?.bytes() + 2 * twin,
+        // A quarter of the new space at least goes to the log.
+        _ if !is_twin => present + twin + layout.data_chunks() * layout.chunk_size.bytes() / 10,
+        true => present + 2 * twin,
         false => layout.metadata_end() * BLOCK_SIZE as u64 + twin,
     };
     let (device, mib) = (device.display(), wanted.div_ceil(1 << 20));
-    let step = match (layout.shared, file::behind(volume.table.metadata)) {
+    let step = match (
+        layout.shared || !is_twin,
+        file::behind(volume.table.metadata),
+    ) {
         (true, Some(_)) => format!("run `vpsnap grow {volume} --size {mib}M`"),
         (true, None) => format!("enlarge {device} to {mib}M, run `vpsnap grow {volume}`"),
         (false, _) => format!("enlarge {device} to {mib}M without growing the volume"),
     };
+    let what = if is_twin {
+        "a second copy of its metadata"
+    } else {
+        "checksums"
+    };
     Ok(anyhow!(
-        "the store of {volume} has no room for a second copy of its metadata; {step}, and then run \
-         `vpsnap upgrade {volume}` again"
+        "the store of {volume} has no room for {what}; {step}, and then run `vpsnap upgrade {volume}` again"
     ))
 }
 

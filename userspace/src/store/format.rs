@@ -54,13 +54,16 @@ pub(super) fn lay_out(
     let limits = Limits::for_store(devices.metadata.sectors);
     let single = Layout::plan(devices, chunk_size, limits)?;
     features.incompatible &= !Features::DUPLICATING;
-    match Layout::plan_for(devices, chunk_size, limits, features) {
-        Ok(layout) if 2 * layout.data_chunks() >= single.data_chunks() => Ok((layout, features)),
-        _ => {
-            features.incompatible &= !Feature::Duplicates.bit();
-            Ok((single, features))
-        }
+    let planned = Layout::plan_for(devices, chunk_size, limits, features).ok();
+    let layout = planned.filter(|it| 2 * it.data_chunks() >= single.data_chunks());
+    let layout = layout.unwrap_or(single);
+    if !layout.has_twins() {
+        features.incompatible &= !Feature::Duplicates.bit();
     }
+    if !layout.has_room_for_checksums() {
+        features.incompatible &= !Feature::Checksums.bit();
+    }
+    Ok((layout, features))
 }
 
 impl Format {
@@ -89,11 +92,19 @@ impl Format {
                 file::create_on_origin(origin, path, bytes, self.force, plan)?
             }
         };
-        if self.features.has(Feature::Duplicates) && !superblock.layout.has_twins() {
-            warn!(
-                "{} is too small for two copies of its metadata, so it has one",
-                given.display()
-            );
+        for (feature, lack) in [
+            (
+                Feature::Duplicates,
+                "two copies of its metadata, so it has one",
+            ),
+            (
+                Feature::Checksums,
+                "the checksums of so much data, so it has none",
+            ),
+        ] {
+            if self.features.has(feature) && !superblock.features.has(feature) {
+                warn!("{} is too small for {lack}", given.display());
+            }
         }
         Ok(Formatted {
             room: superblock.layout.data_chunks() * self.chunk_size.bytes(),
