@@ -203,6 +203,7 @@ test_a_store_on_a_device_under_udev() {
 }
 
 test_without_fstab_or_systemd_it_says_what_it_left_out() {
+	rm -f /etc/fstab
 	machine "$(new_disk 32M)"
 	vpsnap protect /srv --name vol --store "$(new_disk 32M)" >said
 	matches "$(<said)" 'Left out: hourly snapshots.*Left out: opening at boot'
