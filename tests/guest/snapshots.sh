@@ -220,7 +220,7 @@ test_a_note_follows_its_snapshot_and_no_other() {
 	vpsnap rename vol@a b
 	equal "$(listed vol@b note)" $'two words\e[2J'
 	[[ $(vpsnap list vol) == *'priority 3, "two words\x1b[2J"'* ]]
-	refused 'at most 1024' vpsnap set vol@b "note=$(printf %1025s)"
+	refused 'at most 1024' vpsnap set vol@b "note=$(printf %1025s '')"
 	vpsnap delete vol@b
 	vpsnap snapshot vol b
 	equal "$(listed vol@b note)" null

@@ -22,5 +22,6 @@ rewrite_ballast
 remember broken
 choose_in_menu good revert
 cp -al /usr/bin /root/bin
+# shellcheck disable=SC2114 # that is the accident to recover from
 rm -r /usr/bin
 stop_hard

@@ -23,6 +23,7 @@ take before-sleep
 rewrite_data
 passed
 hibernate
+# shellcheck disable=SC2034 # `passed` names it
 BOOT=resumed
 take after-sleep
 check_everything
