@@ -211,13 +211,17 @@ impl Admission {
 
     /// How many no I/O to the origin's disk holds.
     pub(crate) fn unheld(&self, span: Span) -> u64 {
-        let routes = &self.holds.routes;
-        let routed =
-            (routes.within(span)).flat_map(|(slot, chunks)| routes.in_flight(slot, chunks));
-        let in_the_way = (self.still_held().chain(routed))
-            .filter(|access| access.on_origin_disk && access.span.overlaps(span));
-        let distances = in_the_way.map(|access| access.span.first.0.saturating_sub(span.first.0));
-        distances.fold(span.chunks, u64::min)
+        let (routes, mut chunks) = (&self.holds.routes, span.chunks);
+        let mut stop_at = |access: Access| {
+            if access.on_origin_disk && access.span.overlaps(span) {
+                chunks = chunks.min(access.span.first.0.saturating_sub(span.first.0));
+            }
+        };
+        self.still_held().for_each(&mut stop_at);
+        for (slot, within) in routes.within(span) {
+            routes.in_flight(slot, within).for_each(&mut stop_at);
+        }
+        chunks
     }
 
     fn still_held(&self) -> impl Iterator<Item = Access> + '_ {

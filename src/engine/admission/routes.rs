@@ -213,9 +213,9 @@ impl Routes {
     /// The windows that have chunks of `span`, and which of their chunks those are.
     #[inline]
     pub(super) fn within(&self, span: Span) -> impl Iterator<Item = (u16, Chunks)> + '_ {
-        let firsts =
-            (window_around(span.first).first.0..span.end().0).step_by(Chunks::BITS as usize);
-        firsts.map(Chunk).flat_map(move |first| {
+        let numbers = span.first.0 / WINDOW_CHUNKS..span.end().0.div_ceil(WINDOW_CHUNKS);
+        numbers.flat_map(move |number| {
+            let first = Chunk(number * WINDOW_CHUNKS);
             let part = window_around(first).within(span);
             let is_there = move |&it: &usize| Key(self.windows[it].key()).first() == first;
             let found = self.set_of(first).filter(is_there);

@@ -91,6 +91,7 @@ pub(super) struct Cache {
 }
 
 impl Cache {
+    #[inline(never)] // Keeps the kernel's stack frames small.
     pub(super) fn new(
         memory: &mut Allocator,
         frames: usize,

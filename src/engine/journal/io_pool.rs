@@ -76,6 +76,7 @@ pub(crate) struct IoPool {
 
 impl IoPool {
     /// The first `fixed` blocks are the caller's; `buffers` more are lent out.
+    #[inline(never)] // Keeps the kernel's stack frames small.
     pub(super) fn new(memory: &mut Allocator, fixed: usize, buffers: usize) -> Result<Self> {
         let zeros = fixed + buffers;
         Ok(Self {

@@ -104,7 +104,7 @@ pub(crate) struct Journal {
     health: Boxed<Health>,
 
     cache: Cache,
-    nodes: NodeCache,
+    nodes: Boxed<NodeCache>,
     shortcuts: Shortcuts,
     dirty_limit: usize,
     /// How many pages may be in use, by [`Need`].
@@ -187,7 +187,7 @@ impl Journal {
             mode: Mode::ReadOnly,
             health: memory.build(|_| Ok(Health::default()))?,
             cache: Cache::new(memory, frames, changed, loads)?,
-            nodes: NodeCache::new(memory, nodes)?,
+            nodes: memory.build(|memory| NodeCache::new(memory, nodes))?,
             shortcuts: Shortcuts::new(memory, shortcuts)?,
             dirty_limit,
             page_limits: [0; 3],

@@ -5,7 +5,7 @@ check "the data is the snapshot's" reads_as good
 check "a kernel that the snapshot never had runs" test "$(uname -r)" = "$NEWER"
 check "it finds its modules" finds_its_modules
 for shared in /boot /boot/efi; do
-	! mountpoint -q $shared || check "$shared cannot be written" refused touch $shared/file
+	! mountpoint -q $shared || check "$shared cannot be written" eventually test ! -w $shared
 done
 [ "$LAYOUT" != plain ] || check "GRUB cannot be installed from here" refused install_grub
 rewrite_data

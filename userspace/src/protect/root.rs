@@ -8,6 +8,7 @@
 use std::{fs, path::Path};
 
 use anyhow::{ensure, Context, Result};
+use rustix::mount::{mount_remount, MountFlags};
 use vpsnap_engine::engine::Command;
 
 use super::{
@@ -170,7 +171,7 @@ pub fn finish_boot() -> Result<()> {
         return finish_raw_boot(&record);
     };
     if !host::is_root(&volume) {
-        return Ok(());
+        return spare_shared_mounts();
     }
     if Path::new(BYPASSED).exists() {
         fs::remove_file(BYPASSED)?;
@@ -179,6 +180,20 @@ pub fn finish_boot() -> Result<()> {
     menu::refresh().unwrap_or_else(|error| log::warn!("{error:#}"));
     finish_rollback(&mut |_, _, _| {})?;
     root::forget_gone_kernels()
+}
+
+/// Makes them read-only for a throw-away clone, since a change there would not be thrown away.
+fn spare_shared_mounts() -> Result<()> {
+    let is_shared = |it: &Mount| {
+        ["/boot", "/boot/efi", "/efi"]
+            .map(Path::new)
+            .contains(&&*it.target)
+    };
+    for Mount { target, .. } in Mount::all().into_iter().filter(is_shared) {
+        mount_remount(&target, MountFlags::BIND | MountFlags::RDONLY, "")
+            .with_context(|| format!("cannot make {} read-only", target.display()))?;
+    }
+    Ok(())
 }
 
 /// Waits for a rollback to end, and lets the machine boot the usual way again.

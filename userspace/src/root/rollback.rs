@@ -326,23 +326,6 @@ fn present<'v>(volume: &'v Volume, left: &Snapshot) -> Option<System<'v>> {
     System::to_read(volume, left).map_err(explain).ok()
 }
 
-/// Has systemd mount them read-only in this boot, since a change there would not be thrown away.
-fn spare_shared_mounts() -> Result<()> {
-    for (unit, options) in [
-        ("boot", "ro"),
-        ("boot-efi", "ro,umask=0077"),
-        ("efi", "ro,umask=0077"),
-    ] {
-        let folder = PathBuf::from(format!("/run/systemd/system/{unit}.mount.d"));
-        fs::create_dir_all(&folder)?;
-        fs::write(
-            folder.join("vpsnap.conf"),
-            format!("[Mount]\nOptions={options}\n"),
-        )?;
-    }
-    Ok(())
-}
-
 fn throw_away(volume: &Volume, name: &str) -> Result<PathBuf> {
     let snapshot = chosen(volume, name)?;
     let clone = take_held(volume, Source::Snapshot(snapshot.tag), THROW_AWAY)?;
@@ -352,7 +335,6 @@ fn throw_away(volume: &Volume, name: &str) -> Result<PathBuf> {
         carry::all(present.as_ref(), &old, &[kernels::running()], false);
         old.settle()?;
         drop((present, old));
-        spare_shared_mounts()?;
         volume.tidy();
         volume.activate(SnapshotName::of(&clone), true)
     };

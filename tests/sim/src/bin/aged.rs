@@ -28,6 +28,7 @@ fn main() -> ExitCode {
         true => Features::newest(),
         false => Features::default(),
     };
+    density(cache_blocks);
     requests("fresh", &mut Aged::fresh(entries, cache_blocks, features));
 
     let store = &mut Aged::fresh(entries, cache_blocks, features);
@@ -49,6 +50,19 @@ fn main() -> ExitCode {
         commands(store);
     }
     ExitCode::SUCCESS
+}
+
+/// Data to metadata, once 1 GiB has been overwritten in order.
+fn density(cache_blocks: usize) {
+    for (checksums, without) in [("with", 0), ("without", Feature::Checksums.bit())] {
+        let mut features = Features::newest();
+        features.incompatible &= !without;
+        let rig = &mut Aged::fresh(1 << 18, cache_blocks, features).rig;
+        rig.write_origin(4, (0..1024).map(|mib| (256 * mib, 256)));
+        let status = rig.engine.status();
+        let ratio = status.data_used_sectors / status.metadata_used_sectors;
+        println!("data to metadata in order, {checksums} checksums: {ratio} : 1");
+    }
 }
 
 fn describe(store: &Aged) {
