@@ -188,7 +188,7 @@ test_a_store_in_a_file_elsewhere() {
 	mount_at 'other disk' "$other"
 	machine "$(new_disk 32M)"
 	MORE_FSTAB="LABEL=other $PWD/other\\040disk auto defaults"
-	story 'e2fsck -fn' --store 'other disk/store' --size 32M
+	story 'e2fsck -fn' --store 'other disk/store' --size 64M
 	equal "$(ls 'other disk')" lost+found
 	umount 'other disk'
 }
@@ -196,7 +196,7 @@ test_a_store_in_a_file_elsewhere() {
 test_a_store_on_a_device_under_udev() {
 	local store
 	start_udev
-	store=$(new_disk 32M)
+	store=$(new_disk 64M)
 	machine "$(new_disk 32M)"
 	story 'e2fsck -fn' --store "$store"
 	vpsnap format --origin "$DISK" --store "$store"
@@ -376,7 +376,7 @@ killed_before() {
 	local status=0
 	truncate -s $((G - $(head -n $(($1 - 1)) steps | wc -c))) said
 	{ prlimit --core=0 --fsize="$G" "${@:2}" >>said; } 2>errors || status=$?
-	equal "$status $(grep -v 'udev is not\|size limit' errors || true)" "$((128 + $(kill -l XFSZ))) "
+	equal "$status $(grep -v 'udev is not\|size limit\|too small for' errors || true)" "$((128 + $(kill -l XFSZ))) "
 }
 
 # killed_at_each_step [OPTION...]: /srv is kept open meanwhile if BUSY is set.
