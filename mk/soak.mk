@@ -2,7 +2,12 @@ SOAK_OPERATIONS ?= 10000000
 SOAK_POWER_CUTS ?= 100000
 SOAK_FIRST_SEED ?= 0
 
-.PHONY: soak soak-simulator test-mutations
+.PHONY: soak soak-simulator test-mutations lint-mutations
+
+lint: lint-mutations
+
+lint-mutations:
+	tests/mutations/run --dry-run
 
 soak: soak-simulator test-mutations ## Run the long simulation, then show that it can fail
 

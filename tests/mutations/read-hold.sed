@@ -1,3 +1,3 @@
 # src/engine/requests/mapping.rs
 # A snapshot read does not hold its chunks.
-/fn map_read/,/^    }/s/let (span, end) = self.unclaimed(at, end)?;/let (span, end) = (Span::default(), self.unclaimed(at, end)?.1);/
+/fn map_read/,/^    }/s/Mapping::Pass(place, span)/Mapping::Pass(place, Span::default())/
