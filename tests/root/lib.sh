@@ -12,6 +12,7 @@ protect_root() {
 # refused_for PATTERN COMMAND...
 refused_for() { ! "${@:2}" 2>/run/refusal && { grep -q -e "$1" /run/refusal || ! cat /run/refusal; }; }
 
+store_device() { echo "/dev/$(grep -l vpsnap-file /sys/block/dm-*/dm/name | cut -d/ -f4)"; }
 is_protected() { mounted_from / /dev/mapper/root; }
 was_told() { grep -q "$1" /run/motd.d/vpsnap; }
 is_installed() { [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]; }

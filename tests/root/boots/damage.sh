@@ -3,11 +3,11 @@
 
 take doomed
 remember present
-store=$(grep -l vpsnap-file /sys/block/dm-*/dm/name | cut -d/ -f4)
+store=$(store_device)
 twin=$(vpsnap dump / | grep -om1 '"redo_twin":[0-9]\+' | cut -d: -f2 || true)
 fsfreeze --freeze /
 sleep 3
 for first in 257 $twin; do
-	dd if=/dev/zero of="/dev/$store" bs=4k seek="$first" count=4400 oflag=direct status=none || true
+	dd if=/dev/zero of="$store" bs=4k seek="$first" count=4400 oflag=direct status=none || true
 done
 stop_hard
