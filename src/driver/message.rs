@@ -94,6 +94,7 @@ fn put_health(store: &Store, line: &mut Output<'_>) {
     line.put(HealthLine {
         scrub: engine.scrubbed(),
         may_cancel_revert: engine.may_cancel_revert(),
+        revert_obstacle: engine.revert_obstacle(),
     });
 }
 

@@ -12,8 +12,8 @@ use super::{
 use crate::engine::{
     format::{Feature, Features, Settings, FORMAT_VERSION},
     versions::{Listing, LostReason, Snapshot},
-    ChangedRange, ChunkSize, Counted, EntryAt, EntryInfo, Id, Label, Row, Scrubbed, State, Status,
-    Tag, SECTOR_SIZE,
+    ChangedRange, ChunkSize, Counted, EntryAt, EntryInfo, Error, Id, Label, Row, Scrubbed, State,
+    Status, Tag, SECTOR_SIZE,
 };
 
 /// The `key=value` words of a line.
@@ -191,6 +191,8 @@ pub struct HealthLine {
     pub scrub: Scrubbed,
     /// A revert is under way, but has not touched the origin device.
     pub may_cancel_revert: bool,
+    /// What keeps a revert from going on, until its next try.
+    pub revert_obstacle: Option<Error>,
 }
 
 impl HealthLine {
@@ -208,6 +210,7 @@ impl HealthLine {
         Some(Self {
             scrub,
             may_cancel_revert: fields.get("untouched")?,
+            revert_obstacle: fields.get("obstacle"),
         })
     }
 }
@@ -221,7 +224,8 @@ impl Display for HealthLine {
         field(f, "completed", scrub.completed)?;
         field(f, "repaired", scrub.repaired)?;
         field(f, "repaired_before", scrub.repaired_before)?;
-        field(f, "untouched", self.may_cancel_revert)
+        field(f, "untouched", self.may_cancel_revert)?;
+        field(f, "obstacle", self.revert_obstacle)
     }
 }
 

@@ -51,6 +51,8 @@ pub(crate) struct Revert {
     sectors: u64,
     starved_at: Option<Room>,
     rest_until: u64,
+    /// What it rests after, or is starved by. Recorded damage that verifying meets is not told here.
+    pub(crate) obstacle: Option<Error>,
     is_over: bool,
 }
 
@@ -74,6 +76,7 @@ impl Revert {
             sectors: 0,
             starved_at: None,
             rest_until: 0,
+            obstacle: None,
             is_over: false,
         })
     }
@@ -115,12 +118,16 @@ impl Revert {
         {
             return false;
         }
+        self.obstacle = None;
         match self
             .vetting
             .step(meta, (probes, tour), (self.clone, self.end))
         {
             Ok(()) => drop(meta.fault.take_if(|fault| *fault == Error::DataDamaged)),
             Err(Stall::Failed(error)) => {
+                let is_recorded =
+                    matches!(self.vetting, Vetting::Judging(_)) && error == Error::DataDamaged;
+                self.obstacle = (!is_recorded).then_some(error);
                 (meta.fault, self.rest_until) = (Some(error), meta.clock.now + REST_MS)
             }
             Err(stall) => return stall == Stall::Yield,
@@ -185,6 +192,7 @@ impl Revert {
     }
 
     fn rest_after(&mut self, meta: &mut Metadata, errands: &Errands, error: Error) {
+        self.obstacle = Some(error);
         if error.is_lack_of_space() {
             // Space may have come back while the step's other moves were ending.
             self.starved_at = errands.starved_at().or(Some(meta.room(Need::Origin)));
@@ -212,6 +220,7 @@ impl Revert {
                 until(is_allowed && is_free && meta.may_tidy() && !self.is_starved())?;
                 meta.clock.wait_until(self.rest_until)?;
                 (self.reached, self.lists, self.sectors) = (self.cursor, 0, 0);
+                self.obstacle = None;
                 Phase::Draining
             }
             Phase::Draining => {

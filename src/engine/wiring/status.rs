@@ -116,6 +116,11 @@ impl Engine {
         (self.background.revert.as_ref()).is_some_and(Revert::is_untouched)
     }
 
+    /// What keeps the revert from going on, until its next try.
+    pub fn revert_obstacle(&self) -> Option<Error> {
+        self.background.revert.as_ref()?.obstacle
+    }
+
     /// The store's status.
     pub fn status(&self) -> Status {
         let journal = &self.meta.journal;

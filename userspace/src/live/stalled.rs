@@ -20,19 +20,18 @@ pub struct Stalled {
 
 impl Volume {
     pub(crate) fn stalled_revert(&self, status: &Status) -> Result<Option<Stalled>> {
-        use engine::Error::{DamagedMap, DamagedPage, DataDamaged};
         let (Some((done, _)), Some(error)) = (status.revert, status.error) else {
             return Ok(None);
         };
         let may_cancel = self.is_verifying_revert()?;
-        let damage = match error {
-            // That may also be the error of some snapshot's reader.
-            DataDamaged => self.name_damage(Some(Source::Origin), size::bytes(done)..u64::MAX),
-            DamagedMap | DamagedPage if may_cancel => {
-                Some(format!("bytes that `vpsnap check {self}` names"))
-            }
-            _ => None,
-        };
+        // That may also be the error of some snapshot's reader.
+        let mut damage = (error == engine::Error::DataDamaged)
+            .then(|| self.name_damage(Some(Source::Origin), size::bytes(done)..u64::MAX))
+            .flatten();
+        if damage.is_none() && may_cancel {
+            let name = |error| format!("bytes that `vpsnap check {self}` names ({error})");
+            damage = self.revert_obstacle()?.map(name);
+        }
         let Some(damage) = damage else {
             return Ok(None);
         };
@@ -53,6 +52,10 @@ impl Volume {
     /// A revert is under way, and has not touched the origin device.
     pub(crate) fn is_verifying_revert(&self) -> Result<bool> {
         Ok(self.health()?.is_some_and(|it| it.may_cancel_revert))
+    }
+
+    pub(crate) fn revert_obstacle(&self) -> Result<Option<engine::Error>> {
+        Ok(self.health()?.and_then(|it| it.revert_obstacle))
     }
 
     /// Something has been written to the volume since its revert began.

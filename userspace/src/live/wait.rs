@@ -48,6 +48,21 @@ pub fn for_revert(volume: &Volume, progress: Progress) -> Result<()> {
     })
 }
 
+/// The same for a boot, where nobody can help: it fails as soon as the revert has to wait.
+pub fn for_unaided_revert(volume: &Volume) -> Result<()> {
+    volume.wait_until(|status| {
+        if status.revert.is_none() {
+            return Ok(true);
+        }
+        require_working(volume, status, "the revert goes on")?;
+        require_unstalled(volume, status)?;
+        match volume.revert_obstacle()? {
+            Some(error) => bail!("the revert of {volume} cannot go on for now: {error}"),
+            None => Ok(false),
+        }
+    })
+}
+
 /// Returns when a revert has verified its data, and can no longer be cancelled.
 pub fn for_verifying(volume: &Volume) -> Result<()> {
     volume.wait_until(|status| {

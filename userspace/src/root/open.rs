@@ -163,7 +163,7 @@ impl Boot<'_> {
         }
         // If this cancels the revert, the request is still there, and its refusal says why.
         let _ = rollback::verify(volume);
-        wait::for_revert(volume, &mut |_, _, _| {})?;
+        wait::for_unaided_revert(volume)?;
         refuge::clear(self.record, self.origin)
     }
 

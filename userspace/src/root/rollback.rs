@@ -232,7 +232,7 @@ fn roll_back(
         }
     }
     log::warn!("getting ready to roll back to {name}");
-    wait::for_revert(volume, &mut |_, _, _| {})?;
+    wait::for_unaided_revert(volume)?;
     check(volume, request)?;
     let left = match kept {
         Some(kept) => hold(volume, &kept)?,

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use vpsnap_engine::engine::{
     format::{Feature, Header},
-    Command, Device, Duplicate, Error, Reply, Row, Source,
+    Command, Device, Duplicate, Error, Reply, Row, Source, State,
 };
 use vpsnap_sim::{
     bus::Bus,
@@ -231,6 +231,34 @@ fn a_revert_that_finds_damage_leaves_the_origin_whole_and_can_be_cancelled() {
     assert_eq!(host.run(Command::CancelRevert), Ok(()));
     assert_eq!(host.read(Source::Origin, 0, u64::MAX), before);
     assert_eq!(host.run(Command::CancelRevert), Err(Error::NotReverting));
+}
+
+/// Otherwise a boot that waits for the verifying would never end.
+#[test]
+fn a_revert_that_cannot_read_its_metadata_says_so() {
+    let (disks, earlier) = specimen(guarded(), "", "close");
+    let sound = Host::started(Bus::new(disks.clone())).unwrap();
+    let (layout, mut obstacles) = (sound.0.engine.superblock().layout, 0);
+    for slot in 0..layout.log_blocks() {
+        let mut bus = Bus::new(disks.clone());
+        for copy in layout.copies_of(layout.log_sector(slot).unwrap()) {
+            let place = (Device::Metadata, copy.0 / 8);
+            Decay::Unreadable.strike(&mut bus, place, &earlier, &mut Rng::with_seed(1));
+        }
+        let Ok(mut host) = Host::started(bus) else {
+            continue;
+        };
+        if host.run(Command::Revert(tag("A"))).is_ok() {
+            obstacles += host.run_until(|it| match it.engine.revert_obstacle() {
+                Some(_) => Some(1),
+                None => {
+                    let status = it.engine.status();
+                    (status.revert.is_none() || status.state == State::Failed).then_some(0)
+                }
+            });
+        }
+    }
+    assert!(obstacles > 0);
 }
 
 #[test]
