@@ -573,10 +573,13 @@ test_a_store_that_a_boot_could_not_reach_is_refused() {
 	umount other
 }
 
-# stop_in_mid_revert SIZE DISK READ_MS WRITE_MS: of that much new data, while `slow` delays that disk.
+# stop_in_mid_revert SIZE DISK READ_MS WRITE_MS: of that much data, while `slow` delays that disk.
 stop_in_mid_revert() {
+	# A revert would not move what is written to free space.
+	head -c "$1" /dev/zero >/srv/ballast
 	vpsnap snapshot /srv a
-	head -c "$1" /dev/zero >/srv/data
+	head -c "$1" /dev/zero | dd of=/srv/ballast bs=1M iflag=fullblock conv=notrunc status=none
+	echo changed >/srv/data
 	umount /srv
 	layer slow "$2" delay "$3" "$2" 0 "$4"
 	vpsnap revert /srv@a
@@ -591,7 +594,7 @@ test_without_the_module_only_a_whole_disk_is_offered() {
 	machine "$(new_disk 32M)"
 	with_systemd
 	vpsnap protect /srv --store /dev/mapper/slow
-	stop_in_mid_revert 20M "$store" 1000 0
+	stop_in_mid_revert 12M "$store" 1000 0
 	refused 'mid-revert' vpsnap unprotect srv --delete-snapshots
 	rmmod dm_vpsnap
 	refused 'revert is under way' vpsnap start srv
