@@ -51,9 +51,10 @@ ratio() { jq -n "$1 * 100 / $2 | round / 100"; }
 # row NAME FIGURE...
 row() { printf '%-44s %s\n' "$1" "${*:2}"; }
 
-# Makes /dev/origin the volume `vol`, with /dev/store as its store.
+# Makes /dev/origin the volume `vol`, with /dev/store as its store. Options go to `format`.
+# shellcheck disable=SC2120 # most callers have none
 adopt() {
-	vpsnap format --origin /dev/origin /dev/store >/dev/null
+	vpsnap format "$@" --origin /dev/origin /dev/store >/dev/null
 	vpsnap open vol --origin /dev/origin --store /dev/store
 }
 

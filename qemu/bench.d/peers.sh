@@ -53,11 +53,13 @@ set_up_thin() {
 
 set_up_vpsnap() {
 	populate /dev/origin
-	adopt
+	adopt "${@:2}"
 	seq -f 'snapshot origin name=s%.0f' "$1" | messages
 	vpsnap activate "vol@s$1" --writable
 	CLONE=/dev/mapper/vol@s$1
 }
+
+set_up_bare() { set_up_vpsnap "$1" --no-duplicates --no-checksums; }
 
 set_up_lean() {
 	populate /dev/origin

@@ -6,11 +6,11 @@
 
 VOL=/dev/mapper/vol RANDOM_4K=(--bs=4k --iodepth=32 --random_generator=lfsr)
 
-# new_volume MIB
+# new_volume MIB [FORMAT_OPTION...]
 new_volume() {
 	disk origin "$1" cache_size=0
 	disk store 32768 cache_size=0 discard=1
-	adopt
+	adopt "${@:2}"
 }
 
 reopen_with_cache() {
@@ -28,7 +28,15 @@ reads() {
 }
 
 density() {
-	new_volume 1024
+	echo 'with checksums'
+	density_with
+	clear_away
+	echo 'without'
+	density_with --no-checksums
+}
+
+density_with() {
+	new_volume 1024 "$@"
 	vpsnap snapshot vol a
 	io $VOL --rw=write --bs=1m --iodepth=4 >/dev/null
 	row 'data : metadata, 1 GiB in order' "$(($(status_of data_used_bytes) / $(status_of metadata_used_bytes))) : 1"
