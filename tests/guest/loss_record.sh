@@ -171,6 +171,21 @@ test_a_record_on_the_volume_itself_is_refused() {
 	equal "$(field lost)" 0
 }
 
+test_a_record_on_a_clone_is_refused() {
+	local origin store
+	failing_volume 16M
+	origin=$(new_disk 8M) store=$(new_disk 64M)
+	mkfs.ext4 -q "$origin"
+	vpsnap format --origin "$origin" "$store"
+	vpsnap open system --origin "$origin" --store "$store"
+	vpsnap snapshot system trial
+	vpsnap activate system@trial --writable
+	mount_at /etc/vpsnap /dev/mapper/system@trial
+	trap 'umount /etc/vpsnap' EXIT
+	refuses_to_record 'it lies on a snapshot'
+	mend_store
+}
+
 test_the_advice_for_a_full_pool_works() {
 	local pool metadata
 	modprobe dm-thin-pool

@@ -44,6 +44,16 @@ take() {
 	remember "$1"
 }
 
+# fill_store_but MIB: with a clone named `filler`.
+fill_store_but() {
+	local free
+	free=$(vpsnap status / --json | jq '(.data_bytes - .data_used_bytes) / 1048576 | floor')
+	vpsnap snapshot /@good filler
+	vpsnap activate /@filler --writable
+	dd if=/dev/zero of=/dev/mapper/root@filler bs=1M count=$((free - $1)) oflag=direct status=none
+	vpsnap deactivate /@filler
+}
+
 is_clean() {
 	vpsnap activate "/@$1" && e2fsck -fn "/dev/mapper/root@$1" >/run/fsck.log 2>&1 && vpsnap deactivate "/@$1" && return
 	cat /run/fsck.log

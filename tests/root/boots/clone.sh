@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 
 check "the boot says that this is a clone" was_told 'is a clone of the snapshot good'
+[ "$LAYOUT" != cloud ] || check "a full store has made room for it" was_told 'given up for the clone: filler\.$'
 check "the data is the snapshot's" reads_as good
 check "a kernel that the snapshot never had runs" test "$(uname -r)" = "$NEWER"
 check "it finds its modules" finds_its_modules

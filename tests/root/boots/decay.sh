@@ -10,3 +10,4 @@ dd if=/dev/zero of="$(store_device)" bs=4k seek=$((place / 4096)) count=1 oflag=
 rewrite_data
 remember present
 vpsnap revert /@decayed --at-boot
+vpsnap delete /@decayed

@@ -18,7 +18,8 @@ check "the timer of a replica runs" systemctl -q is-active vpsnap-replicate@loca
 check "its service works" systemctl start vpsnap-replicate@local.service
 vpsnap activate copy@first
 check "the replica equals its source" cmp /dev/mapper/copy@first /run/small.img
-systemctl disable -q --now vpsnap-replicate@local.timer
+check "it is scrubbed too" systemctl -q is-active vpsnap-scrub@copy.timer
+systemctl disable -q --now vpsnap-{replicate@local,scrub@copy}.timer
 vpsnap close copy
 vpsnap close small
 sed -i '/^copy\b/d' /etc/vpsnaptab

@@ -22,10 +22,11 @@ use crate::{
 };
 
 /// What the host knows of volumes and their stores, which do not go back with it.
-const STATE: [&str; 5] = [
+const STATE: [&str; 6] = [
     "/etc/vpsnap/lost",
     "/etc/vpsnap/maps",
     "/etc/vpsnap/protected",
+    "/etc/vpsnap/scopes",
     NOTES,
     tab::PATH,
 ];

@@ -18,6 +18,7 @@ mod reach;
 pub mod refuge;
 pub mod report;
 pub mod rollback;
+mod room;
 pub mod shutdown;
 mod system;
 

@@ -19,7 +19,7 @@ use vpsnap_engine::{
     protocol::TableOptions,
 };
 
-use super::{cmdline::Cmdline, reach, refuge, report::tell, rollback, system::System};
+use super::{cmdline::Cmdline, reach, refuge, report::tell, rollback, room, system::System};
 use crate::{
     block::{number_of, path_of, Access},
     host::{bypass, fstab, Mark, Protection},
@@ -78,6 +78,8 @@ fn choose(record: &Protection, origin: &Path, cmdline: &Cmdline) -> Result<PathB
     };
     match request.and_then(|request| boot.open(&request)) {
         Ok(volume) => {
+            // The power may have been cut while a revert was verifying.
+            rollback::verify(&volume).unwrap_or_else(|error| tell(format_args!("{error:#}")));
             let arrived = tell_of_state(&volume, cmdline).and_then(|()| boot.leave_refuge(&volume));
             arrived.unwrap_or_else(|error| tell(format_args!("{error:#}")));
             let clone = rollback::act(record, &volume, cmdline);
@@ -161,8 +163,6 @@ impl Boot<'_> {
         if !self.cmdline.says_reverting() {
             return Ok(());
         }
-        // If this cancels the revert, the request is still there, and its refusal says why.
-        let _ = rollback::verify(volume);
         wait::for_unaided_revert(volume)?;
         refuge::clear(self.record, self.origin)
     }
@@ -252,8 +252,7 @@ fn require_writable(volume: &Volume) -> Result<()> {
             .context("the store is damaged")?;
     }
     let has_room = |status: &Status| {
-        let free = size::bytes(status.data_sectors.saturating_sub(status.data_used_sectors));
-        free >= LEAST_FREE.min(size::bytes(status.data_sectors) / 10)
+        room::free_bytes(status) >= LEAST_FREE.min(size::bytes(status.data_sectors) / 10)
             && status.metadata_used_sectors < status.metadata_sectors / 10 * 9
     };
     if !has_room(&status) {

@@ -16,16 +16,17 @@ use vpsnap_engine::engine::{
     Command, Create, Properties, Sector, Source,
 };
 
-use super::{carry, cmdline::Cmdline, kernels, refuge, report::tell, system::System};
+use super::{carry, cmdline::Cmdline, grub, kernels, refuge, report::tell, room, system::System};
 use crate::{
     block::{path_of, Access, Disk},
     host::{Protection, Refuge, BEFORE_REVERT, REQUEST},
     live::{wait, Notes, Remarks, Volume, ANYWHERE},
     mapper,
-    text::{require_whole, size, SnapshotName},
+    text::{require_whole, SnapshotName},
 };
 
 const THROW_AWAY: &str = "vpsnap-throw-away";
+const NOT_REVERTED: &str = "not-reverted-";
 
 pub(super) fn is_request(snapshot: &Snapshot) -> bool {
     snapshot.name.is_some_and(|it| it.as_str() == REQUEST)
@@ -109,7 +110,12 @@ pub fn request(record: &Protection, volume: &Volume, name: SnapshotName) -> Resu
         !is_leaving,
         "`vpsnap unprotect` has been run; undo that first"
     );
-    check(volume, &snapshot)?;
+    ensure!(
+        volume.stalled_revert(&volume.status()?)?.is_none(),
+        "an earlier rollback has stopped at damaged data, and must end first; overwrite the bytes \
+         that `vpsnap status {volume}` names"
+    );
+    check(record, volume, &snapshot)?;
     refuge::check(record, volume)?;
     cancel(volume)?;
     take_held(volume, Source::Snapshot(snapshot.tag), REQUEST).map(drop)
@@ -123,12 +129,12 @@ pub fn cancel(volume: &Volume) -> Result<bool> {
 }
 
 /// Fails unless the system in a snapshot could go on with this store, and both states fit into that.
-fn check(volume: &Volume, snapshot: &Snapshot) -> Result<()> {
+fn check(record: &Protection, volume: &Volume, snapshot: &Snapshot) -> Result<()> {
     require_whole(snapshot, "it")?;
     if let Some(damage) = volume.name_damage(Some(Source::Snapshot(snapshot.tag)), ANYWHERE) {
         bail!(volume.tell_of(&damage));
     }
-    require_room(volume, snapshot)?;
+    room::require_for_revert(volume, snapshot)?;
     volume.prepare_revert(snapshot)?;
     let store = Disk::open(&path_of(volume.table.metadata), Access::Read)?;
     let (system, name) = (System::to_read(volume, snapshot)?, volume.name.as_str());
@@ -136,21 +142,12 @@ fn check(volume: &Volume, snapshot: &Snapshot) -> Result<()> {
         system.path(Protection::path(name)).is_file(),
         "the system in it does not know that its root is the volume {name}"
     );
-    system.require_modules_for(store.superblock()?.features.incompatible)
-}
-
-fn require_room(volume: &Volume, snapshot: &Snapshot) -> Result<()> {
-    wait::for_sweep(volume)?;
-    let needed = volume.bytes_to_revert(snapshot)?;
-    let status = volume.status()?;
-    let free = size::bytes(status.data_sectors.saturating_sub(status.data_used_sectors));
+    let boots = system.path(grub::CONFIG).is_file() && system.best_kernel().is_some();
     ensure!(
-        needed <= free,
-        "keeping the present state takes {}, and the store has {} free; delete other snapshots",
-        size::human(needed),
-        size::human(free)
+        boots || matches!(record.layout()?.refuge, Refuge::Boot(_)),
+        "it lacks a kernel or GRUB's menu, so the machine would no longer start"
     );
-    Ok(())
+    system.require_modules_for(store.superblock()?.features.incompatible)
 }
 
 /// Does at boot what has been asked for. If that is a throw-away clone, this gives its device. After
@@ -182,16 +179,31 @@ pub(super) fn act(record: &Protection, volume: &Volume, cmdline: &Cmdline) -> Op
     let name = source.map_or("the chosen snapshot".into(), |it| {
         SnapshotName::of(&it.snapshot).to_string()
     });
-    if let Err(error) = roll_back(record, volume, cmdline, &request, &name) {
-        refuse(&format!("roll back to {name}"), error);
-    }
+    let outcome = roll_back(record, volume, cmdline, &request, &name);
+    let is_last_copy = outcome.is_err() && source.is_none_or(|it| it.snapshot.leaf.is_err());
+    outcome.unwrap_or_else(|error| refuse(&format!("roll back to {name}"), error));
     // A request that stayed would take the system back again at every boot.
-    if let Err(error) = delete(volume, &request) {
+    let is_kept = is_last_copy && set_aside(volume, &request).is_ok();
+    if let Some(Err(error)) = (!is_kept).then(|| delete(volume, &request)) {
         tell(format_args!(
             "{error:#}; run `vpsnap revert {volume} --cancel`, or the next boot rolls back too."
         ));
     }
     None
+}
+
+/// Makes an ordinary snapshot of a request.
+fn set_aside(volume: &Volume, request: &Snapshot) -> Result<()> {
+    require_whole(request, "it")?;
+    let name = format!("{NOT_REVERTED}{:.0}", Timestamp::now());
+    let ordinary = Properties {
+        name: Some(Name::new(&name)?),
+        hold: Some(HoldRule::No),
+        ..Properties::default()
+    };
+    volume.change(volume.address(request), Command::Set(request.tag, ordinary))?;
+    tell(format_args!("that snapshot is now called {name}."));
+    Ok(())
 }
 
 /// Deletes the clone that the last boot ran, if it ran one.
@@ -228,12 +240,12 @@ fn roll_back(
     // Nothing but the revert changes the origin between the two, so the power was cut after its start.
     if let Some(left) = &kept {
         if !reads_as(volume, left)? {
-            return verify(volume).or_else(|error| give_up(record, volume, left, error));
+            return Ok(());
         }
     }
     log::warn!("getting ready to roll back to {name}");
     wait::for_unaided_revert(volume)?;
-    check(volume, request)?;
+    check(record, volume, request)?;
     let left = match kept {
         Some(kept) => hold(volume, &kept)?,
         None => {
@@ -316,7 +328,7 @@ fn ready(
     let plan = refuge::Plan::make(record, volume, cmdline, present.as_ref(), &old)?;
     old.settle()?;
     drop((present, old));
-    require_room(volume, request)?;
+    room::require_for_revert(volume, request)?;
     plan.set_up(volume, request)
 }
 
@@ -328,6 +340,7 @@ fn present<'v>(volume: &'v Volume, left: &Snapshot) -> Option<System<'v>> {
 
 fn throw_away(volume: &Volume, name: &str) -> Result<PathBuf> {
     let snapshot = chosen(volume, name)?;
+    room::make_for_clone(volume, &snapshot)?;
     let clone = take_held(volume, Source::Snapshot(snapshot.tag), THROW_AWAY)?;
     let ready = || {
         let old = System::to_change(volume, &clone)?;

@@ -20,7 +20,7 @@ use vpsnap_engine::{
 use super::{host_name, state};
 use crate::{
     block::{Filesystem, Identity},
-    mapper::Stack,
+    mapper::{Dm, Mapping, Stack},
 };
 
 /// An overlay may keep its changes in memory, and does not say so.
@@ -75,6 +75,15 @@ fn require_lasting(folder: &Path, origin: DeviceNumber) -> Result<()> {
     ensure!(
         !FLEETING.contains(&kind.as_str()),
         "it is on {kind}, and might not outlast a reboot"
+    );
+    // As in a boot of a throw-away clone.
+    let is_snapshot_beneath = |it: &Mapping| {
+        devices.contains(&it.number) && it.table().is_some_and(|table| table.tag.is_some())
+    };
+    let mappings = Dm::if_loaded()?.map_or(Ok(Vec::new()), |dm| dm.all())?;
+    ensure!(
+        !mappings.iter().any(is_snapshot_beneath),
+        "it lies on a snapshot, and might not outlast a reboot"
     );
     let is_on_volume =
         |device| Stack::of(Identity::Device(device), 0).rests_on(Identity::Device(origin));
