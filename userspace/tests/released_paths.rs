@@ -45,6 +45,8 @@ use vpsnap::{
 
 const _: fn(&VolumeName) -> anyhow::Result<()> = close;
 const _: fn(&Volume) -> anyhow::Result<()> = grow;
+const _: fn(&Volume) -> anyhow::Result<Vec<vpsnap_engine::protocol::ListingLine>> =
+    Volume::list_with_space;
 const _: fn(Open) -> anyhow::Result<()> = Open::run;
 const _: fn(&Store, &mut Stream) -> anyhow::Result<bool> = |store, out| store.dump(out);
 

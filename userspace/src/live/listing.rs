@@ -60,7 +60,7 @@ impl SnapshotInfo {
     pub(crate) fn all(volume: &Volume, counting: Option<Counting>) -> Result<Vec<Self>> {
         volume.tidy();
         let counted = counting
-            .map(|counting| volume.list_with_space(counting))
+            .map(|counting| volume.list_counting(counting))
             .and_then(|outcome| {
                 outcome
                     .map_err(|error| warn!("space was not counted: {error:#}"))

@@ -33,8 +33,13 @@ pub enum Counting {
 }
 
 impl Volume {
-    /// Like [`Volume::list`], with every snapshot's exclusive space, and how good those figures are.
-    pub fn list_with_space(&self, counting: Counting) -> Result<(Vec<ListingLine>, Counted)> {
+    /// Like [`Volume::list`], with every snapshot's exclusive space.
+    pub fn list_with_space(&self) -> Result<Vec<ListingLine>> {
+        Ok(self.list_counting(Counting::Exact)?.0)
+    }
+
+    /// The same, and how good those figures are.
+    pub(crate) fn list_counting(&self, counting: Counting) -> Result<(Vec<ListingLine>, Counted)> {
         let is_large = self.status()?.metadata_used_sectors > MOST_SECTORS_TO_AWAIT;
         // A module that cannot count in the background is waited for.
         let in_background = (is_large && counting == Counting::Recent)
