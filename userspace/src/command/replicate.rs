@@ -253,6 +253,7 @@ fn describe(event: &Event<'_>, dry_run: bool) -> String {
 #[command(after_long_help = "\
 Example, as a line of /root/.ssh/authorized_keys:
   restrict,command=\"vpsnap serve --allow receive --keep-daily 30 srv\" ssh-ed25519 AAAA...")]
+#[command(mut_arg("last", |it| it.hide(true)))]
 pub struct Serve {
     /// The volumes that the client may name
     #[arg(value_name = "VOL", required_unless_present = "any")]

@@ -199,6 +199,9 @@ fn list(name: &VolumeName, line: &str) -> Result<()> {
                 "systemctl",
                 ["start", &host::units::service_name(name.as_str())],
             )?;
+            // What a replica receives gets its checksums from a scrub.
+            let timer = format!("vpsnap-scrub@{name}.timer");
+            tool::output("systemctl", ["enable", "--now", &timer])?;
         }
         anyhow::Ok(())
     };
