@@ -346,7 +346,9 @@ impl Admission {
                 is_clear &= !routes.in_flight(slot, chunks).any(|it| conflicts(&it));
             }
         }
-        until(self.reap(conflicts) && is_clear)
+        // Few holds are that near, and looking at their spans alone is quick.
+        let is_near = self.held.iter().any(|(_, hold)| hold.span.overlaps(claim));
+        until((!is_near || self.reap(conflicts)) && is_clear)
     }
 
     /// Gives up all but the first `kept` chunks of a claim.

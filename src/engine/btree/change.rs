@@ -7,7 +7,7 @@ use core::ops::Range;
 use super::{node::KEY_SIZE, Tree, MAX_DEPTH, NODE_HEADER_SIZE};
 use crate::engine::{journal::Journal, require, stall::Step, Error, PageNo};
 
-/// The pages from the root to a leaf, each with the index of a record in it.
+/// The branches from the root to a leaf, each with the index of the child taken.
 #[derive(Default)]
 struct Path {
     steps: [(PageNo, usize); MAX_DEPTH],
@@ -75,36 +75,63 @@ impl<const N: usize> Tree<N> {
         journal.summary.roots[self.0 as usize] = root;
     }
 
-    fn find(self, journal: &mut Journal, key: u64) -> Step<Option<Found>> {
+    fn find(self, journal: &mut Journal, key: u64) -> Step<Found> {
         let mut above = Path::default();
         let leaf = self.descend(journal, key, |page, index, _| {
             above.steps[above.len] = (page, index);
             above.len += 1;
         })?;
-        Ok(leaf.zip(above.pop()).map(|(leaf, (page, count))| {
-            let exists = count.checked_sub(1).and_then(|last| leaf.node.key(last)) == Some(key);
-            Found {
-                above,
-                page,
-                index: count - usize::from(exists),
-                exists,
-                is_last_leaf: leaf.high.is_none(),
-            }
-        }))
+        let leaf = leaf.ok_or(Error::DamagedPage)?;
+        let exists = leaf.value_of::<N>(key).is_some();
+        Ok(Found {
+            above,
+            page: leaf.page,
+            index: leaf.count - usize::from(exists),
+            exists,
+            is_last_leaf: leaf.high.is_none(),
+        })
     }
 
     /// Adds a record, or gives it a new value.
     pub(crate) fn put(self, journal: &mut Journal, key: u64, value: &[u8; N]) -> Step {
-        let Some(mut found) = self.find(journal, key)? else {
+        self.update(journal, key, |_, _| Ok(Some(*value)))
+    }
+
+    /// Gives a key the value that `change` makes of its present one. None stands for no record.
+    #[inline(always)]
+    pub(crate) fn update(
+        self,
+        journal: &mut Journal,
+        key: u64,
+        change: impl FnOnce(&Journal, Option<[u8; N]>) -> Step<Option<[u8; N]>>,
+    ) -> Step {
+        let capacity = (journal.page_bytes() - NODE_HEADER_SIZE) / (KEY_SIZE + N);
+        let leaf = self.leaf(journal, key)?;
+        let old = leaf.as_ref().and_then(|leaf| leaf.value_of(key));
+        let place = leaf.filter(|leaf| old.is_some() || leaf.node.len() < capacity);
+        let place = place.map(|leaf| (leaf.page, NODE_HEADER_SIZE + leaf.count * (KEY_SIZE + N)));
+        match (change(journal, old)?, place) {
+            (new, _) if new == old => Ok(()),
+            (None, _) => self.remove(journal, key),
+            (Some(new), None) => self.grow(journal, key, &new),
+            (Some(new), Some((page, end))) if old.is_some() => {
+                journal.splice(page, end - N..end, &[&new])
+            }
+            (Some(new), Some((page, at))) => {
+                journal.splice(page, at..at, &[&key.to_le_bytes(), &new])
+            }
+        }
+    }
+
+    /// Adds a record for which the tree needs another page.
+    #[cold]
+    fn grow(self, journal: &mut Journal, key: u64, value: &[u8; N]) -> Step {
+        if journal.summary.roots[self.0 as usize].is_none() {
             let root = journal.allocate_page(&[&[self.0 as u8, 0], &key.to_le_bytes(), value])?;
             self.set_root(journal, Some(root));
             return Ok(());
-        };
-        if found.exists {
-            let at = NODE_HEADER_SIZE + found.index * (KEY_SIZE + N) + KEY_SIZE;
-            return journal.splice(found.page, at..at + N, &[value]);
         }
-
+        let mut found = self.find(journal, key)?;
         let mut page = found.page;
         let mut split =
             self.insert(journal, (page, found.index), key, value, found.is_last_leaf)?;
@@ -159,8 +186,8 @@ impl<const N: usize> Tree<N> {
 
     /// Removes a record that must exist.
     pub(crate) fn remove(self, journal: &mut Journal, key: u64) -> Step {
-        let found = self.find(journal, key)?.filter(|found| found.exists);
-        let mut found = found.ok_or(Error::DamagedPage)?;
+        let mut found = self.find(journal, key)?;
+        require(found.exists, Error::DamagedPage)?;
         let (mut page, mut index) = (found.page, found.index);
         loop {
             let shape = self.shape(journal, page)?;

@@ -13,10 +13,11 @@ pub use node::{Node, MAX_DEPTH, NODE_HEADER_SIZE};
 use core::ops::Range;
 
 use super::{
-    format::TreeId,
+    format::{Header, TreeId},
     journal::Journal,
+    require,
     stall::{Stall, Step},
-    Error, PageNo,
+    Block, Error, PageNo,
 };
 
 /// One of the store's trees, with values of `N` bytes.
@@ -28,6 +29,7 @@ type Record<const N: usize> = (u64, [u8; N]);
 
 /// The leaf where a key belongs.
 pub(crate) struct Leaf<'a> {
+    page: PageNo,
     pub(crate) node: Node<'a>,
     /// How many of its records have a key up to the one sought.
     pub(crate) count: usize,
@@ -42,6 +44,12 @@ impl Leaf<'_> {
     fn last<const N: usize>(&self) -> Option<Record<N>> {
         self.node.record(self.count.checked_sub(1)?)
     }
+
+    /// The value of the key sought.
+    #[inline(always)]
+    fn value_of<const N: usize>(&self, key: u64) -> Option<[u8; N]> {
+        (self.last()).and_then(|(found, value)| (found == key).then_some(value))
+    }
 }
 
 impl<const N: usize> Tree<N> {
@@ -51,8 +59,14 @@ impl<const N: usize> Tree<N> {
         Node::decode(page, self.0, N)
     }
 
-    /// Descends to where `key` belongs. `visit` gets each page on the way with the index of the
-    /// child taken, or for the leaf its `count`, and the first key beyond that child or leaf.
+    #[inline(always)]
+    fn decode_at(self, block: &Block, level: u8) -> super::Result<Node<'_>> {
+        let node = self.decode(Header::body(block))?;
+        require(node.level == level, Error::DamagedPage).map(|()| node)
+    }
+
+    /// Descends to where `key` belongs. `visit` gets each branch on the way with the index of the
+    /// child taken, and the first key beyond that child.
     #[inline(always)]
     fn descend(
         self,
@@ -63,31 +77,27 @@ impl<const N: usize> Tree<N> {
         let Some(mut page) = journal.summary.roots[self.0 as usize] else {
             return Ok(None);
         };
-        let (mut low, mut high, mut expected) = (0, None, None);
-        loop {
-            let frame = journal.cached(page)?;
-            let node = self.decode(journal.contents(frame))?;
-            if expected.is_some_and(|level| level != node.level) {
-                return Err(Error::DamagedPage.into());
-            }
-            let count = node.count_until(key);
-            if node.level == 0 {
-                visit(page, count, high);
-                let node = self.decode(journal.contents(frame))?;
-                return Ok(Some(Leaf {
-                    node,
-                    count,
-                    low,
-                    high,
-                }));
-            }
-            let index = count.checked_sub(1).ok_or(Error::DamagedPage)?;
-            let parent = page;
+        let (mut low, mut high, mut frame) = (0, None, journal.cached(page)?);
+        let root_level = Node::level_of(Header::body(journal.block(frame)));
+        for level in (1..=root_level).rev() {
+            let block = journal.block(frame);
+            let node = self.decode_at(block, level)?;
+            let count = node.count_until::<{ node::CHILD_SIZE }>(block, key);
+            let (parent, index) = (page, count.checked_sub(1).ok_or(Error::DamagedPage)?);
             (low, page) = node.child(index).ok_or(Error::DamagedPage)?;
             high = node.key(count).or(high);
             visit(parent, index, high);
-            expected = Some(node.level - 1);
+            frame = journal.cached(page)?;
         }
+        let block = journal.block(frame);
+        let node = self.decode_at(block, 0)?;
+        Ok(Some(Leaf {
+            page,
+            node,
+            count: node.count_until::<N>(block, key),
+            low,
+            high,
+        }))
     }
 
     /// The leaf where `key` belongs; none if the tree is empty. Whatever the pages hold,
@@ -119,8 +129,7 @@ impl<const N: usize> Tree<N> {
     }
 
     pub(crate) fn get(self, journal: &mut Journal, key: u64) -> Step<Option<[u8; N]>> {
-        let record = self.leaf(journal, key)?.and_then(|leaf| leaf.last());
-        Ok(record.and_then(|(found, value)| (found == key).then_some(value)))
+        Ok(self.leaf(journal, key)?.and_then(|leaf| leaf.value_of(key)))
     }
 
     /// The first record with a key from `key` on.

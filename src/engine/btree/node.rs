@@ -6,8 +6,8 @@
 //! the branch may hold, so that branches split and merge exactly as leaves do.
 
 use crate::engine::{
-    format::{Reader, TreeId},
-    require, Error, PageNo, Result,
+    format::{Reader, TreeId, HEADER_SIZE},
+    require, Block, Error, PageNo, Result, BLOCK_SIZE,
 };
 
 /// Bytes before the first record.
@@ -15,7 +15,7 @@ pub const NODE_HEADER_SIZE: usize = 2;
 /// No tree is deeper: even the smallest pages branch ten ways.
 pub const MAX_DEPTH: usize = 12;
 pub(super) const KEY_SIZE: usize = 8;
-const CHILD_SIZE: usize = 4;
+pub(super) const CHILD_SIZE: usize = 4;
 
 /// A page whose header and length have been checked. Its keys may still be out of order.
 #[derive(Clone, Copy)]
@@ -42,6 +42,12 @@ impl<'a> Node<'a> {
             stride,
             records,
         })
+    }
+
+    /// What a page says of its level, before it is checked.
+    #[inline]
+    pub(super) fn level_of(page: &[u8]) -> u8 {
+        page.get(1).copied().unwrap_or_default()
     }
 
     /// How many records it has.
@@ -76,23 +82,25 @@ impl<'a> Node<'a> {
             .map(|(key, child)| (key, PageNo(u32::from_le_bytes(child))))
     }
 
-    /// How many records have a key up to `key`.
-    #[inline]
-    pub(super) fn count_until(&self, key: u64) -> usize {
-        // Offsets fit 16 bits, which leaves one bounds check in each round.
-        let is_until = |offset: u16| {
-            let at = usize::from(offset);
-            let found = self.records.get(at..at + KEY_SIZE);
-            let found = found.and_then(<[u8]>::first_chunk);
-            found.is_some_and(|&found| u64::from_le_bytes(found) <= key)
+    /// How many records have a key up to `key`. The node lies in `block`, and has values of `V` bytes.
+    ///
+    /// With a fixed stride, and offsets that cannot leave the block, this unrolls without a check.
+    #[inline(always)]
+    pub(super) fn count_until<const V: usize>(&self, block: &Block, key: u64) -> usize {
+        const FIRST: usize = HEADER_SIZE + NODE_HEADER_SIZE;
+        let stride = KEY_SIZE + V;
+        let is_until = |offset: usize| {
+            let found = Reader::new(&block[FIRST + offset..]).u64();
+            found.is_some_and(|found| found <= key)
         };
-        let (stride, mut last) = (self.stride as u16, 0u16);
-        let mut step = stride << self.len().checked_ilog2().unwrap_or(0);
-        while step >= stride {
-            let probe = last.wrapping_add(step);
-            last = if is_until(probe) { probe } else { last };
-            step /= 2;
+        let Some(last) = self.records.len().checked_sub(stride) else {
+            return 0;
+        };
+        let (last, mut at) = (last.min(BLOCK_SIZE - FIRST - KEY_SIZE), 0);
+        for bit in (0..=((BLOCK_SIZE - FIRST) / stride).ilog2()).rev() {
+            let probe = last.min(at + (stride << bit));
+            at = if is_until(probe) { probe } else { at };
         }
-        usize::from(last / stride) + usize::from(is_until(last))
+        at / stride + usize::from(is_until(at))
     }
 }

@@ -38,15 +38,16 @@ impl Key {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)] // One comparison then tells whether it can be read.
 pub(super) enum Frame {
     /// As on disk, or unused.
     Clean,
-    Loading,
-    /// Kept until somebody has been told, so that each failure ends at least one wait.
-    Failed(Error),
     Dirty,
     /// Belongs to the checkpoint under way. A change goes to a copy.
     Frozen,
+    Loading,
+    /// Kept until somebody has been told, so that each failure ends at least one wait.
+    Failed(Error),
 }
 
 /// A block to read, and what it must turn out to be.
@@ -130,13 +131,20 @@ impl Cache {
             return Ok(None);
         };
         match self.frames[frame] {
-            Frame::Loading => Err(Stall::Frame(frame as u32)),
-            Frame::Failed(_) if self.is_guessing => Err(Stall::Retry),
+            Frame::Clean | Frame::Dirty | Frame::Frozen => Ok(Some(frame)),
+            Frame::Loading | Frame::Failed(_) => Err(self.await_load(frame)),
+        }
+    }
+
+    #[cold]
+    fn await_load(&mut self, frame: usize) -> Stall {
+        match self.frames[frame] {
+            Frame::Failed(_) if self.is_guessing => Stall::Retry,
             Frame::Failed(error) => {
                 self.release(frame);
-                Err(error.into())
+                error.into()
             }
-            _ => Ok(Some(frame)),
+            _ => Stall::Frame(frame as u32),
         }
     }
 

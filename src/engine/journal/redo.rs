@@ -39,6 +39,7 @@ impl Splice {
     }
 
     /// Changes a page, unless the splice lies outside it or makes it longer than `page_bytes`.
+    #[inline]
     pub fn apply(self, block: &mut Block, inserted: &[u8], page_bytes: usize) -> Option<()> {
         let len = Header::body(block).len();
         let rest = self.offset + self.removed;

@@ -17,7 +17,7 @@ use crate::engine::{
     format::{Feature, Header, Reader, Run, Writer},
     require,
     stall::{Stall, Step},
-    Chunk, Error, PageNo,
+    Block, Chunk, Error, PageNo,
 };
 
 /// The first byte of a free page, where a tree's has its `TreeId`. The next free page follows.
@@ -107,7 +107,7 @@ impl Journal {
     #[inline]
     pub(crate) fn page(&mut self, page: PageNo) -> Step<&[u8]> {
         let frame = self.cached(page)?;
-        Ok(self.contents(frame))
+        Ok(Header::body(self.block(frame)))
     }
 
     /// Where a page is cached, until the next page is asked for.
@@ -117,12 +117,13 @@ impl Journal {
         self.frame_of(page)
     }
 
-    /// The contents of the page that [`Self::cached`] found.
+    /// The block of the page that [`Self::cached`] found.
     #[inline]
-    pub(crate) fn contents(&self, frame: usize) -> &[u8] {
-        Header::body(self.io.blocks.get(frame))
+    pub(crate) fn block(&self, frame: usize) -> &Block {
+        self.io.blocks.get(frame)
     }
 
+    #[inline(always)]
     fn frame_to_change(&mut self, page: PageNo) -> Step<usize> {
         let frame = self.cached(page)?;
         if self.cache.frames[frame] == Frame::Dirty {
@@ -171,6 +172,7 @@ impl Journal {
     }
 
     /// Finishes a splice whose inserted bytes are already in its `record`.
+    #[inline(always)]
     fn apply_staged(
         &mut self,
         page: PageNo,

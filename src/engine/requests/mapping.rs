@@ -96,7 +96,10 @@ impl<'a> Mapper<'a> {
         self.meta.journal.may_read = false;
         let piece = self.map(request, request.start, end);
         self.meta.journal.may_read = true;
-        self.route_of(request, piece.ok()?).ok()?
+        let (route, span) = self.route_of(request, piece.ok()?).ok()??;
+        // Not in the worker too: most first writes are not repeated before the route has given way.
+        self.learn_route(request, (route.device, route.start), span);
+        Some(route)
     }
 
     /// Holds the piece at a request's start, if the host can carry that out by itself.
@@ -105,7 +108,7 @@ impl<'a> Mapper<'a> {
         &mut self,
         request: &Request,
         (mapping, end): Piece,
-    ) -> Step<Option<Route>> {
+    ) -> Step<Option<(Route, Span)>> {
         let is_aligned = (request.start.0 | end.0) % BLOCK_SECTORS == 0;
         let (to @ (device, _), span, check) = match mapping {
             Mapping::Pass(to, span) => (to, span, None),
@@ -117,11 +120,8 @@ impl<'a> Mapper<'a> {
         let hold = self
             .admission
             .hold(Access::of(request, Some(device), span))?;
-        self.learn_route(request, to, span);
-        Ok(Some(Route {
-            check,
-            ..Route::new(to, end - request.start, hold)
-        }))
+        let route = Route::new(to, end - request.start, hold);
+        Ok(Some((Route { check, ..route }, span)))
     }
 
     /// The route becomes known, and those of the chunks around it that need no further look.

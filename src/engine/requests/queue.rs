@@ -13,7 +13,7 @@ use crate::{
         stall::Stall,
         Op, Request, RequestId, Result, Sector, Volume, MAX_REQUESTS, REQUESTS_PER_LANE,
     },
-    host::Array,
+    host::{Array, Boxed},
 };
 
 /// Subrequests beyond each request's first. Requests leave [`MAX_ERRANDS`] of them to the errands.
@@ -48,11 +48,18 @@ impl Pending {
     }
 }
 
+struct Slot {
+    /// None while it runs. It is boxed, since copying it out and back would cost more than most steps.
+    subrequest: Option<Boxed<Subrequest>>,
+    /// How often in a row it has missed the cache.
+    misses: u16,
+}
+
 pub(super) struct Queue {
     requests: Array<Pending>,
     unused_requests: [Stack<u16>; 3],
-    /// Slot `n` holds the first subrequest of request `n`. Each has its count of misses in a row.
-    slots: Array<(Subrequest, u16)>,
+    /// Slot `n` holds the first subrequest of request `n`.
+    slots: Array<Slot>,
     unused_slots: Stack<u16>,
     order: memory::Queue<u16>,
     /// Made by the subrequest that is running, and next to run.
@@ -71,13 +78,21 @@ impl Queue {
             sectors: 0,
             fua: false,
         };
+        let empty = |_| Slot {
+            subrequest: None,
+            misses: 0,
+        };
+        let mut slots = memory.array(MAX_SUBREQUESTS, empty)?;
+        for slot in slots.iter_mut() {
+            slot.subrequest = Some(memory.boxed(Subrequest::new(work, start, start))?);
+        }
         let mut lane = |lane: usize| {
             memory.free_list(lane * REQUESTS_PER_LANE..(lane + 1) * REQUESTS_PER_LANE)
         };
         Ok(Self {
             unused_requests: [lane(0)?, lane(1)?, lane(2)?],
             requests: memory.filled(MAX_REQUESTS, Pending::new(filler, Ok(())))?,
-            slots: memory.filled(MAX_SUBREQUESTS, (Subrequest::new(work, start, start), 0))?,
+            slots,
             unused_slots: memory.free_list(MAX_REQUESTS..MAX_SUBREQUESTS)?,
             order: memory.queue(MAX_SUBREQUESTS, 0)?,
             forked: memory.stack(SPARE_SLOTS, 0)?,
@@ -111,8 +126,8 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn get(&mut self, slot: u16) -> &mut Subrequest {
-        &mut self.slots[usize::from(slot)].0
+    pub(super) fn get(&mut self, slot: u16) -> &mut Option<Boxed<Subrequest>> {
+        &mut self.slots[usize::from(slot)].subrequest
     }
 
     #[inline]
@@ -120,8 +135,13 @@ impl Queue {
         &mut self.requests[usize::from(id.0)]
     }
 
-    fn fill(&mut self, slot: u16, work: Work, at: Sector, end: Sector) {
-        self.slots[usize::from(slot)] = (Subrequest::new(work, at, end), 0);
+    #[inline(always)]
+    fn fill(&mut self, slot: u16, with: Subrequest) {
+        let Slot { subrequest, misses } = &mut self.slots[usize::from(slot)];
+        debug_assert!(subrequest.is_some());
+        if let Some(place) = subrequest {
+            (**place, *misses) = (with, 0);
+        }
     }
 
     /// Takes a request that reaches `end`, or that is to fail.
@@ -130,7 +150,7 @@ impl Queue {
         self.recalled -= usize::from(self.pending(id).is_recalled);
         *self.pending(id) = Pending::new(request, end.map(drop));
         let end = end.unwrap_or(request.start);
-        self.fill(id.0, Work::Request(id), request.start, end);
+        self.fill(id.0, Subrequest::new(Work::Request(id), request.start, end));
         self.push(id.0);
         Some(id)
     }
@@ -138,7 +158,7 @@ impl Queue {
     pub(super) fn admit_errand(&mut self, errand: Errand, at: Sector, end: Sector) {
         debug_assert!(!self.unused_slots.is_empty());
         if let Some(slot) = self.unused_slots.pop() {
-            self.fill(slot, Work::Errand(errand), at, end);
+            self.fill(slot, Subrequest::new(Work::Errand(errand), at, end));
             self.push(slot);
         }
     }
@@ -147,7 +167,7 @@ impl Queue {
     pub(super) fn adopt(&mut self, orphan: Subrequest) -> bool {
         let slot = self.spare_slot();
         slot.inspect(|&slot| {
-            self.slots[usize::from(slot)] = (orphan, 0);
+            self.fill(slot, orphan);
             self.forked.push(slot);
         })
         .is_some()
@@ -171,9 +191,9 @@ impl Queue {
 
     /// What the subrequest in `slot` waits for, and whether it must give its request back.
     #[inline(always)]
-    pub(super) fn peek(&self, slot: u16) -> (Stall, bool) {
-        let (stall, work) = self.slots[usize::from(slot)].0.state();
-        (stall, self.is_recalled(work))
+    pub(super) fn peek(&self, slot: u16) -> Option<(Stall, bool)> {
+        let (stall, work) = self.slots[usize::from(slot)].subrequest.as_ref()?.state();
+        Some((stall, self.is_recalled(work)))
     }
 
     pub(super) fn forget(&mut self, id: RequestId) {
@@ -185,7 +205,7 @@ impl Queue {
     pub(super) fn fork(&mut self, part: &mut Part, at: Sector) {
         let Work::Request(id) = part.work else { return };
         if let Some(slot) = (at < part.end).then(|| self.spare_slot()).flatten() {
-            self.fill(slot, part.work, at, part.end);
+            self.fill(slot, Subrequest::new(part.work, at, part.end));
             self.forked.push(slot);
             self.pending(id).subrequests += 1;
             part.end = at;
@@ -194,7 +214,7 @@ impl Queue {
 
     /// Follows a subrequest's run, which it may have ended by missing the cache.
     pub(super) fn count_miss(&mut self, slot: u16, missed: bool) {
-        let (_, misses) = &mut self.slots[usize::from(slot)];
+        let misses = &mut self.slots[usize::from(slot)].misses;
         *misses = if missed { misses.saturating_add(1) } else { 0 };
         if *misses >= MISSES_UNTIL_FAVOURED {
             self.favoured.get_or_insert(slot);

@@ -6,7 +6,7 @@
 //! them is never written in place. So they are right from the commit of its entry on, whatever
 //! a power cut keeps of later writes.
 
-use super::references::{decode_counts, store_group, GROUP_CHUNKS, REFERENCES};
+use super::references::{decode_counts, value_of, GROUP_CHUNKS, REFERENCES};
 use crate::engine::{
     format::{digest, Feature, Run},
     journal::{Buffer, Journal, Need},
@@ -128,18 +128,19 @@ impl Stored {
     pub(crate) fn set_checksums(self, journal: &mut Journal, mut contents: Option<Buffer>) -> Step {
         let (mut block, end) = (self.first, self.first + self.blocks);
         while block < end && Self::have_checksums(journal) {
-            let (before, offset) = (group(journal, block)?, block % GROUP_BLOCKS);
-            let (mut sums, count) = (before, (end - block).min(GROUP_BLOCKS - offset));
-            let pool = journal.io_ref();
-            let part = contents.as_mut().map(|buffer| pool.split(buffer, count));
-            let mut blocks = pool.contents(part.unwrap_or_default());
-            for sum in &mut sums[offset as usize..][..count as usize] {
-                *sum = blocks.next().map_or(0, checksum);
-            }
-            drop(blocks);
-            if sums != before {
-                store_group(journal, CHECKSUMS_AT + block / GROUP_BLOCKS, sums)?;
-            }
+            let offset = block % GROUP_BLOCKS;
+            let count = (end - block).min(GROUP_BLOCKS - offset);
+            let key = CHECKSUMS_AT + block / GROUP_BLOCKS;
+            REFERENCES.update(journal, key, |journal, value| {
+                let (pool, mut sums) =
+                    (journal.io_ref(), decode_counts(&value.unwrap_or_default()));
+                let part = contents.as_mut().map(|buffer| pool.split(buffer, count));
+                let mut blocks = pool.contents(part.unwrap_or_default());
+                for sum in &mut sums[offset as usize..][..count as usize] {
+                    *sum = blocks.next().map_or(0, checksum);
+                }
+                Ok(value_of(sums))
+            })?;
             block += count;
         }
         Ok(())

@@ -31,13 +31,12 @@ fn flip(journal: &mut Journal, mut run: Run, free: bool) -> Step {
         let (word, first) = (run.start.0 / WORD_CHUNKS, run.start.0 % WORD_CHUNKS);
         let count = run.chunks.min(WORD_CHUNKS - first);
         let mask = ones(count) << first;
-        let bits = FREE.get(journal, word)?.map_or(0, u64::from_le_bytes);
-        let expected = if free { 0 } else { mask };
-        require(bits & mask == expected, Error::DamagedSpace)?;
-        match bits ^ mask {
-            0 => FREE.remove(journal, word)?,
-            bits => FREE.put(journal, word, &bits.to_le_bytes())?,
-        }
+        FREE.update(journal, word, |_, value| {
+            let bits = value.map_or(0, u64::from_le_bytes);
+            let expected = if free { 0 } else { mask };
+            require(bits & mask == expected, Error::DamagedSpace)?;
+            Ok((bits != mask).then(|| (bits ^ mask).to_le_bytes()))
+        })?;
         run = run.skip(count);
     }
     Ok(())

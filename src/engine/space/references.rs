@@ -48,11 +48,14 @@ fn first_group(journal: &mut Journal, run: Run) -> Step<(u64, [u32; GROUP_CHUNKS
     Ok((key, decode_counts(&value), first..first + chunks))
 }
 
-pub(super) fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> Step {
-    if counts == [0; GROUP_CHUNKS] {
-        return REFERENCES.remove(journal, key);
-    }
-    REFERENCES.put(journal, key, &encode_counts(counts))
+/// A group with nothing but zeros has no record.
+#[inline]
+pub(super) fn value_of(counts: [u32; GROUP_CHUNKS]) -> Option<[u8; VALUE_SIZE]> {
+    (counts.iter().any(|&count| count != 0)).then(|| encode_counts(counts))
+}
+
+fn store_group(journal: &mut Journal, key: u64, counts: [u32; GROUP_CHUNKS]) -> Step {
+    REFERENCES.update(journal, key, |_, _| Ok(value_of(counts)))
 }
 
 impl Space {

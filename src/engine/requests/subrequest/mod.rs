@@ -75,7 +75,7 @@ pub(super) struct Subrequest {
 /// Takes the subrequest in `slot` as far as it goes. Says what it waits for, unless it is over.
 #[inline(always)]
 pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
-    match cx.queue.peek(slot) {
+    match cx.queue.peek(slot)? {
         (stall, false) if !can_go_on(cx, slot, stall) => Some(stall),
         _ => resume(cx, slot),
     }
@@ -83,13 +83,13 @@ pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
 
 #[inline(never)] // Most looks find nothing to do, and must stay cheap.
 fn resume(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
-    let mut subrequest = *cx.queue.get(slot);
+    let mut subrequest = cx.queue.get(slot).take()?;
     let stall = subrequest.run(cx).then_some(subrequest.stall);
     cx.queue
         .count_miss(slot, matches!(stall, Some(Stall::Frame(_))));
-    match stall {
-        Some(_) => *cx.queue.get(slot) = subrequest,
-        None => cx.queue.free(slot),
+    *cx.queue.get(slot) = Some(subrequest);
+    if stall.is_none() {
+        cx.queue.free(slot);
     }
     stall
 }
@@ -105,16 +105,17 @@ fn can_go_on(cx: &mut Context<'_>, slot: u16, stall: Stall) -> bool {
             journal.is_stalled()
                 || (!journal.is_loading(frame) && cx.queue.favoured().is_none_or(|it| it == slot))
         }
-        Stall::Failed(_) => {
-            let shortage = cx.queue.get(slot).shortage(&cx.background.sweep);
+        Stall::Failed(_) => cx.queue.get(slot).as_mut().is_some_and(|it| {
+            let shortage = it.shortage(&cx.background.sweep);
             cx.background.full.may_stop_starving(cx.meta, shortage)
-        }
+        }),
         Stall::Room(seen) => journal.has_made_room(seen),
         Stall::Retry | Stall::Yield => true,
     }
 }
 
 impl Subrequest {
+    #[inline(always)]
     pub(super) fn new(work: Work, at: Sector, end: Sector) -> Self {
         Self {
             part: Part {

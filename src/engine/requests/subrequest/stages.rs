@@ -114,7 +114,7 @@ impl Subrequest {
         let is_trusted =
             !(matches!(mapping, Mapping::Checked(..)) && cx.queue.pending(id).is_distrusted);
         if matches!(request.op, Op::Read | Op::Write) && sectors == request.sectors && is_trusted {
-            if let Some(route) = cx.mapper().route_of(&request, (mapping, end))? {
+            if let Some((route, _)) = cx.mapper().route_of(&request, (mapping, end))? {
                 cx.meta.io().act(Action::Remap { id, route });
                 return Ok(Outcome::Remapped);
             }
