@@ -34,7 +34,7 @@ use crate::{
 };
 
 /// Released holds are looked for after this many more have been taken than were left last time.
-const HOLDS_PER_REAPING: usize = 32;
+const HOLDS_PER_REAPING: usize = 8;
 const WINDOWS_PER_HOLD: usize = 2;
 
 /// What a hold or a claim is for.

@@ -84,7 +84,8 @@ impl<'a> Node<'a> {
 
     /// How many records have a key up to `key`. The node lies in `block`, and has values of `V` bytes.
     ///
-    /// With a fixed stride, and offsets that cannot leave the block, this unrolls without a check.
+    /// The steps are written out and cannot leave the block, so each is a few instructions. No block
+    /// has 512 records.
     #[inline(always)]
     pub(super) fn count_until<const V: usize>(&self, block: &Block, key: u64) -> usize {
         const FIRST: usize = HEADER_SIZE + NODE_HEADER_SIZE;
@@ -96,11 +97,19 @@ impl<'a> Node<'a> {
         let Some(last) = self.records.len().checked_sub(stride) else {
             return 0;
         };
-        let (last, mut at) = (last.min(BLOCK_SIZE - FIRST - KEY_SIZE), 0);
-        for bit in (0..=((BLOCK_SIZE - FIRST) / stride).ilog2()).rev() {
-            let probe = last.min(at + (stride << bit));
-            at = if is_until(probe) { probe } else { at };
-        }
+        let last = last.min(BLOCK_SIZE - FIRST - KEY_SIZE);
+        let step = |at: usize, records: usize| {
+            let probe = last.min(at + records * stride);
+            let fits = records * stride < BLOCK_SIZE;
+            if fits && is_until(probe) {
+                probe
+            } else {
+                at
+            }
+        };
+        let at = step(step(step(0, 256), 128), 64);
+        let at = step(step(step(at, 32), 16), 8);
+        let at = step(step(step(at, 4), 2), 1);
         at / stride + usize::from(is_until(at))
     }
 }
