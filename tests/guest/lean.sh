@@ -78,10 +78,19 @@ test_on_ext4_new_files_take_no_store_and_a_revert_does_not_write_free_space() { 
 
 test_on_xfs_new_files_take_no_store_and_a_revert_does_not_write_free_space() { skip_and_revert xfs; }
 
+fill_store() {
+	vpsnap set vol wait=0
+	vpsnap snapshot vol@a filler
+	vpsnap activate vol@filler --writable
+	! dd if=/dev/zero of=/dev/mapper/vol@filler bs=1M oflag=direct status=none 2>/dev/null || fail "the store did not fill"
+	vpsnap deactivate vol@filler
+}
+
+# crash_after_a_revert TYPE [full]
 # The revert leaves the abandoned folder's blocks and transactions, just where the next folder gets its own.
 crash_after_a_revert() {
 	local round later
-	lean_filesystem "$1" 128M
+	lean_filesystem "$1" "$([ $# = 1 ] && echo 128M || echo 32M)"
 	vpsnap snapshot vol a --skip-free
 	for ((round = 1; round <= $(sized 1 3); round++)); do
 		mount -o remount,commit=600 vol 2>/dev/null || true
@@ -90,6 +99,7 @@ crash_after_a_revert() {
 		for later in 1 2 3 4 5 6; do sync vol/folder && touch vol/folder/left-$later; done
 		umount vol
 		[ $round != 2 ] || "mkfs.$1" -q "$([ "$1" = xfs ] && echo -f || echo -F)" /dev/mapper/vol
+		[ $# = 1 ] || [ $round != 1 ] || fill_store
 		vpsnap revert vol@a --wait
 		mount /dev/mapper/vol vol
 		mount -o remount,commit=600 vol 2>/dev/null || true
@@ -109,6 +119,10 @@ crash_after_a_revert() {
 test_an_ext4_that_crashes_after_a_revert_replays_nothing_that_was_abandoned() { crash_after_a_revert ext4; }
 
 test_an_xfs_that_crashes_after_a_revert_replays_its_log_over_what_was_abandoned() { crash_after_a_revert xfs; }
+
+test_so_does_an_ext4_whose_store_had_no_room_to_ready_its_journal() { crash_after_a_revert ext4 full; }
+
+test_so_does_such_an_xfs() { crash_after_a_revert xfs full; }
 
 # The complete snapshot goes at once, so that nothing else keeps what the lean one needs.
 stress_under_snapshots() {
@@ -302,6 +316,15 @@ test_standing_paths_and_schedules_keep_their_own_snapshots() {
 	vpsnap set vol exclude=
 	vpsnap snapshot vol three
 	equal "$(listed vol@three partial)" false
+}
+
+test_what_a_run_keeps_skips_free_space_too() {
+	lean_filesystem ext4
+	vpsnap set vol skip_free=yes
+	new_file vol/old 1
+	vpsnap run vol --keep kept -- test -s "$PWD/vol/old"
+	new_file vol/new 8
+	between "$(store_kib)" 1 300
 }
 
 test_a_group_shares_out_its_paths() {

@@ -26,7 +26,7 @@ use super::{
     memory::{Allocator, Queue},
     require,
     stall::{until, Stall, Step},
-    Device, Epoch, Error, IoId, Op, Payload, Result, StoreChunk,
+    ChunkSize, Device, Epoch, Error, IoId, Op, Payload, Result, StoreChunk,
 };
 
 /// The most discards in flight.
@@ -44,6 +44,12 @@ const MAX_PASSES: u64 = 1 << 16;
 const MAX_RESERVE_SECTORS: u64 = 1 << 21;
 /// Discards are joined or cut to this many sectors (1 GiB); a bio holds less than 4 GiB.
 const MAX_DISCARD_SECTORS: u64 = 1 << 21;
+
+/// How many of so many chunks of data only the origin's copies may take.
+#[inline]
+pub fn reserve_of(chunks: u64, size: ChunkSize) -> u64 {
+    (chunks / 50).clamp(1, MAX_RESERVE_SECTORS / size.sectors())
+}
 
 pub(crate) struct Space {
     /// Free runs behind the rotor, not yet reserved; usable once `window_closed` is low.
@@ -97,8 +103,7 @@ impl Space {
 
     /// The chunks that only the origin may take.
     pub(crate) fn origins_reserve(journal: &Journal) -> u64 {
-        let most = MAX_RESERVE_SECTORS / journal.layout().chunk_size.sectors();
-        (journal.data_chunks() / 50).clamp(1, most)
+        reserve_of(journal.data_chunks(), journal.layout().chunk_size)
     }
 
     /// Chunks that are not allocated, less the reserve that `need` must leave.

@@ -24,7 +24,7 @@ impl Volume {
     /// It leaves out free space if the volume has `skip_free=yes`.
     pub fn snapshot(&self, name: &str) -> Result<(), Error> {
         let name = parse_name(name).map_err(invalid)?;
-        Ok(lean::take_complete(&self.address(None)?, name)?)
+        Ok(lean::take_complete(&[self.address(None)?], name)?)
     }
 
     /// The snapshots, oldest first. Lost ones are among them, and half-received ones are not.

@@ -13,6 +13,9 @@ use rustix::fs::{openat, syncfs, Mode, OFlags};
 use super::{ext4, xfs, Detached, Kind};
 use crate::block::{Access, Disk};
 
+/// Mounting an XFS writes less than this, apart from what its log has to replay.
+const XFS_MOUNT_BYTES: u64 = 4 << 20;
+
 /// Gathers ranges that come in order. It keeps their whole units, and of too many the longest.
 pub struct Longest {
     unit: u64,
@@ -129,30 +132,49 @@ impl Kind {
         Ok(ranges.finish())
     }
 
-    /// Readies the filesystem on `disk` for finding in its unused bytes what `origin` holds there now.
-    /// A replay after a later crash would take some of that for its own.
-    pub fn ready_for_leftovers(self, disk: &Disk, origin: &Disk) -> Result<()> {
+    /// Readies the filesystem on `disk` for finding in its unused bytes what `origin` holds there now,
+    /// or anything. A replay after a later crash would take some of that for its own.
+    ///
+    /// If that would write more than `room` bytes, it instead tells where those must be zeros.
+    pub fn ready_for_leftovers(
+        self,
+        disk: &Disk,
+        origin: Option<&Disk>,
+        room: u64,
+    ) -> Result<Vec<Range<u64>>> {
         let writable = || Disk::open(disk.path(), Access::Write);
         match self {
             Self::Ext4 => {
                 let superblock = ext4::Superblock::read(disk)?;
-                if superblock.needs_replay() && superblock.journal(disk)?.is_some() {
+                let Some(extents) = superblock.journal(disk)?.map(|it| it.into_extents()) else {
+                    return Ok(Vec::new());
+                };
+                let replayed = extents.iter().filter(|_| superblock.needs_replay());
+                if replayed.map(|it| it.end - it.start).sum::<u64>() >= room {
+                    return Ok(extents);
+                }
+                if superblock.needs_replay() {
                     self.with_mounted(disk, |_| Ok(()))?;
                 }
-                (superblock.journal(disk)?).map_or(Ok(()), |journal| journal.renumber(&writable()?))
+                let journal = superblock.journal(disk)?.context("its journal is gone")?;
+                journal.renumber(&writable()?)?;
             }
             Self::Xfs => {
                 let superblock = xfs::Superblock::read(disk)?;
-                let Some(position) = superblock.log_must_reach(disk, origin)? else {
-                    return Ok(());
+                let Some((position, filler)) = superblock.log_must_reach(disk, origin)? else {
+                    return Ok(Vec::new());
                 };
+                if filler + XFS_MOUNT_BYTES >= room {
+                    return Ok(Vec::from_iter(Some(0..disk.bytes())));
+                }
                 if !superblock.log_is_clean(disk) {
                     self.with_mounted(disk, |_| Ok(()))?;
                 }
-                superblock.advance_log(&writable()?, position)
+                superblock.advance_log(&writable()?, position)?;
             }
-            Self::Btrfs | Self::Fat => Ok(()),
+            Self::Btrfs | Self::Fat => {}
         }
+        Ok(Vec::new())
     }
 }
 

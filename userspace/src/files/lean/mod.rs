@@ -55,10 +55,10 @@ pub struct Plan<'g> {
     is_demanded: bool,
 }
 
-/// Takes a snapshot with every file, whatever the volume's standing paths are. It skips free space
-/// if the volume's snapshots do.
-pub fn take_complete(address: &Address, name: Name) -> Result<()> {
-    let group = Group::open(std::slice::from_ref(address))?;
+/// Takes snapshots with every file, whatever their volumes' standing paths are. Each skips free space
+/// if its volume's snapshots do.
+pub fn take_complete(addresses: &[Address], name: Name) -> Result<()> {
+    let group = Group::open(addresses)?;
     let wishes = Wishes {
         complete: true,
         ..Wishes::default()

@@ -22,10 +22,11 @@ use vpsnap_engine::{
 
 use super::{
     image::{Image, Mounter},
+    lean::take_complete,
     place::{OnVolume, Place},
 };
 use crate::{
-    live::{Group, Volume},
+    live::Volume,
     text::{Address, SnapshotName},
 };
 use namespace::{Cover, Namespace};
@@ -90,11 +91,7 @@ impl Run<'_> {
             volume: it.name.clone(),
             snapshot: None,
         };
-        let origins = volumes.iter().map(origin).collect_vec();
-        let group = Group::open(&origins)?;
-        group
-            .take(name, &[])
-            .map_err(|error| group.explain(name, error))?;
+        take_complete(&volumes.iter().map(origin).collect_vec(), name)?;
         let mount = |it: &Mounter<'v>| {
             it.snapshot(&it.volume.find_whole(SnapshotName::Name(name))?.snapshot)
         };

@@ -88,6 +88,10 @@ impl Journal {
         big(&self.first_block, 0x1c, 4) == 0
     }
 
+    pub fn into_extents(self) -> Vec<Range<u64>> {
+        self.extents
+    }
+
     /// The bytes that nothing will read before it has written them.
     pub fn unused(mut self) -> Vec<Range<u64>> {
         self.extents[0].start += self.first_block.len() as u64;
