@@ -117,7 +117,7 @@ impl<D> Landed<D> {
             let raw = bio.as_ptr();
             ((*raw).bi_iter, (*raw).bi_bdev, (*raw).bi_flags) =
                 (mark.position, mark.device, mark.flags);
-            (*raw).__bi_remaining.counter = mark.remaining;
+            ((*raw).__bi_remaining.counter, (*raw).bi_status) = (mark.remaining, 0);
             (*per_bio::<D>(raw)).mark = None;
             Bio::from_raw(bio)
         }

@@ -125,7 +125,7 @@ impl Target for VolumeTarget {
             (self.store).log("a flush failed; writes to that volume fail until one succeeds");
         }
         self.store.release(bio.data.hold);
-        if bio.data.check.is_some() && bio.ok == Some(true) {
+        if bio.data.check.is_some() && bio.ok.is_some() {
             self.store.check(bio);
         }
     }

@@ -1,3 +1,3 @@
-# src/engine/background/probes.rs
+# src/engine/space/checksums.rs
 # Checksums become durable before the data that they were made of.
 /flush_data_first/d

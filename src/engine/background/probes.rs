@@ -10,7 +10,7 @@ use crate::{
     engine::{
         admission::{Access, Admission},
         format::Run,
-        journal::{Buffer, Need},
+        journal::Buffer,
         memory::Allocator,
         metadata::{Kept, Metadata},
         space::Stored,
@@ -42,7 +42,6 @@ struct Probe {
     end: Chunk,
     /// The chunks before this are read one by one, under a claim.
     careful_until: Chunk,
-    seals: bool,
     is_suspect: bool,
     stage: Stage,
     claim: Span,
@@ -87,13 +86,11 @@ impl Probes {
         self.probes.iter().flatten().map(|it| it.next.chunk).min()
     }
 
-    /// Takes on the chunks from `first` up to `end`. Those without checksums get them if it `seals`,
-    /// and are passed over otherwise.
-    pub(super) fn start(&mut self, next: Kept, end: Chunk, seals: bool) -> Step {
+    /// Takes on the chunks from `next` up to `end`. Those without checksums get them.
+    pub(super) fn start(&mut self, next: Kept, end: Chunk) -> Step {
         self.add(Probe {
             next,
             end,
-            seals,
             ..Probe::default()
         })
     }
@@ -107,9 +104,9 @@ impl Probes {
         Ok(())
     }
 
-    /// Reads a chunk again, and makes or removes its record of damage.
-    pub(super) fn reconsider(&mut self, next: Kept) -> Step {
-        let end = next.chunk + 1;
+    /// Reads so many chunks again, and makes or removes their records of damage.
+    pub(super) fn reconsider(&mut self, (next, chunks): (Kept, u64)) -> Step {
+        let end = next.chunk + chunks;
         self.add(Probe {
             next,
             end,
@@ -229,10 +226,6 @@ impl Probe {
         let chunks = chunks.min(if is_careful { 1 } else { longest.max(1) });
         let (expected, alike) = self.stored(meta, chunks).expected(&mut meta.journal)?;
         let mut span = Span::new(first, alike.div_ceil(per_chunk));
-        if expected.is_none() && !self.seals && !self.is_suspect {
-            self.pass(span.chunks);
-            return Ok(());
-        }
         meta.await_copies(span)?;
         if is_careful || expected.is_none() {
             span.chunks = cx.admission.unclaimed(span);
@@ -277,22 +270,13 @@ impl Probe {
         let (is_kept, chunks) = self.is_kept(meta, chunks)?;
         match is_sound {
             _ if !is_kept => {}
-            true => self.seal(meta, chunks)?,
+            true => {
+                meta.journal.await_slack()?;
+                self.stored(meta, chunks)
+                    .seal(&mut meta.journal, self.buffer)?
+            }
             false => meta.record_damage(self.next)?,
         }
         Ok(chunks)
-    }
-
-    fn seal(&self, meta: &mut Metadata, chunks: u64) -> Step {
-        let (stored, journal) = (self.stored(meta, chunks), &mut *meta.journal);
-        if Stored::get_checksums(journal) {
-            journal.await_slack()?;
-            journal.transact(Need::Origin, |it| {
-                stored.set_checksums(it, Some(self.buffer))
-            })?;
-            // What was read may so far be only in the disk's cache.
-            journal.flush_data_first();
-        }
-        Ok(())
     }
 }

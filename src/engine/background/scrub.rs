@@ -184,7 +184,7 @@ impl Scrub {
                 self.has_gaps |= finished.is_some_and(|it| !it.was_thorough(&meta.journal));
             } else if let Some(position) = &mut self.review {
                 let record = meta.review_damage(position)?;
-                (record.flatten()).map_or(Ok(()), |kept| probes.reconsider(kept))?;
+                (record.flatten()).map_or(Ok(()), |kept| probes.reconsider((kept, 1)))?;
                 self.review = record.map(|_| *position + 1);
             } else if self.cursor.0 < MAX_CHUNKS {
                 self.start_part(meta, probes, is_busy)?;
@@ -230,7 +230,6 @@ impl Scrub {
                         store,
                     },
                     end,
-                    true,
                 )?;
                 (self.partly_started, self.began_at) =
                     (Some((end, entry.label)), Some(meta.clock.now));

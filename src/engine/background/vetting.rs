@@ -49,9 +49,7 @@ impl Vetting {
                         .min(end)
                         .min(chunk + meta.longest_copy().max(gap(meta)));
                     let store = meta.place_for(leaf, chunk)?.and_then(|it| it.store_chunk());
-                    store.map_or(Ok(()), |store| {
-                        probes.start(Kept { chunk, store }, next, false)
-                    })?;
+                    store.map_or(Ok(()), |store| probes.start(Kept { chunk, store }, next))?;
                     Self::Reading(next)
                 }
                 Self::Reading(_) if probes.has_failed => {
@@ -60,7 +58,12 @@ impl Vetting {
                 }
                 Self::Reading(_) => until(probes.running() == 0).map(|()| Self::Judging(0))?,
                 Self::Judging(position) => {
-                    meta.require_undamaged(position, leaf)?;
+                    let verdict = meta.require_undamaged(position, leaf);
+                    if let Err(Stall::Failed(_)) = verdict {
+                        // By the next try, a scrub may have found more before this.
+                        *position = 0;
+                    }
+                    verdict?;
                     meta.update(clone, |it| it.progress = 0)?;
                     Self::Committing(meta.journal.epoch())
                 }

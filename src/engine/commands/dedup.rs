@@ -127,6 +127,15 @@ impl Dedup {
         };
 
         chunks = chunks.min(run.chunks);
+        if let Some(keep) = keep {
+            let journal = &mut *cx.meta.journal;
+            let [given_up, kept] =
+                [drop.start, keep].map(|it| Stored::of(journal, Run::new(it, chunks)));
+            // Data that has checksums must not come to lie in chunks without.
+            if given_up.scan(journal, |_, sum| sum == 0)? < given_up.blocks {
+                kept.seal(journal, buffers[1])?;
+            }
+        }
         let mut editor = cx.meta.editor(Need::Origin);
         if let Some(kept) = duplicate.keep {
             chunks = editor.share(kept.label, kept.chunk + done, chunks)?;

@@ -41,6 +41,9 @@ struct Group {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Idle,
+    /// The first of all waits until both superblocks agree on which groups are free.
+    Opening,
+    Erasing,
     Appending,
     Flushing(IoId),
     /// The pages are durable, but the data that they name may not be.
@@ -58,6 +61,7 @@ pub(super) struct Checkpointer {
     appended: usize,
     groups: Stack<Group>,
     holes: u8,
+    erasures: Stack<IoId>,
 }
 
 impl Checkpointer {
@@ -70,6 +74,7 @@ impl Checkpointer {
             appended: 0,
             groups: memory.stack(MAX_GROUPS, Group::default())?,
             holes: 0,
+            erasures: memory.stack(2 * MAX_GROUPS, IoId(0))?,
         })
     }
 
@@ -142,7 +147,11 @@ impl Journal {
             replay_pages: 2 * self.dirty_limit as u32,
             summary: self.summary,
         };
-        (checkpoint.stage, checkpoint.epoch) = (Stage::Appending, epoch);
+        let stage = match self.mode {
+            Mode::Starting => Stage::Opening,
+            _ => Stage::Appending,
+        };
+        (checkpoint.stage, checkpoint.epoch) = (stage, epoch);
         (checkpoint.appended, checkpoint.holes) = (0, 0);
         (self.checkpoint_requested, self.short_of_room) = (false, false);
     }
@@ -152,15 +161,25 @@ impl Journal {
         loop {
             self.checkpoint.stage = match self.checkpoint.stage {
                 Stage::Idle => return Ok(()),
-                Stage::Appending
-                    if self.mode == Mode::Starting && !self.superblocks.both_hold(&self.disk) =>
-                {
-                    return Err(Stall::Retry)
+                Stage::Opening => {
+                    until(self.superblocks.both_hold(&self.disk))?;
+                    if self.follows_crash() {
+                        self.erase_old_maps();
+                    }
+                    Stage::Erasing
+                }
+                Stage::Erasing => {
+                    while let Some(&write) = self.checkpoint.erasures.last() {
+                        // If the disk cannot write there, the checkpoint will find that out.
+                        self.io.take(write).map(drop).ok_or(Stall::Io(write))?;
+                        self.checkpoint.erasures.pop();
+                    }
+                    Stage::Appending
                 }
                 Stage::Appending => {
                     self.append_pages()?;
                     self.await_groups()?;
-                    if self.checkpoint.pages.is_empty() {
+                    if self.checkpoint.pages.is_empty() && !self.follows_crash() {
                         Stage::AwaitingData
                     } else {
                         Stage::Flushing(self.io.flush(Device::Metadata))
@@ -184,6 +203,25 @@ impl Journal {
                 }
                 Stage::Publishing => return Err(Stall::Retry),
             };
+        }
+    }
+
+    fn follows_crash(&self) -> bool {
+        self.mode == Mode::Starting && self.disk.open_on.is_some()
+    }
+
+    /// A checkpoint that the crash cut short may have left maps beyond the head. If the disk lost
+    /// the next write there, such a map would pass for the new one, and its twin never be read.
+    fn erase_old_maps(&mut self) {
+        let (limits, mut ring) = (self.layout().limits, self.ring);
+        let pages = self.disk.checkpoint.replay_pages as usize;
+        let blocks = (limits.blocks_for(pages)).min(ring.room_before(ring.tail, self.layout()));
+        for _ in 0..(blocks / u64::from(limits.group_blocks)).min(MAX_GROUPS as u64) {
+            if let Ok(start) = self.log_sector(ring.head) {
+                let writes = self.write_metadata((start, BLOCK_SECTORS), self.io.zeros(), false);
+                (writes.into_iter().flatten()).for_each(|it| self.checkpoint.erasures.push(it));
+            }
+            ring.advance_head(self.layout());
         }
     }
 

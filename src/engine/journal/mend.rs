@@ -189,7 +189,7 @@ impl Journal {
             )
         };
         let has_map = [0, 1].map(|copy| header(copy, 0, BlockType::Map, job.group).is_some());
-        // One is left from a checkpoint that was interrupted, and nothing tells which.
+        // The disk has lost more than one write there, and nothing tells which map is right.
         if has_map == [true; 2] && block(0, 0) != block(1, 0) {
             self.mender.failures += 1;
             return;

@@ -10,15 +10,18 @@ use crate::engine::{
     exceptions::Entry,
     format::{Reader, Run, Writer},
     journal::{Buffer, Need},
+    require,
     space::{Stored, CHECKSUMS_AT, REFERENCES},
     stall::{Stall, Step},
     versions::Snapshot,
-    Chunk, Error, Label, StoreChunk, MAX_CHUNKS,
+    Chunk, Error, IoId, Label, StoreChunk, MAX_CHUNKS,
 };
 
 /// A damaged chunk has this key, plus its chunk times 2¹⁶, plus the low bits of its store chunk.
 pub const DAMAGE_AT: u64 = 1 << 62;
 pub(super) const MAX_SUSPECTS: usize = 32;
+/// So many records for each page of the store take a sixteenth of the pages at most.
+const RECORDS_PER_PAGE: u64 = 3;
 
 /// A chunk of the volumes, and where one of its versions is stored.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -56,21 +59,37 @@ impl Metadata {
         }
         let store = stored.chunk_at(&self.journal, sound);
         let chunk = first + (store - stored.chunk_at(&self.journal, 0));
-        Err(self.suspect(Kept { chunk, store }))
+        self.suspect(Kept { chunk, store }, 1);
+        Err(Error::DataDamaged.into())
     }
 
-    /// Has a chunk read again in the background, and its record made or removed.
-    fn suspect(&mut self, suspect: Kept) -> Stall {
-        if self.suspects.room() > 0 && !self.suspects.contains(&suspect) {
-            self.suspects.push(suspect);
+    /// Succeeds once a read of `stored`, for the volumes' chunk `first` on, has. If the disk fails
+    /// it, its chunks are looked at again in the background.
+    pub(crate) fn await_stored(&mut self, read: IoId, first: Chunk, stored: Stored) -> Step {
+        let outcome = self.io().outcome(read);
+        if matches!(outcome, Err(Stall::Failed(_))) && Stored::have_checksums(&self.journal) {
+            let [store, last] = [0, stored.blocks - 1].map(|it| stored.chunk_at(&self.journal, it));
+            let chunk = first;
+            self.suspect(Kept { chunk, store }, last - store + 1);
         }
-        Error::DataDamaged.into()
+        outcome
+    }
+
+    /// Has so many chunks read again in the background, and their records made or removed.
+    fn suspect(&mut self, first: Kept, chunks: u64) {
+        if self.suspects.room() > 0 && !self.suspects.contains(&(first, chunks)) {
+            self.suspects.push((first, chunks));
+        }
     }
 
     /// Fails if `leaf` reads a chunk that is known to be damaged, from `position` on. That may have
     /// been a passing fault, which the next try will then find gone.
     pub(crate) fn require_undamaged(&mut self, position: &mut u64, leaf: Label) -> Step {
-        (self.next_damage(position, Some(leaf))?).map_or(Ok(()), |kept| Err(self.suspect(kept)))
+        let Some(kept) = self.next_damage(position, Some(leaf))? else {
+            return Ok(());
+        };
+        self.suspect(kept, 1);
+        Err(Error::DataDamaged.into())
     }
 
     /// Loads the list there, and finds the entry with readers that has this version.
@@ -99,7 +118,11 @@ impl Metadata {
         let Some(entry) = self.entry_with(kept)?.filter(|_| !is_known) else {
             return Ok(());
         };
+        // A disk that fails every read for a while must not fill the metadata, and so cost snapshots.
+        let most = RECORDS_PER_PAGE * u64::from(self.journal.page_limit(Need::Origin));
+        require(self.new_damage < most, Error::MetadataFull)?;
         (self.journal).transact(Need::Origin, |it| REFERENCES.put(it, kept.key(), &value))?;
+        self.new_damage += 1;
         let tree = &self.versions.tree;
         let reads_it = |leaf| tree.inherits(Some(leaf), entry.label) && self.reads(leaf, &entry);
         let mut snapshots = self.versions.slots_from(0).map(|(_, slot)| slot.snapshot);
@@ -116,8 +139,14 @@ impl Metadata {
     pub(crate) fn clear_damage(&mut self, kept: Kept) -> Step {
         let value = self.damage_value(kept.store)?;
         if REFERENCES.get(&mut self.journal, kept.key())? == Some(value) {
-            (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, kept.key()))?;
+            self.remove_damage(kept.key())?;
         }
+        Ok(())
+    }
+
+    fn remove_damage(&mut self, key: u64) -> Step {
+        (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, key))?;
+        self.new_damage = self.new_damage.saturating_sub(1);
         Ok(())
     }
 
@@ -168,8 +197,7 @@ impl Metadata {
             return Ok(None);
         };
         if entry.is_none() {
-            let key = DAMAGE_AT + *position;
-            (self.journal).transact(Need::Freeing, |it| REFERENCES.remove(it, key))?;
+            self.remove_damage(DAMAGE_AT + *position)?;
         }
         Ok(Some(entry.map(|_| kept)))
     }

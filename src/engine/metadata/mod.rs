@@ -94,8 +94,10 @@ pub(crate) struct Metadata {
     stamps: Array<Stamp>,
     pub(crate) watchlist: Watchlist,
     pub(crate) reserved: Reserved,
-    /// Chunks that have failed their checksums, and are yet to be read again.
-    pub(crate) suspects: Stack<Kept>,
+    /// Rows of chunks that have failed a read or their checksums, and are yet to be read again.
+    pub(crate) suspects: Stack<(Kept, u64)>,
+    /// How many more records of damage there are than when the store was opened.
+    new_damage: u64,
     pub(crate) finding: Boxed<Option<Finding>>,
 
     pub(crate) devices: Devices,
@@ -127,7 +129,8 @@ impl Metadata {
             stamps: memory.filled(stamps, Stamp::default())?,
             watchlist: Watchlist::new(memory)?,
             reserved: Reserved::new(memory, superblock)?,
-            suspects: memory.stack(damage::MAX_SUSPECTS, Kept::default())?,
+            suspects: memory.stack(damage::MAX_SUSPECTS, Default::default())?,
+            new_damage: 0,
             finding: memory.boxed(None)?,
             devices: *devices,
             clock: Clock::default(),

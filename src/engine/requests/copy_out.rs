@@ -229,13 +229,12 @@ impl Remapping {
                 }
                 (Err(stall), _) => return Err(stall),
             },
-            Stage::Fetching(Some(io), leaf, from) => cx
-                .meta
-                .io()
-                .outcome(io)
-                .map(|()| Stage::Fetching(None, leaf, from))?,
-            Stage::Fetching(None, leaf, from) => {
+            Stage::Fetching(read, leaf, from) => {
                 let stored = Stored::at(from, self.left.chunks * cx.meta.chunk_size().sectors());
+                read.map_or(Ok(()), |io| {
+                    cx.meta.await_stored(io, self.left.first, stored)
+                })?;
+                self.stage = Stage::Fetching(None, leaf, from);
                 cx.meta.verify(self.left.first, stored, self.buffer)?;
                 self.write_reserved(cx.meta, leaf, self.buffer.payload())
             }

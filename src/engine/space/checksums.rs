@@ -124,6 +124,16 @@ impl Stored {
         })
     }
 
+    /// Gives blocks that nobody is writing the checksums of what was read from them, if there is room.
+    pub(crate) fn seal(self, journal: &mut Journal, contents: Buffer) -> Step {
+        if Self::get_checksums(journal) {
+            journal.transact(Need::Origin, |it| self.set_checksums(it, Some(contents)))?;
+            // What was read may so far be only in the disk's cache.
+            journal.flush_data_first();
+        }
+        Ok(())
+    }
+
     /// Gives the blocks the checksums of `contents`, or none, inside a transaction.
     pub(crate) fn set_checksums(self, journal: &mut Journal, mut contents: Option<Buffer>) -> Step {
         let (mut block, end) = (self.first, self.first + self.blocks);

@@ -8,13 +8,13 @@ use std::ops::Range;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
-    format::{Superblock, SUPERBLOCK_AT},
-    Device, Op, Volume, MAX_IO_SECTORS,
+    format::{BlockType, Header, Superblock, SUPERBLOCK_AT},
+    Block, Device, Op, Volume, BLOCK_SECTORS, MAX_IO_SECTORS,
 };
 
 use crate::{
     content::{Content, Stamp},
-    disk::{Disks, Survivors, WriteNo},
+    disk::{Disk, Disks, Survivors, WriteNo},
     shape::Shape,
     trace,
 };
@@ -257,7 +257,17 @@ impl Bus {
             let part = rng.u64(..=io.sectors / disk.alignment()) * disk.alignment();
             sectors.truncate([0, part, io.sectors][rng.usize(..3)] as usize);
         }
+        let is_judged =
+            io.device == Device::Metadata && !self.store_has_failed && self.checks_reuse;
+        let first = |disk: &Disk| is_judged.then(|| disk.block(io.start / BLOCK_SECTORS));
+        let before = first(disk);
         flight.write = Some(disk.write(io.start, sectors));
+        if let Some((old, new)) = before.zip(first(disk)).filter(|(old, new)| old != new) {
+            assert!(
+                !are_maps_of_one_place(&old, &new),
+                "a map was written over one that would pass for it"
+            );
+        }
     }
 
     /// Returns the I/O, and whether it succeeded.
@@ -275,4 +285,13 @@ impl Bus {
         self.flights.clear();
         self.has_stray_read = false;
     }
+}
+
+/// Whether nothing but their contents tells these two map blocks apart.
+pub fn are_maps_of_one_place(old: &Block, new: &Block) -> bool {
+    let place = |block| {
+        let map = Header::verify(block).filter(|it| it.kind == BlockType::Map);
+        map.map(|it| (it.store, it.address))
+    };
+    place(new).is_some_and(|new| place(old) == Some(new))
 }

@@ -3,12 +3,12 @@
 //! The ways in which one block of a store goes bad.
 
 use fastrand::Rng;
-use vpsnap_engine::engine::{
-    format::{BlockType, Header},
-    Device, BLOCK_SECTORS, BLOCK_SIZE,
-};
+use vpsnap_engine::engine::{Device, BLOCK_SECTORS, BLOCK_SIZE};
 
-use crate::{bus::Bus, disk::Disks};
+use crate::{
+    bus::{are_maps_of_one_place, Bus},
+    disk::Disks,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decay {
@@ -54,9 +54,8 @@ impl Decay {
                 block = disk.block(rng.choice(disk.written_blocks()).unwrap_or(number))
             }
         }
-        let place = |block| Header::verify(block).map(|it| (it.kind, it.store, it.address));
-        // Nothing tells a map block from one that an interrupted checkpoint left in its place.
-        if place(&block) == place(&before) && matches!(place(&block), Some((BlockType::Map, ..))) {
+        // That would take two lost writes, since the bus sees that no map is written over such another.
+        if are_maps_of_one_place(&block, &before) {
             block = before;
         }
         disk.set_block(number, &block);

@@ -37,6 +37,13 @@ impl Subrequest {
         Sector(self.part.at.0 - self.part.at.0 % BLOCK_SECTORS)
     }
 
+    fn stored(&self, piece: &Checking) -> Stored {
+        Stored {
+            first: piece.first,
+            blocks: (piece.end - self.block_start()).div_ceil(BLOCK_SECTORS),
+        }
+    }
+
     /// Begins with the piece that lies at `start` of the data device, and ends at `end`.
     pub(super) fn read_checked(
         &mut self,
@@ -73,10 +80,15 @@ impl Subrequest {
         step: Checked,
     ) -> Step {
         let next = match step {
-            Checked::Reading(io) => match cx.meta.io().outcome(io) {
-                Err(Stall::Failed(_)) if piece.is_from_origin => Err(Error::DataDamaged)?,
+            Checked::Reading(io) if piece.is_from_origin => match cx.meta.io().outcome(io) {
+                Err(Stall::Failed(_)) => Err(Error::DataDamaged)?,
                 other => other.map(|()| Checked::Verifying)?,
             },
+            Checked::Reading(io) => {
+                let first = cx.meta.chunk_size().chunk_of(self.part.at);
+                cx.meta.await_stored(io, first, self.stored(&piece))?;
+                Checked::Verifying
+            }
             Checked::Verifying => self.verify(cx, &mut piece)?,
             Checked::Delivering(io) => {
                 cx.meta.io().outcome(io)?;
@@ -92,10 +104,7 @@ impl Subrequest {
     /// Delivers the blocks before the first bad one, which is then read again by itself.
     fn verify(&mut self, cx: &mut Context<'_>, piece: &mut Checking) -> Step<Checked> {
         let (meta, start, at) = (&mut *cx.meta, self.block_start(), self.part.at);
-        let stored = Stored {
-            first: piece.first,
-            blocks: (piece.end - start).div_ceil(BLOCK_SECTORS),
-        };
+        let stored = self.stored(piece);
         let sound = stored.sound_blocks(&mut meta.journal, self.buffer)?;
         if sound == 0 && !piece.is_from_origin && may_lack_copy(meta, start) {
             (piece.end, piece.is_from_origin) = (piece.end.min(start + BLOCK_SECTORS), true);

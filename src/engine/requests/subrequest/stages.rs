@@ -41,13 +41,11 @@ impl Subrequest {
                 self.let_go(cx);
             }
             Stage::Checked(piece, step) => self.step_checked(cx, piece, step)?,
-            Stage::Fetching(Some(io), end, from) => {
-                cx.meta.io().outcome(io)?;
-                self.stage = Stage::Fetching(None, end, from);
-            }
-            Stage::Fetching(None, end, from) => {
+            Stage::Fetching(read, end, from) => {
                 let stored = Stored::at(from, end - self.part.at);
                 let first = cx.meta.chunk_size().chunk_of(self.part.at);
+                read.map_or(Ok(()), |io| cx.meta.await_stored(io, first, stored))?;
+                self.stage = Stage::Fetching(None, end, from);
                 cx.meta.verify(first, stored, self.buffer)?;
                 let pool = cx.meta.io();
                 let range = (self.part.at, end - self.part.at);

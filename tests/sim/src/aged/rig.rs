@@ -35,6 +35,7 @@ pub struct Rig {
     pub engine: Engine,
     /// How long a trip takes.
     pub trip_us: u64,
+    pub data_is_unreadable: bool,
     devices: Devices,
     options: Options,
     metadata: FxHashMap<u64, Box<Block>>,
@@ -79,6 +80,7 @@ impl Rig {
         let mut rig = Self {
             engine: Engine::new(&fresh, &devices, &options).expect("memory"),
             trip_us: 100,
+            data_is_unreadable: false,
             devices,
             options,
             metadata: FxHashMap::default(),
@@ -215,7 +217,8 @@ impl Rig {
         assert!(oldest.is_none_or(|began| self.cost.trips - began < MAX_TRIPS));
         for io in std::mem::take(&mut self.ios) {
             self.transfer(&io);
-            self.engine.complete(io.id, true);
+            let fails = self.data_is_unreadable && (io.device, io.op) == (Device::Data, Op::Read);
+            self.engine.complete(io.id, !fails);
         }
         for (hold, began) in std::mem::take(&mut self.remapped) {
             self.engine.holds().release(hold);

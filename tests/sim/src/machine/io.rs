@@ -178,11 +178,7 @@ impl Machine {
                 if self.holds.release(route.hold) {
                     self.wake();
                 }
-                if ok
-                    && route
-                        .check
-                        .is_some_and(|check| !self.passes(&transfer, check))
-                {
+                if (route.check).is_some_and(|check| !ok || !self.passes(&transfer, check)) {
                     let is_distrusted = true;
                     self.lanes[piece.request.lane() as usize].push_back(Piece {
                         is_distrusted,

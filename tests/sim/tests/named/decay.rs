@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use vpsnap_engine::engine::{
     format::{Feature, Header},
-    Command, Device, Duplicate, Error, Reply, Row, Source, State,
+    Command, Device, Duplicate, Error, Reply, Row, Source, State, StoreChunk,
 };
 use vpsnap_sim::{
     bus::Bus,
@@ -114,6 +114,7 @@ fn spoil_each_block((disks, earlier): (Disks, Disks)) {
                     _ => BTreeSet::new(),
                 };
                 assert_eq!(unreadable(host, sound, error), expected, "{story}");
+                assert_eq!(reported(host), expected, "{story}, before a scrub");
                 host.scrub();
                 assert_eq!(reported(host), expected, "{story}");
                 repaired += host.0.engine.scrubbed().repaired;
@@ -300,6 +301,53 @@ fn dedup_does_not_compare_damaged_data() {
         host.run(Command::Dedup(all.leak())),
         Err(Error::DataDamaged)
     );
+}
+
+/// A store in which A has written the chunk 3, and B reads equal data from a copy with checksums.
+fn with_unchecked_twin() -> (Host, [u64; 2]) {
+    let mut script = Script::new(guarded(), 1);
+    script.play("O[3]=1 +B O[3]=2 +A A[3]=1 flush close");
+    let mut host = Host::started(Bus::new(script.sim.disks().clone())).unwrap();
+    let blocks = ["A", "B"].map(|it| host.place_of(volume(it), 8 * 3).unwrap() / 8);
+    (host, blocks)
+}
+
+fn strike(host: &mut Host, block: u64, decay: Decay) {
+    let (bus, rng) = (&mut host.0.bus, &mut Rng::with_seed(1));
+    let earlier = bus.disks.clone();
+    assert!(decay.strike(bus, (Device::Data, block), &earlier, rng));
+}
+
+#[test]
+fn a_revert_also_reads_what_has_no_checksums_before_it_begins() {
+    let (mut host, [block, _]) = with_unchecked_twin();
+    strike(&mut host, block, Decay::Unreadable);
+    assert_eq!(host.run(Command::Revert(tag("A"))), Ok(()));
+    host.run_until(|it| it.engine.status().error.map(drop));
+    assert_eq!(host.run(Command::CancelRevert), Ok(()));
+}
+
+#[test]
+fn dedup_leaves_no_data_without_the_checksums_that_it_had() {
+    let (mut host, [block, other]) = with_unchecked_twin();
+    let rows = host.rows(Command::Entries {
+        shared_only: false,
+        from: 0,
+        doomed: &[],
+    });
+    let [keep, drop] = [block, other].map(|block| {
+        let at = rows.iter().find_map(|row| match row {
+            Row::Entry(it) if it.store == StoreChunk(block) => Some(it.at),
+            _ => None,
+        });
+        at.unwrap()
+    });
+    let (keep, chunks) = (Some(keep), 1);
+    let twins = vec![Duplicate { drop, keep, chunks }];
+    assert_eq!(host.run(Command::Dedup(twins.leak())), Ok(()));
+    assert_eq!(host.place_of(volume("B"), 8 * 3), Some(8 * block));
+    strike(&mut host, block, Decay::Flipped);
+    assert_eq!(host.read(volume("B"), 8 * 3, 8), Err(Error::DataDamaged));
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod random;
 mod regressions;
 mod reserved;
 mod routes;
+mod scrubs;
 mod sequences;
 mod skipping;
 

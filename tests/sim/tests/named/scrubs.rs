@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A scrub of a store that is too large to be read in a moment.
+
+use vpsnap_engine::engine::{format::Features, Chunk, Command, Engine, Op, Source, Volume};
+use vpsnap_sim::aged::{request, Rig, Sizes};
+
+const ENTRIES: u64 = 40_000;
+
+/// A store on a hard disk, whose scrub has just begun.
+fn scrubbing() -> Rig {
+    let sizes = Sizes {
+        origin_chunks: 1 << 20,
+        data_chunks: 60_000,
+        cache_blocks: 1024,
+    };
+    let mut rig = Rig::new(sizes, Features::newest());
+    rig.snapshot(Source::Origin);
+    rig.write_origin(32, (0..ENTRIES).map(|index| (2 * index, 1)));
+    rig.trip_us = 8000;
+    rig.run(Command::Scrub(Some(1)));
+    rig
+}
+
+fn wait_for(rig: &mut Rig, chunk: u64) -> u64 {
+    let is_there = |it: &mut Engine| it.scrubbed().reached.is_none_or(|at| at >= Chunk(chunk));
+    rig.measure(|rig| rig.wait(is_there)).trips
+}
+
+#[test]
+fn a_scrub_yields_to_other_requests() {
+    let rig = &mut scrubbing();
+    wait_for(rig, 1000);
+    let idle_trips = wait_for(rig, 21_000);
+    let before = rig.engine.scrubbed().checked_blocks;
+    let reads = (0..idle_trips).map(|chunk| request(Volume::Origin, Op::Read, chunk, 1));
+    rig.perform(1, reads);
+    let checked = rig.engine.scrubbed().checked_blocks - before;
+    assert!(
+        (1..500).contains(&checked),
+        "{checked} blocks, against 10,000 when idle"
+    );
+}
+
+#[test]
+fn a_scrub_goes_on_from_where_it_was() {
+    let rig = &mut scrubbing();
+    wait_for(rig, 2 * ENTRIES - 1000);
+    rig.reopen();
+    assert!(rig.engine.scrubbed().reached > Some(Chunk(ENTRIES)));
+    wait_for(rig, u64::MAX);
+    assert_eq!(rig.engine.scrubbed().completed, 1);
+}
+
+#[test]
+fn a_disk_that_fails_every_read_does_not_fill_the_metadata() {
+    let rig = &mut scrubbing();
+    let before = rig.engine.status();
+    rig.data_is_unreadable = true;
+    wait_for(rig, u64::MAX);
+    let taken = rig.engine.status().metadata_used_sectors - before.metadata_used_sectors;
+    assert!(
+        (1..before.metadata_sectors / 15).contains(&taken),
+        "{taken} of {before:?}"
+    );
+    assert_eq!(rig.engine.scrubbed().completed, 0);
+}
