@@ -19,7 +19,8 @@ use super::{
     admission::Admission, background::Background, memory::Allocator, metadata::Metadata,
     stall::Stall, Op, Request, RequestId, Result,
 };
-use {copy_out::CopyOut, mapping::end_of, queue::Queue};
+use crate::host::Array;
+use {copy_out::CopyOut, mapping::end_of, queue::Queue, subrequest::Subrequest};
 
 /// What a subrequest works with.
 struct Context<'a> {
@@ -41,6 +42,7 @@ impl Context<'_> {
 /// The requests that the engine has taken.
 pub(crate) struct Requests {
     queue: Queue,
+    slots: Array<Subrequest>,
     copy_out: CopyOut,
 }
 
@@ -48,6 +50,7 @@ impl Requests {
     pub(crate) fn new(memory: &mut Allocator) -> Result<Self> {
         Ok(Self {
             queue: Queue::new(memory)?,
+            slots: memory.filled(MAX_SUBREQUESTS, Subrequest::unused())?,
             copy_out: CopyOut::default(),
         })
     }
@@ -62,7 +65,7 @@ impl Requests {
             Op::Flush => Ok(request.start),
             _ => end_of(meta, &request),
         };
-        self.queue.admit(request, end)
+        self.queue.admit(&mut self.slots, request, end)
     }
 
     pub(crate) fn recall(&mut self, id: RequestId) {
@@ -82,7 +85,7 @@ impl Requests {
     pub(crate) fn take_errands(&mut self, background: &mut Background) -> bool {
         let before = self.queue.len();
         while let Some((errand, at, end)) = background.errands.next_new() {
-            self.queue.admit_errand(errand, at, end);
+            self.queue.admit_errand(&mut self.slots, errand, at, end);
         }
         self.queue.len() != before
     }
@@ -110,12 +113,12 @@ impl Requests {
         for _ in 0..cx.queue.len() {
             let mut next = cx.queue.pop();
             while let Some(slot) = next {
-                if let Some(stall) = subrequest::run(cx, slot) {
+                if let Some(stall) = subrequest::run(cx, slot, &mut self.slots[usize::from(slot)]) {
                     cx.queue.push(slot);
                     retrying |= stall == Stall::Retry;
                     yielded |= stall == Stall::Yield;
                 }
-                next = cx.queue.pop_forked();
+                next = cx.queue.pop_forked(&mut self.slots);
             }
         }
         yielded || (retrying && cx.gave_way) || favoured != cx.queue.favoured()

@@ -5,20 +5,21 @@
 //! A request starts as one subrequest, which hands the rest of its range to another whenever it
 //! takes on a piece.
 
-use super::subrequest::{Part, Subrequest, Work};
+use super::subrequest::{Part, Subrequest, Work, STEPS_PER_TURN};
 use crate::{
     engine::{
         background::{Errand, MAX_ERRANDS},
         memory::{self, Allocator, Stack},
-        stall::Stall,
         Op, Request, RequestId, Result, Sector, Volume, MAX_REQUESTS, REQUESTS_PER_LANE,
     },
-    host::{Array, Boxed},
+    host::Array,
 };
 
 /// Subrequests beyond each request's first. Requests leave [`MAX_ERRANDS`] of them to the errands.
 const SPARE_SLOTS: usize = 640;
 pub(crate) const MAX_SUBREQUESTS: usize = MAX_REQUESTS + SPARE_SLOTS;
+/// Forks that have yet to run. Beyond so many, a subrequest keeps its range.
+const MAX_FORKS: usize = 2 * STEPS_PER_TURN;
 /// One that misses the cache this often is losing its pages to others, and gets to read alone.
 const MISSES_UNTIL_FAVOURED: u16 = 64;
 
@@ -48,54 +49,42 @@ impl Pending {
     }
 }
 
-struct Slot {
-    /// None while it runs. It is boxed, since copying it out and back would cost more than most steps.
-    subrequest: Option<Boxed<Subrequest>>,
-    /// How often in a row it has missed the cache.
-    misses: u16,
-}
+/// The subrequests lie apart from the queue, so that one can use it while running in its slot.
+/// Slot `n` holds the first subrequest of request `n`.
+pub(super) type Slots = [Subrequest];
 
 pub(super) struct Queue {
     requests: Array<Pending>,
     unused_requests: [Stack<u16>; 3],
-    /// Slot `n` holds the first subrequest of request `n`.
-    slots: Array<Slot>,
+    /// By slot, how often in a row its subrequest has missed the cache.
+    misses: Array<u16>,
     unused_slots: Stack<u16>,
     order: memory::Queue<u16>,
     /// Made by the subrequest that is running, and next to run.
-    forked: Stack<u16>,
+    forked: Stack<(u16, Subrequest)>,
     favoured: Option<u16>,
     recalled: usize,
 }
 
 impl Queue {
     pub(super) fn new(memory: &mut Allocator) -> Result<Self> {
-        let (start, work) = (Sector(0), Work::Errand(Errand::Preserve));
         let filler = Request {
             volume: Volume::Origin,
             op: Op::Flush,
-            start,
+            start: Sector(0),
             sectors: 0,
             fua: false,
         };
-        let empty = |_| Slot {
-            subrequest: None,
-            misses: 0,
-        };
-        let mut slots = memory.array(MAX_SUBREQUESTS, empty)?;
-        for slot in slots.iter_mut() {
-            slot.subrequest = Some(memory.boxed(Subrequest::new(work, start, start))?);
-        }
         let mut lane = |lane: usize| {
             memory.free_list(lane * REQUESTS_PER_LANE..(lane + 1) * REQUESTS_PER_LANE)
         };
         Ok(Self {
             unused_requests: [lane(0)?, lane(1)?, lane(2)?],
             requests: memory.filled(MAX_REQUESTS, Pending::new(filler, Ok(())))?,
-            slots,
+            misses: memory.filled(MAX_SUBREQUESTS, 0)?,
             unused_slots: memory.free_list(MAX_REQUESTS..MAX_SUBREQUESTS)?,
             order: memory.queue(MAX_SUBREQUESTS, 0)?,
-            forked: memory.stack(SPARE_SLOTS, 0)?,
+            forked: memory.stack(MAX_FORKS, (0, Subrequest::unused()))?,
             favoured: None,
             recalled: 0,
         })
@@ -112,8 +101,10 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn pop_forked(&mut self) -> Option<u16> {
-        self.forked.pop()
+    pub(super) fn pop_forked(&mut self, slots: &mut Slots) -> Option<u16> {
+        let (slot, subrequest) = self.forked.pop()?;
+        self.fill(slots, slot, subrequest);
+        Some(slot)
     }
 
     #[inline]
@@ -126,39 +117,46 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn get(&mut self, slot: u16) -> &mut Option<Boxed<Subrequest>> {
-        &mut self.slots[usize::from(slot)].subrequest
-    }
-
-    #[inline]
     pub(super) fn pending(&mut self, id: RequestId) -> &mut Pending {
         &mut self.requests[usize::from(id.0)]
     }
 
     #[inline(always)]
-    fn fill(&mut self, slot: u16, with: Subrequest) {
-        let Slot { subrequest, misses } = &mut self.slots[usize::from(slot)];
-        debug_assert!(subrequest.is_some());
-        if let Some(place) = subrequest {
-            (**place, *misses) = (with, 0);
-        }
+    fn fill(&mut self, slots: &mut Slots, slot: u16, subrequest: Subrequest) {
+        self.misses[usize::from(slot)] = 0;
+        slots[usize::from(slot)] = subrequest;
     }
 
     /// Takes a request that reaches `end`, or that is to fail.
-    pub(super) fn admit(&mut self, request: Request, end: Result<Sector>) -> Option<RequestId> {
+    pub(super) fn admit(
+        &mut self,
+        slots: &mut Slots,
+        request: Request,
+        end: Result<Sector>,
+    ) -> Option<RequestId> {
         let id = RequestId(self.unused_requests[request.lane() as usize].pop()?);
         self.recalled -= usize::from(self.pending(id).is_recalled);
         *self.pending(id) = Pending::new(request, end.map(drop));
         let end = end.unwrap_or(request.start);
-        self.fill(id.0, Subrequest::new(Work::Request(id), request.start, end));
+        self.fill(
+            slots,
+            id.0,
+            Subrequest::new(Work::Request(id), request.start, end),
+        );
         self.push(id.0);
         Some(id)
     }
 
-    pub(super) fn admit_errand(&mut self, errand: Errand, at: Sector, end: Sector) {
+    pub(super) fn admit_errand(
+        &mut self,
+        slots: &mut Slots,
+        errand: Errand,
+        at: Sector,
+        end: Sector,
+    ) {
         debug_assert!(!self.unused_slots.is_empty());
         if let Some(slot) = self.unused_slots.pop() {
-            self.fill(slot, Subrequest::new(Work::Errand(errand), at, end));
+            self.fill(slots, slot, Subrequest::new(Work::Errand(errand), at, end));
             self.push(slot);
         }
     }
@@ -166,15 +164,12 @@ impl Queue {
     /// Takes a subrequest that goes on without its request, if there is a slot to spare.
     pub(super) fn adopt(&mut self, orphan: Subrequest) -> bool {
         let slot = self.spare_slot();
-        slot.inspect(|&slot| {
-            self.fill(slot, orphan);
-            self.forked.push(slot);
-        })
-        .is_some()
+        slot.map(|slot| self.forked.push((slot, orphan))).is_some()
     }
 
     fn spare_slot(&mut self) -> Option<u16> {
-        (self.unused_slots.len() > MAX_ERRANDS).then(|| self.unused_slots.pop())?
+        let has_room = self.unused_slots.len() > MAX_ERRANDS && self.forked.room() > 0;
+        has_room.then(|| self.unused_slots.pop())?
     }
 
     pub(super) fn recall(&mut self, id: RequestId) {
@@ -189,13 +184,6 @@ impl Queue {
             && matches!(*work, Work::Request(id) if self.requests[usize::from(id.0)].is_recalled)
     }
 
-    /// What the subrequest in `slot` waits for, and whether it must give its request back.
-    #[inline(always)]
-    pub(super) fn peek(&self, slot: u16) -> Option<(Stall, bool)> {
-        let (stall, work) = self.slots[usize::from(slot)].subrequest.as_ref()?.state();
-        Some((stall, self.is_recalled(work)))
-    }
-
     pub(super) fn forget(&mut self, id: RequestId) {
         self.recalled -= usize::from(core::mem::take(&mut self.pending(id).is_recalled));
         self.unused_requests[usize::from(id.0) / REQUESTS_PER_LANE].push(id.0);
@@ -205,8 +193,8 @@ impl Queue {
     pub(super) fn fork(&mut self, part: &mut Part, at: Sector) {
         let Work::Request(id) = part.work else { return };
         if let Some(slot) = (at < part.end).then(|| self.spare_slot()).flatten() {
-            self.fill(slot, Subrequest::new(part.work, at, part.end));
-            self.forked.push(slot);
+            self.forked
+                .push((slot, Subrequest::new(part.work, at, part.end)));
             self.pending(id).subrequests += 1;
             part.end = at;
         }
@@ -214,7 +202,7 @@ impl Queue {
 
     /// Follows a subrequest's run, which it may have ended by missing the cache.
     pub(super) fn count_miss(&mut self, slot: u16, missed: bool) {
-        let misses = &mut self.slots[usize::from(slot)].misses;
+        let misses = &mut self.misses[usize::from(slot)];
         *misses = if missed { misses.saturating_add(1) } else { 0 };
         if *misses >= MISSES_UNTIL_FAVOURED {
             self.favoured.get_or_insert(slot);

@@ -257,8 +257,10 @@ impl Bus {
             let part = rng.u64(..=io.sectors / disk.alignment()) * disk.alignment();
             sectors.truncate([0, part, io.sectors][rng.usize(..3)] as usize);
         }
+        let is_map = |first: &Content| matches!(first, Content::Bytes(it, 0) if it[8] == BlockType::Map as u8);
         let is_judged =
-            io.device == Device::Metadata && !self.store_has_failed && self.checks_reuse;
+            self.checks_reuse && !self.store_has_failed && io.device == Device::Metadata;
+        let is_judged = is_judged && sectors.first().is_some_and(is_map);
         let first = |disk: &Disk| is_judged.then(|| disk.block(io.start / BLOCK_SECTORS));
         let before = first(disk);
         flight.write = Some(disk.write(io.start, sectors));

@@ -17,7 +17,7 @@ use crate::engine::{
     Action, Device, Epoch, Error, Hold, IoId, Op, RequestId, Result, Sector, Volume,
 };
 
-const STEPS_PER_TURN: usize = 64;
+pub(super) const STEPS_PER_TURN: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Work {
@@ -74,20 +74,18 @@ pub(super) struct Subrequest {
 
 /// Takes the subrequest in `slot` as far as it goes. Says what it waits for, unless it is over.
 #[inline(always)]
-pub(super) fn run(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
-    match cx.queue.peek(slot)? {
-        (stall, false) if !can_go_on(cx, slot, stall) => Some(stall),
-        _ => resume(cx, slot),
+pub(super) fn run(cx: &mut Context<'_>, slot: u16, it: &mut Subrequest) -> Option<Stall> {
+    match cx.queue.is_recalled(&it.part.work) || can_go_on(cx, slot, it) {
+        true => resume(cx, slot, it),
+        false => Some(it.stall),
     }
 }
 
 #[inline(never)] // Most looks find nothing to do, and must stay cheap.
-fn resume(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
-    let mut subrequest = cx.queue.get(slot).take()?;
-    let stall = subrequest.run(cx).then_some(subrequest.stall);
+fn resume(cx: &mut Context<'_>, slot: u16, it: &mut Subrequest) -> Option<Stall> {
+    let stall = it.run(cx).then_some(it.stall);
     cx.queue
         .count_miss(slot, matches!(stall, Some(Stall::Frame(_))));
-    *cx.queue.get(slot) = Some(subrequest);
     if stall.is_none() {
         cx.queue.free(slot);
     }
@@ -95,9 +93,9 @@ fn resume(cx: &mut Context<'_>, slot: u16) -> Option<Stall> {
 }
 
 #[inline(always)]
-fn can_go_on(cx: &mut Context<'_>, slot: u16, stall: Stall) -> bool {
+fn can_go_on(cx: &mut Context<'_>, slot: u16, it: &mut Subrequest) -> bool {
     let journal = &cx.meta.journal;
-    match stall {
+    match it.stall {
         Stall::Until(time) => cx.meta.clock.wait_until(time).is_ok(),
         Stall::Io(io) => journal.io_ref().is_done(io),
         Stall::Commit(epoch) => epoch <= journal.durable() || journal.failure().is_some(),
@@ -105,10 +103,10 @@ fn can_go_on(cx: &mut Context<'_>, slot: u16, stall: Stall) -> bool {
             journal.is_stalled()
                 || (!journal.is_loading(frame) && cx.queue.favoured().is_none_or(|it| it == slot))
         }
-        Stall::Failed(_) => cx.queue.get(slot).as_mut().is_some_and(|it| {
+        Stall::Failed(_) => {
             let shortage = it.shortage(&cx.background.sweep);
             cx.background.full.may_stop_starving(cx.meta, shortage)
-        }),
+        }
         Stall::Room(seen) => journal.has_made_room(seen),
         Stall::Retry | Stall::Yield => true,
     }
@@ -134,9 +132,9 @@ impl Subrequest {
         }
     }
 
-    #[inline(always)]
-    pub(super) fn state(&self) -> (Stall, &Work) {
-        (self.stall, &self.part.work)
+    /// What a slot holds at first.
+    pub(super) fn unused() -> Self {
+        Self::new(Work::Orphan, Sector(0), Sector(0))
     }
 
     /// False once it is over.
