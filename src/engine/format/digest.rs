@@ -12,6 +12,7 @@ use crate::engine::Block;
 const KEY: u64 = 0xc7a3_5d19_86eb_f24d;
 /// Independent, so that the processor overlaps their multiplications.
 const LANES: usize = 4;
+const STRIPE: usize = 16 * LANES;
 
 #[inline(always)]
 fn mix(first: u64, second: u64) -> u64 {
@@ -19,13 +20,22 @@ fn mix(first: u64, second: u64) -> u64 {
     (product >> 64) as u64 ^ product as u64
 }
 
+#[inline(always)]
+fn mix_stripe(lanes: [u64; LANES], stripe: &[u8]) -> [u64; LANES] {
+    let word = |index: usize| Reader::new(&stripe[8 * index..]).u64().unwrap_or_default();
+    let step = |lane: usize| mix(lanes[lane] ^ word(2 * lane), word(2 * lane + 1));
+    [step(0), step(1), step(2), step(3)]
+}
+
 /// Extends `digest`, which starts as 0, over one more block.
 pub fn digest(digest: u32, block: &Block) -> u32 {
     let mut lanes = [KEY; LANES];
-    for stripe in block.chunks_exact(16 * LANES) {
-        let word = |index: usize| Reader::new(&stripe[8 * index..]).u64().unwrap_or_default();
-        let step = |lane: usize| mix(lanes[lane] ^ word(2 * lane), word(2 * lane + 1));
-        lanes = [step(0), step(1), step(2), step(3)];
+    // Four at a time, or the loop itself would take a seventh of the instructions.
+    for stripes in block.chunks_exact(4 * STRIPE) {
+        lanes = mix_stripe(lanes, stripes);
+        lanes = mix_stripe(lanes, &stripes[STRIPE..]);
+        lanes = mix_stripe(lanes, &stripes[2 * STRIPE..]);
+        lanes = mix_stripe(lanes, &stripes[3 * STRIPE..]);
     }
     let start = KEY ^ u64::from(digest);
     lanes.into_iter().fold(start, mix) as u32

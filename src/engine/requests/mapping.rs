@@ -44,6 +44,8 @@ pub(super) enum Mapping {
     Pass(Location, Span),
     /// The same for a read from the data device, whose blocks' checksums fold to this.
     Checked(Sector, Span, u32),
+    /// Read the piece from there while its checksums, if it has any, are being fetched.
+    Unsure(Sector),
     /// A read finds zeros, or a write has nothing to do.
     Nothing,
     Change(Change),
@@ -62,6 +64,15 @@ pub(super) fn end_of(meta: &Metadata, request: &Request) -> Result<Sector> {
     } else {
         Error::NotStarted
     })
+}
+
+/// The hold of a [`Mapping::Unsure`] counts as a write's, which keeps a scrub away. That could
+/// otherwise give the chunks the checksums of a write that came after the read.
+pub(super) fn unsure_access(request: &Request, span: Span) -> Access {
+    Access {
+        writes: true,
+        ..Access::of(request, Some(Device::Data), span)
+    }
 }
 
 pub(crate) struct Mapper<'a> {
@@ -96,10 +107,7 @@ impl<'a> Mapper<'a> {
         self.meta.journal.may_read = false;
         let piece = self.map(request, request.start, end);
         self.meta.journal.may_read = true;
-        let (route, span) = self.route_of(request, piece.ok()?).ok()??;
-        // Not in the worker too: most first writes are not repeated before the route has given way.
-        self.learn_route(request, (route.device, route.start), span);
-        Some(route)
+        self.route_of(request, piece.ok()?).ok()?
     }
 
     /// Holds the piece at a request's start, if the host can carry that out by itself.
@@ -108,7 +116,7 @@ impl<'a> Mapper<'a> {
         &mut self,
         request: &Request,
         (mapping, end): Piece,
-    ) -> Step<Option<(Route, Span)>> {
+    ) -> Step<Option<Route>> {
         let is_aligned = (request.start.0 | end.0) % BLOCK_SECTORS == 0;
         let (to @ (device, _), span, check) = match mapping {
             Mapping::Pass(to, span) => (to, span, None),
@@ -120,13 +128,22 @@ impl<'a> Mapper<'a> {
         let hold = self
             .admission
             .hold(Access::of(request, Some(device), span))?;
-        let route = Route::new(to, end - request.start, hold);
-        Ok(Some((Route { check, ..route }, span)))
+        self.learn_route(request, to, span, check);
+        Ok(Some(Route {
+            check,
+            ..Route::new(to, end - request.start, hold)
+        }))
     }
 
     /// The route becomes known, and those of the chunks around it that need no further look.
     #[inline]
-    fn learn_route(&mut self, request: &Request, (device, start): Location, span: Span) {
+    fn learn_route(
+        &mut self,
+        request: &Request,
+        (device, start): Location,
+        span: Span,
+        check: Option<u32>,
+    ) {
         let (meta, size) = (&*self.meta, self.meta.chunk_size());
         let (window, is_origin) = (window_around(span.first), request.volume == Volume::Origin);
         let is_small = span.chunks > 0 && span.end() <= window.end();
@@ -154,7 +171,11 @@ impl<'a> Mapper<'a> {
             let first =
                 (device == Device::Data).then(|| StoreChunk(size.chunk_of(start).0 - before));
             let mut checksums = Checksums::default();
-            if first.is_none_or(|first| self.fetch_checksums(&access, first, &mut checksums)) {
+            // One block folds to its own checksum.
+            let own = check.filter(|_| access.span.chunks * size.blocks() == 1);
+            checksums[0] = own.unwrap_or_default();
+            let fetch = |first| self.fetch_checksums(&access, first, &mut checksums);
+            if own.is_some() || first.is_none_or(fetch) {
                 return self.admission.learn_route(&access, first, &checksums);
             }
         }
@@ -236,7 +257,7 @@ impl<'a> Mapper<'a> {
         self.admission.let_in(&Access::of(request, None, span))?;
         match handle {
             None => self.map_origin_write(request.op, at, end),
-            Some(handle) if request.op == Op::Read => self.map_read(handle, at, end),
+            Some(handle) if request.op == Op::Read => self.map_read(handle, request, at, end),
             Some(handle) => self.map_snapshot_write(handle, request, at, end),
         }
     }
@@ -261,7 +282,13 @@ impl<'a> Mapper<'a> {
     }
 
     #[inline(always)]
-    fn map_read(&mut self, handle: Handle, at: Sector, end: Sector) -> Step<Piece> {
+    fn map_read(
+        &mut self,
+        handle: Handle,
+        request: &Request,
+        at: Sector,
+        end: Sector,
+    ) -> Step<Piece> {
         let leaf = self.meta.versions.leaf(handle)?;
         let (chunk, end) = self.segment(at, end)?;
         let (span, mut end) = self.unclaimed(at, end)?;
@@ -272,7 +299,14 @@ impl<'a> Mapper<'a> {
         }
         match self.meta.locate(self.meta.place_for(leaf, chunk)?, at)? {
             Some(place @ (Device::Data, start)) => {
-                let check = self.check_of(start, at, &mut end)?;
+                let check = match self.check_of(start, at, &mut end) {
+                    Err(Stall::Frame(_))
+                        if self.admission.let_in(&unsure_access(request, span)).is_ok() =>
+                    {
+                        return Ok((Mapping::Unsure(start), end))
+                    }
+                    check => check?,
+                };
                 let span = self.meta.chunk_size().span(at, end);
                 let checked = |check| Mapping::Checked(start, span, check);
                 Ok((check.map_or(Mapping::Pass(place, span), checked), end))

@@ -2,8 +2,9 @@
 
 //! Reading data that has checksums through the engine's own memory.
 //!
-//! That is for a part of a block, and for a read that has failed the host's check. The reader may
-//! have changed its own pages meanwhile, so only a private copy can tell that data is damaged.
+//! That is for a part of a block, for a read whose checksums are not cached, and for one that has
+//! failed the host's check. The reader may have changed its own pages meanwhile, so only a private
+//! copy can tell that data is damaged.
 
 use super::{Stage, Subrequest, Work};
 use crate::engine::{
@@ -12,7 +13,7 @@ use crate::engine::{
     requests::Context,
     space::Stored,
     stall::{Stall, Step},
-    Device, Error, IoId, Request, Sector, BLOCK_SECTORS,
+    Device, Error, IoId, Sector, Span, BLOCK_SECTORS,
 };
 
 /// The blocks of the data device that have the part's next sectors.
@@ -48,7 +49,7 @@ impl Subrequest {
     pub(super) fn read_checked(
         &mut self,
         cx: &mut Context<'_>,
-        request: &Request,
+        access: impl FnOnce(Span) -> Access,
         start: Sector,
         end: Sector,
     ) -> Step {
@@ -56,9 +57,7 @@ impl Subrequest {
         let end = end.min(size.start_of(size.chunk_of(self.part.at) + cx.meta.longest_copy()));
         let span = size.span(self.part.at, end);
         self.buffer = cx.copy_out.borrow_buffer(cx.meta, span.chunks)?;
-        let hold = cx
-            .admission
-            .hold(Access::of(request, Some(Device::Data), span));
+        let hold = cx.admission.hold(access(span));
         self.hold = hold.inspect_err(|_| cx.meta.io().return_buffer(&mut self.buffer))?;
         let piece = Checking {
             first: start.0 / BLOCK_SECTORS,

@@ -10,7 +10,7 @@ use crate::engine::{
     metadata::Location,
     requests::{
         copy_out::Next,
-        mapping::{Change, Mapping},
+        mapping::{unsure_access, Change, Mapping},
         Context,
     },
     require,
@@ -112,13 +112,19 @@ impl Subrequest {
         let is_trusted =
             !(matches!(mapping, Mapping::Checked(..)) && cx.queue.pending(id).is_distrusted);
         if matches!(request.op, Op::Read | Op::Write) && sectors == request.sectors && is_trusted {
-            if let Some((route, _)) = cx.mapper().route_of(&request, (mapping, end))? {
+            if let Some(route) = cx.mapper().route_of(&request, (mapping, end))? {
                 cx.meta.io().act(Action::Remap { id, route });
                 return Ok(Outcome::Remapped);
             }
         }
         match mapping {
-            Mapping::Checked(start, ..) => self.read_checked(cx, &request, start, end)?,
+            Mapping::Checked(start, ..) => {
+                let access = |span| Access::of(&request, Some(Device::Data), span);
+                self.read_checked(cx, access, start, end)?
+            }
+            Mapping::Unsure(start) => {
+                self.read_checked(cx, |span| unsure_access(&request, span), start, end)?
+            }
             Mapping::Pass(to @ (device, _), span) => {
                 let access = Access::of(&request, Some(device), span);
                 let hold = cx.admission.hold(access)?;

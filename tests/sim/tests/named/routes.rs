@@ -22,19 +22,12 @@ fn known(rig: &Rig, request: Request) -> Option<Device> {
     route.ok().map(|route| route.device)
 }
 
-/// Carries a request out, and then repeats it under the lock.
-fn learn(rig: &mut Rig, request: Request) {
-    rig.perform(1, [request]);
-    let route = rig.engine.route(&request).unwrap();
-    rig.engine.holds().release(route.hold);
-}
-
 #[test]
 fn a_rewrite_needs_no_lock_until_the_next_snapshot() {
     let rig = &mut store();
     let write = |chunk| request(Volume::Origin, Op::Write, chunk, 1);
     rig.snapshot(Source::Origin);
-    learn(rig, write(5));
+    rig.perform(1, [write(5)]);
     assert_eq!(known(rig, write(5)), Some(Device::Origin));
     assert_eq!(known(rig, write(6)), None);
     rig.snapshot(Source::Origin);
@@ -47,11 +40,11 @@ fn a_slow_read_without_the_lock_delays_only_the_writes_of_its_chunk() {
     let tag = rig.snapshot(Source::Origin);
     let snapshot = Volume::Snapshot(rig.engine.attach(tag).unwrap());
     let read = |chunk| request(snapshot, Op::Read, chunk, 1);
-    learn(rig, read(9));
+    rig.perform(1, [read(9)]);
     let slow = rig.engine.holds().known_route(&read(5)).unwrap();
     rig.write_origin(1, [(6, 1)]);
     assert_eq!(known(rig, read(6)), None);
-    learn(rig, read(6));
+    rig.perform(1, [read(6)]);
     assert_eq!(known(rig, read(6)), Some(Device::Data));
 
     (rig.engine.submit(request(Volume::Origin, Op::Write, 5, 1))).unwrap();
