@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Bios on their way from any context to one thread. It works as `arrivals.rs` does, with the bios'
-//! own links.
+//! own links, and `tests/models` compiles it too.
 
-use core::{
-    ptr::{self, NonNull},
-    sync::atomic::{AtomicPtr, Ordering},
+use core::ptr::{self, NonNull};
+
+use super::{
+    atomic::{AtomicPtr, Ordering},
+    bindings,
 };
-
-use super::bindings;
 
 /// Bios linked through `bi_next`, newest first.
 ///

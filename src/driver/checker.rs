@@ -30,7 +30,8 @@ impl Store {
     /// Follows a read with a check that its disk has ended. Callable from any context.
     pub(super) fn check(&self, ended: &mut Ended<PerBio>) {
         let is_ok = ended.ok == Some(true);
-        let is_sound = |read: &Landed<_>| is_ok && read.sectors() <= MAX_SECTORS_AT_ONCE && passes(read);
+        let is_sound =
+            |read: &Landed<_>| is_ok && read.sectors() <= MAX_SECTORS_AT_ONCE && passes(read);
         if let Some(read) = ended.keep_unless(is_sound) {
             // By the MiB, so that the reads of one stream are spread too.
             let turn = (read.start().0 >> 11) as usize % self.checkers.len();

@@ -119,8 +119,10 @@ impl Metadata {
             return Ok(());
         };
         // A disk that fails every read for a while must not fill the metadata, and so cost snapshots.
-        let most = RECORDS_PER_PAGE * u64::from(self.journal.page_limit(Need::Origin));
-        require(self.new_damage < most, Error::MetadataFull)?;
+        let pages = self.journal.page_limit(Need::Origin);
+        let has_room = self.new_damage < RECORDS_PER_PAGE * u64::from(pages)
+            && self.journal.pages_left(Need::Origin) > pages / 16;
+        require(has_room, Error::MetadataFull)?;
         (self.journal).transact(Need::Origin, |it| REFERENCES.put(it, kept.key(), &value))?;
         self.new_damage += 1;
         let tree = &self.versions.tree;

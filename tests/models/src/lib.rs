@@ -10,6 +10,16 @@
 mod arrivals;
 #[path = "../../../src/engine/admission/cells.rs"]
 mod cells;
+#[path = "../../../src/dm/pile.rs"]
+mod pile;
+
+mod bindings {
+    #[allow(non_camel_case_types)]
+    pub struct bio {
+        pub bi_next: *mut bio,
+        pub sector: loom::cell::Cell<u64>,
+    }
+}
 
 // The threads of loom take turns on one real thread.
 use std::rc::Rc;
@@ -25,6 +35,7 @@ use self::{
     arrivals::{Arrivals, Slot, Taken},
     atomic::{AtomicU64, Ordering::Relaxed},
     cells::{HoldCell, Window},
+    pile::Pile,
 };
 
 fn beside<S: 'static, R: 'static>(shared: &Rc<S>, work: fn(&S) -> R) -> JoinHandle<R> {
@@ -161,5 +172,36 @@ fn each_completion_is_taken_once_or_wakes_the_worker() {
         }
         seen.sort();
         assert_eq!(seen, [(0, 5), (1, 6)]);
+    });
+}
+
+#[test]
+fn no_bio_stays_on_a_pile_unless_its_thread_is_kicked() {
+    fn send(pile: &Pile, sector: u64) -> bool {
+        let bio = Box::new(bindings::bio {
+            bi_next: std::ptr::null_mut(),
+            sector: Cell::new(0),
+        });
+        bio.sector.set(sector);
+        // SAFETY: The bio is live, and given up.
+        unsafe { pile.push(Box::into_raw(bio)) }
+    }
+    fn drain(pile: &Pile, seen: &mut Vec<u64>) {
+        // SAFETY: Each bio is from `send`, and is handed over once.
+        pile.drain(|bio| seen.push(unsafe { Box::from_raw(bio.as_ptr()) }.sector.get()));
+    }
+    model(|| {
+        let (pile, mut seen) = (Rc::new(Pile::default()), Vec::new());
+        let senders = [
+            beside(&pile, |pile| send(pile, 1) | send(pile, 2)),
+            beside(&pile, |pile| send(pile, 7)),
+        ];
+        drain(&pile, &mut seen);
+        if senders.map(|it| it.join().unwrap()).contains(&true) {
+            drain(&pile, &mut seen);
+        }
+        assert_eq!(seen.len(), 3);
+        seen.retain(|&sector| sector != 7);
+        assert_eq!(seen, [1, 2]);
     });
 }

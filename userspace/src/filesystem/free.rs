@@ -15,6 +15,8 @@ use crate::block::{Access, Disk};
 
 /// Mounting an XFS writes less than this, apart from what its log has to replay.
 const XFS_MOUNT_BYTES: u64 = 4 << 20;
+/// The longest record of its log.
+const XFS_RECORD_BYTES: u64 = 256 << 10;
 
 /// Gathers ranges that come in order. It keeps their whole units, and of too many the longest.
 pub struct Longest {
@@ -132,10 +134,11 @@ impl Kind {
         Ok(ranges.finish())
     }
 
-    /// Readies the filesystem on `disk` for finding in its unused bytes what `origin` holds there now,
-    /// or anything. A replay after a later crash would take some of that for its own.
+    /// Readies the filesystem on `disk` for finding in its unused bytes what `origin` holds there now.
+    /// A replay after a later crash would take some of that for its own.
     ///
-    /// If that would write more than `room` bytes, it instead tells where those must be zeros.
+    /// If that would write more than `room` bytes, or needs an origin and has none, it instead tells
+    /// where those bytes must be zeros.
     pub fn ready_for_leftovers(
         self,
         disk: &Disk,
@@ -161,13 +164,25 @@ impl Kind {
             }
             Self::Xfs => {
                 let superblock = xfs::Superblock::read(disk)?;
+                let everything = || Ok(Vec::from_iter(Some(0..disk.bytes())));
+                let Some(origin) = origin else {
+                    return everything();
+                };
                 let Some((position, filler)) = superblock.log_must_reach(disk, origin)? else {
                     return Ok(Vec::new());
                 };
-                if filler + XFS_MOUNT_BYTES >= room {
-                    return Ok(Vec::from_iter(Some(0..disk.bytes())));
+                let is_clean = superblock.log_is_clean(disk);
+                if filler
+                    + if is_clean {
+                        XFS_RECORD_BYTES
+                    } else {
+                        XFS_MOUNT_BYTES
+                    }
+                    >= room
+                {
+                    return everything();
                 }
-                if !superblock.log_is_clean(disk) {
+                if !is_clean {
                     self.with_mounted(disk, |_| Ok(()))?;
                 }
                 superblock.advance_log(&writable()?, position)?;

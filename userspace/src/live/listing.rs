@@ -13,7 +13,7 @@ use vpsnap_engine::{
     protocol::{ListingLine, Text},
 };
 
-use super::{prune::arrival, Counting, Hold, Notes, Role, Volume};
+use super::{prune::arrival, space::EXACT, Counting, Hold, Notes, Role, Volume};
 use crate::text::{is_visible, size, timestamp, SnapshotName};
 
 /// A snapshot as users see it. It serializes as an item of `vpsnap list --json`.
@@ -94,7 +94,10 @@ impl SnapshotInfo {
         let (sending, arrived): (Vec<_>, Vec<_>) = (holds.iter())
             .filter(|hold| hold.is_on(snapshot) && hold.base().is_some())
             .partition(|hold| hold.role == Role::Sending);
-        let has_space = counted.is_some_and(|it| snapshot.serial <= it.serial);
+        // A count in the background takes a hold's record for another reader.
+        let has_record = holds.iter().any(|hold| hold.is_on(snapshot));
+        let has_space =
+            counted.is_some_and(|it| it == EXACT || (snapshot.serial <= it.serial && !has_record));
         let incoming = snapshot.kind == Kind::Incoming;
         let in_group = !incoming && snapshot.batch != Id::default();
         Self {

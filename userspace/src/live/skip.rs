@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result};
+use log::warn;
 use rustix::fs::{fallocate, FallocateFlags};
 use vpsnap_engine::{
     engine::{
@@ -52,7 +53,11 @@ impl Volume {
             let origin = Some(&origin).filter(|_| status.revert.is_none());
             let room = room_for_snapshots(&status);
             let instead = kind.ready_for_leftovers(&view.disk, origin, room);
-            to_clear.extend(instead.context("cannot ready its journal")?);
+            let instead = instead.context("cannot ready its journal")?;
+            if !instead.is_empty() && origin.is_some() {
+                warn!("the store of {self} has no room to ready the journal, so the revert must also zero unused space");
+            }
+            to_clear.extend(instead);
         }
         (self.clear(view.snapshot.tag, &view.disk, to_clear))
             .context("cannot clear what it left out")?;

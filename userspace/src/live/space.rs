@@ -19,7 +19,7 @@ use super::Volume;
 const MAX_EDGES: usize = 1 << 20;
 /// More metadata than this (4 MiB) takes too long to go through while the user waits.
 const MOST_SECTORS_TO_AWAIT: u64 = 8192;
-const EXACT: Counted = Counted {
+pub(super) const EXACT: Counted = Counted {
     serial: u64::MAX,
     is_exact: true,
 };
@@ -53,7 +53,7 @@ impl Volume {
         let shared = self.shared_sectors(&[], |entry| entry.owner)?;
         // A hold's record shares all its snapshot's space, and only a further pass can discount that.
         let mut holds = self.holds()?;
-        holds.retain(|_| !is_large || counting == Counting::Exact);
+        holds.retain(|_| counted == EXACT);
         for line in &mut lines {
             line.exclusive_sectors += shared.get(&line.snapshot.tag).unwrap_or(&0);
             if holds.iter().any(|hold| hold.is_on(&line.snapshot)) {

@@ -88,7 +88,7 @@ pub fn for_scrub(volume: &Volume, progress: Progress) -> Result<Scrubbed> {
     })?;
     ensure!(
         scrub.completed == scrub.started,
-        "the scrub of {volume} was cancelled, or could not read the metadata{}; see `vpsnap check {volume}`",
+        "the scrub of {volume} was cancelled, could not read the metadata, or found more damage than it can record{}; see `vpsnap check {volume}`",
         cause.map_or(String::new(), |error| format!(" ({error})"))
     );
     Ok(scrub)

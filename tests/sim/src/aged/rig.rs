@@ -6,7 +6,7 @@
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
     format::{Features, Layout, Limits, Settings, Superblock, SUPERBLOCK_AT},
-    Action, Block, ChunkSize, Command, Device, DeviceInfo, Devices, Engine, Hold, Id, Io, Op,
+    Action, Block, ChunkSize, Command, Device, DeviceInfo, Devices, Engine, Hold, Id, Io, IoId, Op,
     Options, Progress, Reply, Request, Row, RunningCommand, Wake, BLOCK_SECTORS, BLOCK_SIZE,
 };
 
@@ -155,6 +155,19 @@ impl Rig {
         }
     }
 
+    /// Takes a request as far as the engine's own read of its data, which the caller must complete.
+    pub fn start_slow_read(&mut self, request: Request) -> IoId {
+        let id = self.engine.submit(request).expect("room in the lane");
+        self.taken.insert(id.0, self.cost.trips);
+        loop {
+            self.advance();
+            if let Some(index) = self.ios.iter().position(|io| io.device == Device::Data) {
+                return self.ios.swap_remove(index).id;
+            }
+            self.trip();
+        }
+    }
+
     /// Lets time pass until `is_done`.
     pub fn wait(&mut self, mut is_done: impl FnMut(&mut Engine) -> bool) {
         self.advance();
@@ -179,6 +192,10 @@ impl Rig {
         while wake == Wake::Now {
             wake = self.engine.advance(self.now_us / 1000);
             while let Some(action) = self.engine.next_action() {
+                // That ends at once, and the engine has yet to learn of it.
+                if matches!(action, Action::Deliver { .. }) {
+                    wake = Wake::Now;
+                }
                 self.act(action);
             }
         }

@@ -59,6 +59,14 @@ fn commands_cost_what_changed() {
 }
 
 #[test]
+fn a_sweep_holds_no_write_up() {
+    let slowest = aged(100_000, Features::newest())
+        .write_beside_sweep(5000)
+        .slowest;
+    assert!(slowest <= 12, "a write took {slowest} trips");
+}
+
+#[test]
 fn a_scan_reads_many_pages_in_each_trip() {
     let rig = &mut aged(100_000, Features::default()).rig;
     rig.reopen();

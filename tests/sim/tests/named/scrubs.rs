@@ -7,14 +7,18 @@ use vpsnap_sim::aged::{request, Rig, Sizes};
 
 const ENTRIES: u64 = 40_000;
 
-/// A store on a hard disk, whose scrub has just begun.
-fn scrubbing() -> Rig {
+fn store() -> Rig {
     let sizes = Sizes {
         origin_chunks: 1 << 20,
         data_chunks: 60_000,
         cache_blocks: 1024,
     };
-    let mut rig = Rig::new(sizes, Features::newest());
+    Rig::new(sizes, Features::newest())
+}
+
+/// A store on a hard disk, whose scrub has just begun.
+fn scrubbing() -> Rig {
+    let mut rig = store();
     rig.snapshot(Source::Origin);
     rig.write_origin(32, (0..ENTRIES).map(|index| (2 * index, 1)));
     rig.trip_us = 8000;
@@ -64,4 +68,26 @@ fn a_disk_that_fails_every_read_does_not_fill_the_metadata() {
         "{taken} of {before:?}"
     );
     assert_eq!(rig.engine.scrubbed().completed, 0);
+}
+
+/// A write could come between the two, and the read would then fail that write's checksum.
+#[test]
+fn a_scrub_waits_for_a_read_that_has_yet_to_learn_of_its_checksums() {
+    let rig = &mut store();
+    let tag = rig.snapshot(Source::Origin);
+    rig.write_origin(32, (1..2000).map(|index| (2 * index, 1)));
+    let own =
+        |rig: &mut Rig, op| request(Volume::Snapshot(rig.engine.attach(tag).unwrap()), op, 0, 1);
+    let write = own(rig, Op::Write);
+    rig.perform(1, [write]);
+    rig.reopen();
+
+    let read = own(rig, Op::Read);
+    let slow = rig.start_slow_read(read);
+    rig.run(Command::Scrub(Some(1)));
+    let mut trips = 0..2000;
+    rig.wait(|it| it.scrubbed().reached.is_none() || trips.next().is_none());
+    assert_eq!(rig.engine.scrubbed().reached, Some(Chunk(0)));
+    rig.engine.complete(slow, true);
+    wait_for(rig, u64::MAX);
 }

@@ -183,14 +183,12 @@ impl Superblock {
 
     /// The position that the log on `disk` must reach before it may lie beside what this filesystem
     /// has left on `origin`, and how many bytes that takes; none if it has.
-    pub fn log_must_reach(&self, disk: &Disk, origin: Option<&Disk>) -> Result<Option<(u64, u64)>> {
+    pub fn log_must_reach(&self, disk: &Disk, origin: &Disk) -> Result<Option<(u64, u64)>> {
         let own = self.log_head(disk).context("cannot read its log")?;
+        let head = self.log_head(origin);
         // A log that is gone says nothing of the other blocks, which may have outlived it.
-        let head_of = |origin| {
-            let head = self.log_head(origin)?;
-            self.record_before(origin, head).map(|_| head)
-        };
-        let head = (origin.and_then(head_of)).unwrap_or(own + MANY_CYCLES * self.log_sectors());
+        let head = (head.filter(|&head| self.record_before(origin, head).is_some()))
+            .unwrap_or(own + MANY_CYCLES * self.log_sectors());
         Ok((head > own).then(|| (head, (head - own).min(self.log_sectors()) * SECTOR)))
     }
 
