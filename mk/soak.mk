@@ -11,8 +11,10 @@ lint-mutations:
 
 soak: soak-simulator test-mutations ## Run the long simulation, then show that it can fail
 
+# The dev profile has the engine's assertions.
 soak-simulator: cargo
-	cargo run --quiet --profile soak --package vpsnap-sim -- $(SOAK_OPERATIONS) $(SOAK_POWER_CUTS) $(SOAK_FIRST_SEED)
+	cargo run --quiet --package vpsnap-sim --config profile.dev.package.vpsnap.opt-level=1 -- \
+		$(SOAK_OPERATIONS) $(SOAK_POWER_CUTS) $(SOAK_FIRST_SEED)
 
 test-mutations: cargo ## Remove each ordering rule from a copy of the engine; the simulator must notice
 	@tests/mutations/run

@@ -189,9 +189,8 @@ impl Journal {
             )
         };
         let has_map = [0, 1].map(|copy| header(copy, 0, BlockType::Map, job.group).is_some());
-        // The disk has lost more than one write there, and nothing tells which map is right.
+        // A failed write has left one from an earlier try, so this group is a hole too.
         if has_map == [true; 2] && block(0, 0) != block(1, 0) {
-            self.mender.failures += 1;
             return;
         }
         let map = (0..2).find(|&copy| has_map[copy]);

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use vpsnap_engine::engine::{
     format::{BlockType, Header, Superblock, SUPERBLOCK_AT},
-    Block, Device, Op, Volume, BLOCK_SECTORS, MAX_IO_SECTORS,
+    Block, Device, Op, Request, Volume, BLOCK_SECTORS, MAX_IO_SECTORS,
 };
 
 use crate::{
@@ -39,18 +39,29 @@ impl Transfer {
 
     /// Both serve the same sectors of the same volume, and may race as their requests do.
     fn may_race(&self, other: &Self) -> bool {
-        let zeroes = |io: &Self| {
-            let zero = |content: &Content| content.stamp() == Stamp::ZERO;
-            io.op == Op::WriteZeroes || (io.op == Op::Write && io.data.iter().all(zero))
-        };
         match (self.home, other.home) {
             (Some((volume, at)), Some((other_volume, other_at))) => {
                 volume == other_volume && at + other.start == other_at + self.start
             }
             _ => [self, other]
                 .iter()
-                .all(|io| io.home.is_some() || zeroes(io)),
+                .all(|io| io.home.is_some() || io.zeroes()),
         }
+    }
+
+    fn zeroes(&self) -> bool {
+        let zero = |content: &Content| content.stamp() == Stamp::ZERO;
+        self.op == Op::WriteZeroes || (self.op == Op::Write && self.data.iter().all(zero))
+    }
+
+    /// It is a write to the blocks of this read, which the engine may be doing in its own memory.
+    fn races_with(&self, read: &Request) -> bool {
+        let first = read.start.0 - read.start.0 % BLOCK_SECTORS;
+        let end = (read.start.0 + read.sectors).next_multiple_of(BLOCK_SECTORS);
+        self.home.map_or_else(
+            || self.zeroes(),
+            |(volume, at)| volume == read.volume && at < end && first < at + self.sectors,
+        )
     }
 }
 
@@ -141,8 +152,8 @@ impl Bus {
         }
     }
 
-    /// Checks an I/O as a disk would, and against the others in flight.
-    pub fn submit(&mut self, key: u64, io: Transfer) {
+    /// Checks an I/O as a disk would, and against the others in flight. `taken` are the engine's requests.
+    pub fn submit(&mut self, key: u64, io: Transfer, taken: impl Iterator<Item = Request> + Clone) {
         let (device, op, range) = (io.device, io.op, io.start..io.start + io.sectors);
         trace!("    io {key}: {device:?} {op:?} {range:?} fua={}", io.fua);
         let disk = &self.disks[device];
@@ -160,7 +171,7 @@ impl Bus {
             disk.info
         );
         if self.checks_reuse && device != Device::Origin {
-            self.check_reuse(&io, &range);
+            self.check_reuse(&io, &range, taken.filter(|it| it.op == Op::Read));
         }
         let flush_mark = disk.flush_mark();
         self.check_reserved(&io);
@@ -210,7 +221,16 @@ impl Bus {
     }
 
     /// Store space is not reused while an I/O in flight refers to it for other content.
-    fn check_reuse(&self, io: &Transfer, range: &Range<u64>) {
+    fn check_reuse(
+        &self,
+        io: &Transfer,
+        range: &Range<u64>,
+        reads: impl Iterator<Item = Request> + Clone,
+    ) {
+        let serves_racer = |read: &Transfer, write: &Transfer| {
+            (read.device, read.op, read.home) == (Device::Data, Op::Read, None)
+                && reads.clone().any(|it| write.races_with(&it))
+        };
         let is_stray = |it: &Transfer| {
             self.has_stray_read && (it.device, it.op, it.home) == (Device::Data, Op::Read, None)
                 || self.mends && (it.device, it.op) == (Device::Metadata, Op::Read)
@@ -222,7 +242,9 @@ impl Bus {
                     || (io.op, other.op) == (Op::Read, Op::Read)
                     || io.may_race(other)
                     || is_stray(io)
-                    || is_stray(other),
+                    || is_stray(other)
+                    || serves_racer(io, other)
+                    || serves_racer(other, io),
                 "{:?} {:?} of {range:?} for {:?} meets io {key}, a {:?} for {:?}",
                 io.device,
                 io.op,

@@ -166,7 +166,8 @@ impl Machine {
         self.events.push(Reverse((effect, Event::Effect(self.ios))));
         self.events
             .push(Reverse((completion, Event::Completion(self.ios))));
-        self.bus.submit(self.ios, transfer);
+        self.bus
+            .submit(self.ios, transfer, self.taken.values().map(|it| it.request));
         self.owners.insert(self.ios, owner);
     }
 

@@ -171,6 +171,29 @@ fn so_does_one_in_a_store_that_has_been_upgraded() {
     spoil_each_block(specimen(Shape::plain(CHUNKS), "upgrade", "O[15]=3"));
 }
 
+/// A group whose write has failed can have the maps of two tries.
+#[test]
+fn a_hole_with_two_sound_maps_does_not_fail_a_scrub() {
+    let (mut disks, _) = specimen(guarded(), "", "close");
+    let sound = Host::started(Bus::new(disks.clone())).unwrap();
+    let disk = sound.0.engine.superblock();
+    let start = disk
+        .layout
+        .log_sector(disk.checkpoint.ring.tail.slot)
+        .unwrap();
+    let twin = disk.layout.copies_of(start).last().unwrap().0 / 8;
+    let mut map = disks.metadata.block(twin);
+    let header = Header::verify(&map).unwrap();
+    let sequence = header.sequence + 1;
+    Header { sequence, ..header }.seal(&mut map);
+    disks.metadata.set_block(twin, &map);
+    let mut host = Host::started(Bus::new(disks)).unwrap();
+    host.0.bus.has_bad_metadata = true;
+    assert_eq!(host.run(Command::Scrub(Some(77))), Ok(()));
+    host.run_until(|it| it.engine.scrubbed().reached.is_none().then_some(()));
+    assert_eq!(host.0.engine.scrubbed().completed, 77);
+}
+
 #[test]
 fn without_duplicates_the_same_check_fails() {
     let shape = Shape {

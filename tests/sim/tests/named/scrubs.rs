@@ -89,5 +89,5 @@ fn a_scrub_waits_for_a_read_that_has_yet_to_learn_of_its_checksums() {
     rig.wait(|it| it.scrubbed().reached.is_none() || trips.next().is_none());
     assert_eq!(rig.engine.scrubbed().reached, Some(Chunk(0)));
     rig.engine.complete(slow, true);
-    wait_for(rig, u64::MAX);
+    rig.wait(|it| it.scrubbed().completed == 1);
 }
