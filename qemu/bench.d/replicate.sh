@@ -56,7 +56,8 @@ start_sshd keys
 ssh 127.0.0.1 'dd if=/dev/null status=none; rsync --version; wipefs --version' >/dev/null
 row 'ssh alone' "$(($(timed_alone ssh 127.0.0.1 true) / 1000)) ms"
 
-CREATE=(--create /dev/copy --store /dev/copy-store)
+# Like dd, it overwrites the disks without reading them first.
+CREATE=(--create /dev/copy --store /dev/copy-store --overwrite-origin)
 mib=${1:-256}
 new_source "$mib"
 disk image "$mib" cache_size=0

@@ -284,6 +284,20 @@ test_partial_snapshots_travel_as_increments_and_displace_no_complete_one() {
 	cmp {vol,rep}/mail/first
 }
 
+test_create_overwrites_only_zeros_unless_it_is_told_to() {
+	local disk spare
+	new_volume
+	snap vol a
+	disk=$(new_disk 4M) spare=$(new_disk 20M)
+	run vol rep --create "$disk" --store "$spare"
+	vpsnap stop rep
+	unchanged "$disk" refused 'without a signature.*--overwrite-origin' \
+		vpsnap replicate vol new --create "$disk" --store new.store
+	unchanged "$disk" refused "$disk holds data without" vpsnap replicate vol new --create new.img --store "$disk"
+	vpsnap start rep
+	arrived rep@a
+}
+
 test_a_stale_copy_is_reported() {
 	new_volume
 	new_target rep blank

@@ -41,13 +41,33 @@ verify() {
 # held VOLUME: each replica as SNAPSHOT=PEER, with what is on its way. jq would take longer to start.
 held() { vpsnap status "$1" | sed -nE 's/^Replica +[a-z]+ ([^ ]+): ([^,]+),[^;]*(.*)/\2\3=\1/p' | paste -sd ' '; }
 
-# destroy VOLUME ORIGIN STORE: leaves both disks as if new, but with other data than zeros on the origin.
+# destroy VOLUME ORIGIN STORE blank|used: leaves both disks all zeros, or with data but no signature.
 destroy() {
 	vpsnap close "$1"
 	rm -f /etc/vpsnaptab
-	dd if=/dev/zero of="$3" bs=1M count=2 conv=fsync status=none
-	guest-io fill --seed 1 "$2" --stride 65536
+	if [ "$4" = blank ]; then
+		fallocate --punch-hole --length 8M "$2"
+		fallocate --punch-hole --length 128M "$3"
+	else
+		dd if=/dev/zero of="$3" bs=1M count=2 conv=fsync status=none
+		guest-io fill --seed 1 "$2" --stride 65536
+	fi
 }
+
+# The checksum of standard input without the edges that a first copy leaves out of the origin.
+body() { dd bs=128K skip=1 count=62 iflag=fullblock status=none | cksum; }
+
+# Notes that checksum for each snapshot of `data`, since any of them may become a first copy.
+note_bodies() {
+	local name
+	for name in $(vpsnap list data --quick --json | jq -r '.[].name'); do
+		vpsnap export "data@$name" >image
+		body <image
+	done >/share/sums/bodies
+}
+
+# is_first_copy VOLUME: its origin has one of those, so that the copy did not go to the store.
+is_first_copy() { grep -qxF "$(body <"/dev/mapper/$1")" /share/sums/bodies || fail "the origin of $1 was not filled"; }
 
 boot() {
 	local number=1

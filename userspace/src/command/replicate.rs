@@ -58,7 +58,8 @@ struct Target {
     /// The size of that store's file [default: half of the volume's]
     #[arg(long, value_parser = size::parse, requires = "create")]
     size: Option<u64>,
-    /// Let the first copy destroy what the target's origin holds, instead of going to its store
+    /// Let the first copy destroy what the target's origin holds, instead of going to its store.
+    /// With --create, the store's device need not be all zeros either.
     #[arg(long)]
     overwrite_origin: bool,
     /// Have `status` and the monitor report a copy that is older than this

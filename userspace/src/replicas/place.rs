@@ -25,7 +25,7 @@ use crate::{
     live::{Open, Volume},
     mapper::{self, Lock},
     protect,
-    replication::first_copy::Origin,
+    replication::first_copy::{is_zeros, Origin},
     store::{file, signatures, Format, StorePaths},
     text::{size, VolumeName},
 };
@@ -33,6 +33,8 @@ use crate::{
 /// Where the store of a volume on a device goes, unless another place is named.
 const STORES: &str = "/var/lib/vpsnap";
 const MIN_STORE_BYTES: u64 = 64 << 20;
+const UNKNOWN_DATA: &str =
+    "data without a signature, as a replica does; add --overwrite-origin to destroy that";
 
 /// The paths are absolute, and each is a device or a file.
 #[derive(Clone, Serialize, Deserialize)]
@@ -98,7 +100,7 @@ impl Place {
         }
         self.prepare_origin(bytes, overwrite)?;
         let _loop = host::attach_origin(&mut request)?;
-        prepare_store(&request.origin, store)?;
+        prepare_store(&request.origin, store, overwrite)?;
         let default = (bytes / 2).next_multiple_of(1 << 20).max(MIN_STORE_BYTES);
         let format = Format {
             origin: request.origin.clone(),
@@ -135,15 +137,18 @@ impl Place {
         }
         let disk = Disk::open(path, Access::WriteExclusive)?;
         let is_file = disk.identity().number().is_none();
-        if let Some(what) = content_of(&disk)?.filter(|_| !overwrite) {
-            bail!("it holds {what}; add --overwrite-origin to destroy that");
+        let (has, needs) = (size::human(disk.bytes()), size::human(bytes));
+        ensure!(
+            is_file || disk.bytes() >= bytes,
+            "it has {has}, and the source has {needs}; use a larger device"
+        );
+        if !overwrite {
+            if let Some(what) = content_of(&disk)? {
+                bail!("it holds {what}; add --overwrite-origin to destroy that");
+            }
+            ensure!(is_file || is_blank(&disk)?, "it holds {UNKNOWN_DATA}");
         }
         if disk.bytes() < bytes {
-            let (has, needs) = (size::human(disk.bytes()), size::human(bytes));
-            ensure!(
-                is_file,
-                "it has {has}, and the source has {needs}; use a larger device"
-            );
             disk.file().set_len(bytes)?;
             disk.file().sync_all()?;
         }
@@ -152,15 +157,20 @@ impl Place {
 }
 
 /// Refuses in its own words what `format` would, since the options that overrule that are not here.
-fn prepare_store(origin: &Path, store: &Path) -> Result<()> {
+fn prepare_store(origin: &Path, store: &Path, overwrite: bool) -> Result<()> {
     let shown = store.display();
     if store.starts_with(STORES) {
         std::fs::create_dir_all(STORES)?;
     }
     if store.exists() {
-        if let Some(what) = content_of(&Disk::open(store, Access::Read)?)? {
+        let disk = Disk::open(store, Access::Read)?;
+        if let Some(what) = content_of(&disk)? {
             bail!("{shown} holds {what}; name another place with --store");
         }
+        ensure!(
+            overwrite || number_of(store).is_none() || is_blank(&disk)?,
+            "{shown} holds {UNKNOWN_DATA}"
+        );
     }
     if number_of(store).is_none() {
         let devices = Filesystem::under(store.parent().unwrap_or(store))?.devices;
@@ -172,7 +182,12 @@ fn prepare_store(origin: &Path, store: &Path) -> Result<()> {
     Ok(())
 }
 
-/// What would be lost if the disk were overwritten, in words that follow "holds".
+/// A replica's origin has no signature, so only reading all of a device tells that it is unused.
+fn is_blank(device: &Disk) -> Result<bool> {
+    is_zeros(device, 0..device.bytes())
+}
+
+/// A signature, or any data of a file, in words that follow "holds".
 fn content_of(disk: &Disk) -> Result<Option<String>> {
     if disk.bytes() == 0 {
         return Ok(None);

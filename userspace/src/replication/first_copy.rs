@@ -52,6 +52,18 @@ pub fn batch_for(stream: Id) -> Id {
     batch
 }
 
+pub fn is_zeros(disk: &Disk, range: Range<u64>) -> Result<bool> {
+    let (mut buffer, zeros) = (Buffer::new(MAX_DATA), vec![0; MAX_DATA]);
+    for offset in range.clone().step_by(MAX_DATA) {
+        let length = (range.end - offset).min(MAX_DATA as u64) as usize;
+        disk.read_at(&mut buffer[..length], offset)?;
+        if buffer[..length] != zeros[..length] {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 /// The origin of a volume without snapshots, which nothing else can mount meanwhile.
 pub struct Origin<'a> {
     volume: &'a Volume,
@@ -82,26 +94,14 @@ impl<'a> Origin<'a> {
         [0..EDGE, self.body().end..self.disk.bytes()]
     }
 
-    fn is_zeros(&self, range: Range<u64>) -> Result<bool> {
-        let (mut buffer, zeros) = (Buffer::new(MAX_DATA), vec![0; MAX_DATA]);
-        for offset in range.clone().step_by(MAX_DATA) {
-            let length = (range.end - offset).min(MAX_DATA as u64) as usize;
-            self.disk.read_at(&mut buffer[..length], offset)?;
-            if buffer[..length] != zeros[..length] {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
     pub fn has_blank_edges(&self) -> Result<bool> {
         let [first, last] = self.edges();
-        Ok(self.is_zeros(first)? && self.is_zeros(last)?)
+        Ok(is_zeros(&self.disk, first)? && is_zeros(&self.disk, last)?)
     }
 
     /// It holds nothing that could be lost.
     pub fn is_blank(&self) -> Result<bool> {
-        Ok(self.has_blank_edges()? && self.is_zeros(self.body())?)
+        Ok(self.has_blank_edges()? && is_zeros(&self.disk, self.body())?)
     }
 
     /// Gives the origin up to a stream, in place of any other.
