@@ -38,7 +38,7 @@ far() {
 
 # cut_after BYTES ARG...: a push over a link that breaks.
 cut_after() {
-	far breaks "dd bs=64K iflag=count_bytes,nocache count=$1 status=none | vpsnap serve --any"
+	far breaks "stdbuf -o0 head -c $1 | vpsnap serve --any"
 	refused 'closed' vpsnap replicate --ssh ./breaks "${@:2}"
 }
 
@@ -296,6 +296,20 @@ test_create_overwrites_only_zeros_unless_it_is_told_to() {
 	unchanged "$disk" refused "$disk holds data without" vpsnap replicate vol new --create new.img --store "$disk"
 	vpsnap start rep
 	arrived rep@a
+
+	# As if a run had been cut once it had made the store, and the next had lacked the option.
+	vpsnap stop rep
+	rm /etc/vpsnaptab
+	vpsnap format --force --origin "$disk" "$spare" >/dev/null
+	fill vol
+	vpsnap delete vol@a 2>/dev/null
+	snap vol b
+	cut_after $((3 * M)) vol far:rep --create "$disk" --store "$spare"
+	between "$(field data_used rep)" 2048 8192
+	run vol rep --create "$disk" --store "$spare" --overwrite-origin
+	vpsnap wait rep
+	between "$(field data_used rep)" 1 512
+	arrived rep@b
 }
 
 test_a_stale_copy_is_reported() {

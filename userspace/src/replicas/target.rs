@@ -78,6 +78,11 @@ impl Target<'_> {
                 self.discard(note)?;
             }
         }
+        // A copy that was begun in the store would be resumed there, whether or not it fits.
+        let is_given_up = self.terms.overwrite_origin && received(&all).next().is_none();
+        if is_given_up && Origin::claim(volume).is_ok() {
+            self.drop_unfinished(&all, None)?;
+        }
         Ok(())
     }
 
@@ -205,7 +210,8 @@ impl Target<'_> {
             Ok(origin) if origin.is_blank()? => Ok(Some(origin)),
             _ => {
                 warn!(
-                    "the origin of {} stays as it is, so its store needs room for up to {}",
+                    "the origin of {} stays as it is, so its store needs room for up to {}; \
+                     --overwrite-origin would destroy what it holds instead",
                     self.volume,
                     size::human_sectors(self.volume.mapping.sectors())
                 );
