@@ -42,12 +42,6 @@ cut_after() {
 	refused 'closed' vpsnap replicate --ssh ./breaks "${@:2}"
 }
 
-other_source_into() {
-	new_target stranger blank
-	vpsnap snapshot stranger x
-	vpsnap replicate stranger "$1" --keep-last 1
-}
-
 test_a_run_sends_what_is_missing_and_prunes_by_the_targets_rules() {
 	new_volume $((4 * M + 1536))
 	change a
@@ -94,7 +88,10 @@ test_a_run_sends_what_is_missing_and_prunes_by_the_targets_rules() {
 	echo precious >file
 	refused 'holds data; add --overwrite-origin' vpsnap replicate vol new --create file
 	refused 'has 1 MiB, and the source has 4' vpsnap replicate vol new --create "$(new_disk 1M)"
-	refused 'rep is a replica of vol.*vpsnap release rep vol' other_source_into rep
+	new_target stranger blank
+	vpsnap snapshot stranger cuckoo
+	refused 'rep is a replica of vol.*vpsnap release rep vol' vpsnap replicate stranger rep --keep-last 1
+	refused 'rep is a replica of vol' vpsnap replicate stranger rep --keep-last 1 --prefix c
 	refused 'a host is written' vpsnap replicate -- vol -oProxyCommand=x:rep
 }
 

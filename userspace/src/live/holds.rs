@@ -11,6 +11,7 @@
 use anyhow::{ensure, Context, Result};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use vpsnap_engine::{
     engine::{
         versions::{Kind, Name, Snapshot},
@@ -141,7 +142,14 @@ impl Peer {
             Ok(_) => letter,
             Err(_) => '_',
         };
-        let label: String = self.label.chars().take(MAX_LABEL).map(fit).collect();
+        let mut label: String = self.label.chars().take(MAX_LABEL).map(fit).collect();
+        if label != self.label {
+            // What was lost may be all that tells two volumes apart.
+            let digest = Sha256::digest(&self.label);
+            let end = format!(".{:02x}", digest[..4].iter().format(""));
+            label.truncate(MAX_LABEL - end.len());
+            label += &end;
+        }
         match (holds.iter()).any(|it| it.peer.id != self.id && it.peer.label == label) {
             true => format!("{label}.{:02x}{:02x}", self.id[0], self.id[1]),
             false => label,
@@ -268,5 +276,25 @@ impl Volume {
         holds.retain(|hold| hold.snapshot.is_some_and(|it| tags.contains(&it.tag)));
         let records = holds.iter().map(|hold| hold.record.tag);
         Ok(tags.iter().copied().chain(records).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn volumes_of_a_host_with_a_long_name_are_told_apart() {
+        let peer = |id, volume| Peer {
+            id: [id; 8],
+            label: format!("{}:{volume}", "h".repeat(60)),
+        };
+        let held = Peer {
+            label: peer(1, "srv").label_among(&[]),
+            ..peer(1, "srv")
+        };
+        assert_eq!(held.label.len(), MAX_LABEL);
+        assert!(held.may_be(&peer(2, "srv")));
+        assert!(!held.may_be(&peer(2, "home")));
     }
 }

@@ -160,9 +160,8 @@ impl Target<'_> {
     /// A sender that has a snapshot in common with this volume has a hold here by now.
     fn require_known(&self, peer: &Peer) -> Result<()> {
         let (volume, holds) = (self.volume, self.volume.holds()?);
-        let other = holds.iter().find(|hold| {
-            hold.role == Role::Received && hold.snapshot.is_some_and(|it| self.has_prefix(&it))
-        });
+        // A prefix is no excuse: the rules of the first source may cover it.
+        let other = holds.iter().find(|hold| hold.role == Role::Received);
         match other.map(|hold| &hold.peer.label) {
             Some(label) if !holds.iter().any(|hold| hold.peer.may_be(peer)) => bail!(
                 "{volume} is a replica of {label}, and has no snapshot in common with this source; \
