@@ -216,9 +216,12 @@ test_serve_allows_only_what_it_was_told() {
 		snap vol "flood$name"
 	done
 	refused 'less than its 60% free' vpsnap replicate vol far:rep --ssh ./limited
+	far sender 'exec vpsnap serve --allow send vol'
+	refused 'less than its 60% free' vpsnap replicate far:vol rep --ssh ./sender
 	equal "$(field lost rep)" 0
 	arrived rep@good
-	run far:rep secret --ssh ./limited --prefix good
+	refused 'not allowed to receive "vol"' vpsnap replicate rep far:vol --ssh ./sender
+	run far:vol secret --ssh ./sender --prefix good
 	arrived secret@good
 }
 

@@ -39,6 +39,8 @@ pub struct Hello {
     pub terms: Terms,
     /// For a target that is yet to be made.
     pub source_bytes: u64,
+    /// The source is on another machine, which has no say on this one.
+    pub is_pulled: bool,
     pub patience_seconds: u64,
     pub dry_run: bool,
 }

@@ -157,6 +157,7 @@ impl Replicate {
             volume: place.volume.clone(),
             terms,
             source_bytes,
+            is_pulled: self.source.host.is_some(),
             patience_seconds: self.transport.patience_seconds,
             dry_run: self.dry_run,
         }

@@ -113,6 +113,7 @@ fn attend(link: &Link, mut hello: Hello, grant: Option<&Grant>) -> Result<()> {
         volume,
         terms: &hello.terms,
         max_daily: grant.map(|it| it.max_daily),
+        is_guarded: grant.is_some() || hello.is_pulled,
     };
     if is_target && !hello.dry_run {
         target.review_first_copy()?;

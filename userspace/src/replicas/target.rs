@@ -36,6 +36,8 @@ pub struct Target<'a> {
     pub terms: &'a Terms,
     /// How many snapshots may arrive in a day, if the sender is not trusted.
     pub max_daily: Option<usize>,
+    /// The sender may not take the store past its low-water mark.
+    pub is_guarded: bool,
 }
 
 fn received(all: &[Snapshot]) -> impl DoubleEndedIterator<Item = &Snapshot> {
@@ -121,7 +123,7 @@ impl Target<'_> {
             };
             let replica = Some(Replica {
                 seed: received(&all).rfind(is_seed).copied().filter(|_| is_full),
-                is_guarded: self.max_daily.is_some(),
+                is_guarded: self.is_guarded,
             });
             replication::receive_as(volume, &mut reader, name, None, replica, &mut |_, _, _| ())?;
         }

@@ -104,8 +104,8 @@ impl<'a> Ration<'a> {
             let (volume, mark) = (self.volume, self.look()?.settings.low_water_percent);
             ensure!(
                 self.bytes > cost(self.chunk),
-                "the store of {volume} would have less than its {mark}% free, so `serve` takes no \
-                 more; there, {}",
+                "the store of {volume} would have less than its {mark}% free, so it takes no more; \
+                 there, {}",
                 advice(volume)
             );
         }
