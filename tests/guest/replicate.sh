@@ -312,6 +312,25 @@ test_create_overwrites_only_zeros_unless_it_is_told_to() {
 	arrived rep@b
 }
 
+test_a_scrub_mounts_no_received_filesystem_unless_it_is_told_to() {
+	local block spare
+	new_filesystem
+	vpsnap snapshot vol a
+	head -c 4K /dev/urandom >vol/hit
+	block=$(filefrag -vsb4096 vol/hit | awk '$1 == "0:" { print $4 + 0 }')
+	vpsnap snapshot vol b
+	spare=$(new_disk 20M)
+	run vol rep --create rep.img --store "$spare"
+	vpsnap scrub rep --wait >/dev/null
+	block=$(vpsnap dump "$spare" | jq --argjson at "$block" \
+		'.entries[] | select(.store_chunk and .chunk <= $at and $at < .chunk + .chunks) | .store_chunk + $at - .chunk')
+	dd if=/dev/zero of="$spare" bs=4K seek="$block" count=1 oflag=direct conv=notrunc status=none
+	vpsnap scrub rep --wait --json >report 2>said && fail 'no damage was found'
+	matches "$(jq -c '[.damaged[].files]' report) $(<said)" '^\[\[\]\] .*add --mount-received'
+	vpsnap scrub rep --wait --json --mount-received >report 2>said && fail 'no damage was found'
+	matches "$(jq -r '.damaged[].files[]' report)" '/hit$'
+}
+
 test_a_stale_copy_is_reported() {
 	new_volume
 	new_target rep blank

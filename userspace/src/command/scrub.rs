@@ -27,6 +27,9 @@ pub struct Scrub {
     /// Return when it has ended, name what is damaged, and exit with 1 if anything is
     #[arg(long)]
     wait: bool,
+    /// Name damaged files even if the volume has received snapshots, which mounts them
+    #[arg(long, requires = "wait")]
+    mount_received: bool,
     /// Stop the scrub that is running
     #[arg(long, conflicts_with_all = ["wait", "json"])]
     cancel: bool,
@@ -75,7 +78,7 @@ impl Scrub {
                 .map_err(|error| volume.advise(volume, error))?,
         };
         if self.wait {
-            name_damaged_files(volume, &mut report.damaged);
+            name_damaged_files(volume, &mut report.damaged, self.mount_received);
         }
         match self.json {
             true => output::json(&report)?,

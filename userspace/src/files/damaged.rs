@@ -5,9 +5,9 @@
 use std::{collections::BTreeMap, path::Path};
 
 use anyhow::Result;
-use log::info;
+use log::{info, warn};
 use rangemap::RangeMap;
-use vpsnap_engine::engine::versions::Snapshot;
+use vpsnap_engine::engine::versions::{self, Made, Snapshot};
 
 use super::{
     image::Mounter,
@@ -25,7 +25,13 @@ const MOST_SNAPSHOTS: usize = 16;
 
 /// Fills in the files, as far as ext4 or XFS can tell. The oldest reader of a range is the likeliest
 /// to have a file there, since the others may have deleted it.
-pub fn name_damaged_files(volume: &Volume, all: &mut [Damage]) {
+pub fn name_damaged_files(volume: &Volume, all: &mut [Damage], mounts_received: bool) {
+    if !all.is_empty() && !mounts_received && has_received(volume).unwrap_or(true) {
+        return warn!(
+            "{volume} has received snapshots, so none is mounted to name files; if you trust their \
+             sender, add --mount-received"
+        );
+    }
     let mut wanted = BTreeMap::<_, (Snapshot, RangeMap<_, _>)>::new();
     for (index, damage) in all.iter().enumerate() {
         if let Some(oldest) = damage.readers.first() {
@@ -50,6 +56,14 @@ pub fn name_damaged_files(volume: &Volume, all: &mut [Damage]) {
         });
         outcome.unwrap_or_else(|error| info!("some damaged files cannot be named: {error:#}"));
     }
+}
+
+/// The kernel is not proof against a forged filesystem. Clones and promotions pass a sender's data
+/// on to other snapshots, so the whole volume counts.
+fn has_received(volume: &Volume) -> Result<bool> {
+    let is_foreign =
+        |it: &Snapshot| it.made == Made::Received || it.kind == versions::Kind::Incoming;
+    Ok(volume.list()?.iter().any(|it| is_foreign(&it.snapshot)))
 }
 
 type Visit<'a> = &'a mut dyn FnMut(&Path, &extents::Extent);
