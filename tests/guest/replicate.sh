@@ -204,10 +204,13 @@ test_serve_allows_only_what_it_was_told() {
 	run vol far:rep --ssh ./limited --keep-last 1 2>warning
 	matches "$(<warning)" ignored
 	equal "$(vpsnap prune rep --keep-within 1h --dry-run --json | jq 'map(select(.keep)) | length')" 4
+	# As if the power had gone before its arrival was noted.
 	change junk4
+	vpsnap send vol@junk4 --from vol@junk3 | vpsnap receive rep
 	change junk5
 	refused 'received 5 snapshots in the last 24 hours' vpsnap replicate vol far:rep --ssh ./limited
 	equal "$(names rep)" 'good junk1 junk2 junk3 junk4'
+	matches "$(listed rep@junk4 arrived)" '^[0-9]{4}-'
 
 	far limited 'exec vpsnap serve rep'
 	vpsnap set rep low_water=60

@@ -117,6 +117,7 @@ fn attend(link: &Link, mut hello: Hello, grant: Option<&Grant>) -> Result<()> {
     };
     if is_target && !hello.dry_run {
         target.review_first_copy()?;
+        target.review_last_arrival()?;
     }
     link.say(&welcome)?;
     loop {

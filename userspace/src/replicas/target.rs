@@ -128,7 +128,25 @@ impl Target<'_> {
             replication::receive_as(volume, &mut reader, name, None, replica, &mut |_, _, _| ())?;
         }
         let snapshot = volume.find(SnapshotName::Name(name))?.snapshot;
-        let Some(arrived) = self.arrival_to_note(&all, &snapshot) else {
+        self.note_arrival(&all, &snapshot)
+    }
+
+    /// A run may have been cut after its snapshot was published, and before its arrival was noted.
+    /// That snapshot is then the last, and has no hold yet.
+    pub fn review_last_arrival(&self) -> Result<()> {
+        let (mut all, holds) = (self.snapshots()?, self.volume.holds()?);
+        all.retain(|it| it.made == Made::Received);
+        match all.pop() {
+            Some(last) if last.progress == 0 && !holds.iter().any(|it| it.is_on(&last)) => {
+                self.note_arrival(&all, &last)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn note_arrival(&self, earlier: &[Snapshot], snapshot: &Snapshot) -> Result<()> {
+        let volume = self.volume;
+        let Some(arrived) = self.arrival_to_note(earlier, snapshot) else {
             return Ok(());
         };
         let properties = Properties {
@@ -136,7 +154,7 @@ impl Target<'_> {
             ..Properties::default()
         };
         volume.change(
-            volume.address(&snapshot),
+            volume.address(snapshot),
             Command::Set(snapshot.tag, properties),
         )
     }
