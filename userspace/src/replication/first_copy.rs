@@ -3,9 +3,9 @@
 //! A first copy, which fills the replica's origin instead of its store.
 //!
 //! The origin's two edges stay zeros, and only the snapshot has what belongs there. So until it is
-//! promoted, the origin has no signature: nothing mounts or assembles it, half filled or whole, and
-//! it cannot pass for a filesystem with the same UUID. And edges that are no longer zeros show that
-//! somebody has put the volume to another use.
+//! promoted, the origin has none of the usual signatures: it is not mounted or assembled, half
+//! filled or whole, and cannot pass for a filesystem with the same UUID. And edges that are no
+//! longer zeros show that somebody has put the volume to another use.
 //!
 //! A *note* in the store says that the origin is given up, and how far which stream has come. It is
 //! an `incoming` snapshot of zeros, so no write to the origin copies anything for it, and it keeps
@@ -34,7 +34,8 @@ use crate::{
     text::SnapshotName,
 };
 
-/// Filesystems, partition tables, LVM, LUKS and md have their signatures this near to an end.
+/// Linux's filesystems, partition tables, LVM, LUKS and md have their signatures this near to an
+/// end. ZFS has not.
 const EDGE: u64 = 128 << 10;
 /// No stream can be made to have an id that begins like this.
 const MARK: [u8; 8] = *b"vpsnap-f";
