@@ -239,6 +239,7 @@ test_a_larger_replica_is_promoted_and_fails_back_by_an_increment() {
 	head -c 3M /dev/urandom >vol/bulk
 	vpsnap snapshot vol b
 	run vol rep
+	vpsnap snapshot vol abandoned
 	vpsnap snapshot rep own
 	kept=$(vpsnap promote rep --wait)
 	equal "$(listed "rep@$kept" hold)" yes
@@ -250,9 +251,12 @@ test_a_larger_replica_is_promoted_and_fails_back_by_an_increment() {
 	equal "$SENT" c
 	between "$BYTES" 1 "$M"
 	umount vol
-	vpsnap promote vol >/dev/null
+	kept=$(vpsnap promote vol)
 	mount /dev/mapper/vol vol
 	equal "$(xargs <vol/log); $(holds vol)" 'first second third; c: replicated from rep'
+	vpsnap delete "vol@$kept"
+	run vol rep --dry-run
+	equal "$SENT" ''
 	echo 'beyond the source' | dd of=/dev/mapper/rep bs=1M seek=65 conv=fsync status=none
 	vpsnap snapshot rep c2
 	refused 'has data beyond' vpsnap replicate rep vol

@@ -19,7 +19,7 @@ use crate::{
 
 /// Keeps other commands from deleting, so that a tag that was looked up cannot pass to another
 /// snapshot. Its holders wait for nothing but their deletes.
-pub(super) fn lock_deletion(volume: &Volume) -> Lock {
+pub fn lock_deletion(volume: &Volume) -> Lock {
     Lock::wait(&format!("delete-{}", volume.name.as_str()))
 }
 

@@ -64,7 +64,7 @@ use crate::{
 pub use close::{close, close_with, HalfReverted};
 pub use copies::CopyInfo;
 pub use damage::{Damage, ANYWHERE};
-pub use delete::{delete, resolve};
+pub use delete::{delete, lock_deletion, resolve};
 pub use devices::{devices_lock, name_lock};
 pub use holds::{Hold, Peer, Role};
 pub use listing::SnapshotInfo;

@@ -9,14 +9,14 @@ use anyhow::Result;
 use itertools::Itertools;
 use vpsnap_engine::{
     engine::{
-        versions::{Kind, Snapshot},
+        versions::{Kind, Made, Snapshot},
         Id,
     },
     protocol::ListingLine,
 };
 
 use super::{
-    promote::is_replaced_origin,
+    promote::{is_replaced_origin, promotion_known_to},
     protocol::{Content, Transfer},
 };
 use crate::{
@@ -65,15 +65,22 @@ impl<'a> Plan<'a> {
 
         // What is older than a snapshot that both have was pruned there. But partial ones have their
         // own line of history, and so has each side after a fail-over, until a promotion ends it.
-        let promoted = source.iter().rfind(|it| is_replaced_origin(&it.snapshot));
-        let promoted = promoted.map_or(0, |line| line.snapshot.serial);
+        let promoted = source.iter().map(|it| promotion_known_to(&it.snapshot));
+        let promoted = promoted.max().unwrap_or(0);
+        let ended = (shared.iter())
+            .rfind(|it| {
+                is_history(it) && it.made == Made::Received && !it.partial && it.serial < promoted
+            })
+            .map_or(0, |it| it.serial);
         let outdating = shared.iter().filter(|it| is_wanted(it)).collect_vec();
         let is_outdated = |old: &Snapshot| {
             let mut later = (outdating.iter().rev()).take_while(|it| it.serial >= old.serial);
-            later.any(|it| {
-                (it.made, it.partial) == (old.made, old.partial)
-                    || !it.partial && it.serial < promoted
-            })
+            // What was handed back need not have the prefix.
+            old.made == Made::Taken && old.serial < ended
+                || later.any(|it| {
+                    (it.made, it.partial) == (old.made, old.partial)
+                        || !it.partial && it.serial < promoted
+                })
         };
         let is_missing = |it: &Snapshot| {
             is_whole(it) && is_wanted(it) && !there.contains_key(&it.id.0) && !is_outdated(it)
@@ -186,6 +193,11 @@ mod tests {
         id[15].into()
     }
 
+    fn missing(source: &[ListingLine], target: &[ListingLine], prefix: &str) -> String {
+        let plan = Plan::new(source, target, 16, prefix);
+        String::from_iter(plan.missing.iter().map(|it| letter(it.snapshot.id.0)))
+    }
+
     /// Each step as its base and its content. Letters that are close have much in common.
     fn steps(source: &str, target: &str) -> String {
         let (source, mut target) = (listing(source), listing(target));
@@ -228,6 +240,12 @@ mod tests {
     #[test]
     fn history_that_a_promotion_has_left_behind_is_not_sent() {
         assert_eq!(steps("a b x< P c", "a< x"), "xc");
+
+        let (mut source, target) = (listing("a b x<"), listing("a< x"));
+        assert_eq!(missing(&source, &target, ""), "b");
+        source[1].snapshot.progress = 4;
+        assert_eq!(missing(&source, &target, ""), "");
+        assert_eq!(missing(&source, &target, "b"), "");
     }
 
     #[test]

@@ -6,14 +6,14 @@ use anyhow::{ensure, Context, Result};
 use jiff::Timestamp;
 use log::warn;
 use vpsnap_engine::engine::{
-    versions::{HoldRule, Made, Name, Snapshot},
+    versions::{HoldRule, Kind, Made, Name, Snapshot},
     Command, Create, Properties, Source,
 };
 
 use crate::{
     files::lean,
     host::{self, Protection},
-    live::{is_clone, is_taken, wait, Role, Volume},
+    live::{is_clone, is_taken, lock_deletion, wait, Role, Volume},
     text::{require_whole, CommandLine, Progress, SnapshotAddress, SnapshotName},
 };
 
@@ -25,6 +25,16 @@ pub(super) fn is_replaced_origin(snapshot: &Snapshot) -> bool {
         && snapshot
             .name
             .is_some_and(|it| it.as_str().starts_with(PREFIX))
+}
+
+/// The serial of an origin that a promotion has replaced, or 0. The user may delete that snapshot,
+/// so those that were taken before it remember its serial.
+pub(super) fn promotion_known_to(snapshot: &Snapshot) -> u64 {
+    match (snapshot.kind, snapshot.made) {
+        _ if is_replaced_origin(snapshot) => snapshot.serial,
+        (Kind::Snapshot, Made::Taken) => snapshot.progress,
+        _ => 0,
+    }
 }
 
 pub struct Promote<'a> {
@@ -64,7 +74,25 @@ impl Promote<'_> {
             return Err(error);
         }
         volume.expect_no_more(Role::Received)?;
+        self.end_history(&kept)?;
         Ok((address, name))
+    }
+
+    /// Tells of this promotion the snapshots that were taken here, since any may be the last to stay.
+    fn end_history(&self, kept: &Snapshot) -> Result<()> {
+        let volume = self.volume;
+        let _lock = lock_deletion(volume);
+        let told = Properties {
+            progress: Some(kept.serial),
+            ..Properties::default()
+        };
+        for it in volume.list()?.iter().map(|line| line.snapshot) {
+            let is_own = (it.kind, it.made) == (Kind::Snapshot, Made::Taken);
+            if is_own && it.serial < kept.serial && promotion_known_to(&it) == 0 {
+                volume.change(volume.address(&it), Command::Set(it.tag, told))?;
+            }
+        }
+        Ok(())
     }
 
     fn choose(&self) -> Result<Snapshot> {
