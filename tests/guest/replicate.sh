@@ -338,6 +338,30 @@ test_a_scrub_mounts_no_received_filesystem_unless_it_is_told_to() {
 	matches "$(jq -r '.damaged[].files[]' report)" '/hit$'
 }
 
+test_snapshots_that_are_deleted_in_or_between_runs_displace_no_newer_backup() {
+	local began
+	new_volume
+	new_target rep blank
+	snap vol a
+	change b
+	sleep 1
+	change c
+	far meddles '{ stdbuf -o0 head -c 1M; vpsnap delete vol@b >&2; cat; } | vpsnap serve --any'
+	began=${EPOCHREALTIME/./}
+	run vol far:rep --ssh ./meddles --keep-last 1 --rate 1M
+	((${EPOCHREALTIME/./} - began > 3800000)) || fail '4 MiB came faster than --rate allows'
+	equal "$SENT; $(names rep)" 'a c; c'
+
+	vpsnap delete vol@c 2>/dev/null
+	run vol rep --keep-last 1
+	equal "$SENT; $(names rep)" '; c'
+	arrived rep@c
+	change d
+	run vol rep --keep-last 1
+	equal "$SENT; $(names rep)" 'd; d'
+	arrived rep@d
+}
+
 test_a_stale_copy_is_reported() {
 	new_volume
 	new_target rep blank

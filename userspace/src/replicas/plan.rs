@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which snapshots a target lacks, and from what each is sent. Only ids and the order of making
-//! count, so neither names nor clocks can mislead it.
+//! Which snapshots a target lacks, and from what each is sent. Ids and the order of making count,
+//! so that neither names nor clocks can mislead it. Dates stand in only when the base is gone.
 
 use std::collections::HashMap;
 
@@ -55,9 +55,16 @@ fn sizes(listing: &[ListingLine]) -> HashMap<Content, u64> {
 }
 
 impl<'a> Plan<'a> {
-    /// Both listings are in the order of making.
-    pub fn new(source: &'a [ListingLine], target: &[ListingLine], room: u64, prefix: &str) -> Self {
-        let there = sizes(target);
+    /// Both listings are in the order of making. `clock` is the source's time, if the target's
+    /// snapshots have come from there.
+    pub fn new(
+        source: &'a [ListingLine],
+        target: &[ListingLine],
+        room: u64,
+        prefix: &str,
+        clock: Option<u64>,
+    ) -> Self {
+        let (here, there) = (sizes(source), sizes(target));
         let is_wanted =
             |it: &Snapshot| is_history(it) && SnapshotName::of(it).to_string().starts_with(prefix);
         let shared = whole(source).filter(|it| there.contains_key(&it.id.0));
@@ -82,8 +89,25 @@ impl<'a> Plan<'a> {
                         || !it.partial && it.serial < promoted
                 })
         };
+        // If the source has lost the target's newest, what is older must not take its place. A date
+        // that lies ahead would stop all copies until then.
+        let reached = [false, true].map(|partial| {
+            let is_alike = |it: &&Snapshot| it.made == Made::Received && it.partial == partial;
+            let newest = whole(target)
+                .filter(is_alike)
+                .filter(|it| is_wanted(it))
+                .last();
+            let lost = newest.filter(|it| !here.contains_key(&it.id.0));
+            (lost.map(|it| it.created)).filter(|&date| clock.is_some_and(|now| date <= now))
+        });
+        let is_overtaken =
+            |old: &Snapshot| reached[usize::from(old.partial)].is_some_and(|it| old.created < it);
         let is_missing = |it: &Snapshot| {
-            is_whole(it) && is_wanted(it) && !there.contains_key(&it.id.0) && !is_outdated(it)
+            is_whole(it)
+                && is_wanted(it)
+                && !there.contains_key(&it.id.0)
+                && !is_outdated(it)
+                && !is_overtaken(it)
         };
         let missing = source.iter().filter(|line| is_missing(&line.snapshot));
         let mut missing = missing.unique_by(|it| it.snapshot.id.0).collect_vec();
@@ -161,6 +185,8 @@ impl<'a> Plan<'a> {
 mod tests {
     use super::*;
 
+    const NOW: u64 = 100;
+
     /// A word is a name whose first letter is the content. `<` marks one that was received, `*` one
     /// that was written to, `!` a lost one, `%` a partial one and `+` a larger one.
     fn listing(words: &str) -> Vec<ListingLine> {
@@ -194,14 +220,14 @@ mod tests {
     }
 
     fn missing(source: &[ListingLine], target: &[ListingLine], prefix: &str) -> String {
-        let plan = Plan::new(source, target, 16, prefix);
+        let plan = Plan::new(source, target, 16, prefix, Some(NOW));
         String::from_iter(plan.missing.iter().map(|it| letter(it.snapshot.id.0)))
     }
 
     /// Each step as its base and its content. Letters that are close have much in common.
     fn steps(source: &str, target: &str) -> String {
         let (source, mut target) = (listing(source), listing(target));
-        let plan = Plan::new(&source, &target, 16, "");
+        let plan = Plan::new(&source, &target, 16, "", Some(NOW));
         let distance = |it: Transfer| Ok(it.content[15].abs_diff(it.base.unwrap()[15]).into());
         let step = |line: &&ListingLine| {
             let it = plan.transfer(&line.snapshot, &target, distance).unwrap();
@@ -223,6 +249,24 @@ mod tests {
         assert_eq!(steps("a b! c* d", "a<"), "ad");
         assert_eq!(steps("a b c", "a< b<!"), "ab bc");
         assert_eq!(steps("a! b", "a<"), "-b");
+    }
+
+    #[test]
+    fn without_the_base_nothing_older_than_it_is_sent_unless_the_clock_was_wrong() {
+        let dated = |words, dates: &[u64]| {
+            let mut lines = listing(words);
+            (lines.iter_mut().zip(dates)).for_each(|(it, &date)| it.snapshot.created = date);
+            lines
+        };
+        let source = dated("a b d", &[10, 20, 40]);
+        let to = |words, dates| missing(&source, &dated(words, dates), "");
+        assert_eq!(to("c<", &[30]), "d");
+        assert_eq!(to("a< c<", &[10, 30]), "d");
+        assert_eq!(to("c<", &[NOW + 1]), "abd");
+        assert_eq!(to("c<% own", &[30, 30]), "abd");
+        assert_eq!(to("c< a<", &[30, 10]), "bd");
+        let of_stranger = Plan::new(&source, &dated("c<", &[30]), 16, "", None);
+        assert_eq!(of_stranger.missing.len(), 3);
     }
 
     #[test]
@@ -260,7 +304,7 @@ mod tests {
         assert_eq!(steps("m% n% a b", ""), "-a am mn ab");
         let held = |words| {
             let both = listing(words);
-            let common = Plan::new(&both, &both, 16, "").common;
+            let common = Plan::new(&both, &both, 16, "", None).common;
             String::from_iter(common.iter().map(|id| letter(id.0)))
         };
         assert_eq!([held("a b m% n%"), held("a m% b")], ["bn", "b"]);

@@ -52,6 +52,10 @@ pub struct Welcome {
     /// The start of the store's id. None in a dry run, if the volume is yet to be made.
     pub store: Option<[u8; 8]>,
     pub bytes: u64,
+    /// Its clock, in seconds since 1970.
+    pub now: u64,
+    /// Of a target: the stores that it has received from.
+    pub sources: Vec<[u8; 8]>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

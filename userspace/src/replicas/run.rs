@@ -125,11 +125,14 @@ impl Replicate {
         } else {
             of_source.bytes
         } / SECTOR_SIZE;
+        // The dates of two sources say nothing about each other.
+        let is_known = (of_source.store).is_some_and(|it| of_target.sources.contains(&it));
+        let clock = is_known.then_some(of_source.now);
         for _ in 0..MAX_PLANS {
             let there = exists.then(|| run.target.end.list()).transpose()?;
             let here = run.source.end.list()?;
             let there = there.unwrap_or_default();
-            let plan = Plan::new(&here, &there, room, &self.terms.prefix);
+            let plan = Plan::new(&here, &there, room, &self.terms.prefix, clock);
             if self.dry_run {
                 return run.rehearse(&plan, there, exists);
             }

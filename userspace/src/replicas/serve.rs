@@ -28,7 +28,7 @@ use crate::{
     mapper::{self, Dm, Lock},
     replication::{send_within, stream_id, Encoding, Token, Trim},
     store,
-    text::{is_visible, size, SnapshotName, VolumeName},
+    text::{is_visible, now, size, SnapshotName, VolumeName},
 };
 
 /// The seconds of silence that a client may ask to be waited for, and those until it has asked.
@@ -98,6 +98,9 @@ fn attend(link: &Link, mut hello: Hello, grant: Option<&Grant>) -> Result<()> {
         _ => Some(Volume::open(&name)?),
     };
     let id = volume.as_ref().map(Volume::store_id).transpose()?;
+    let holds = volume.as_ref().filter(|_| is_target).map(Volume::holds);
+    let holds = holds.transpose()?.unwrap_or_default();
+    let sources = holds.iter().filter(|it| it.role == Role::Received);
     let welcome = Reply::Welcome(Welcome {
         host: String::from_utf8_lossy(store::host_name().as_bytes()).into_owned(),
         volume: name.to_string(),
@@ -105,6 +108,8 @@ fn attend(link: &Link, mut hello: Hello, grant: Option<&Grant>) -> Result<()> {
         bytes: volume
             .as_ref()
             .map_or(0, |it| size::bytes(it.mapping.sectors())),
+        now: now(),
+        sources: sources.map(|it| it.peer.id).collect(),
     });
     let Some(volume) = &volume else {
         return link.say(&welcome);
