@@ -101,6 +101,7 @@ crash_after_a_revert() {
 		[ $round != 2 ] || "mkfs.$1" -q "$([ "$1" = xfs ] && echo -f || echo -F)" /dev/mapper/vol
 		[ $# = 1 ] || [ $round != 1 ] || fill_store
 		vpsnap revert vol@a --wait
+		[ $# = 1 ] || [ $round != 1 ] || vpsnap delete vol@filler --wait
 		mount /dev/mapper/vol vol
 		mount -o remount,commit=600 vol 2>/dev/null || true
 		mkdir vol/folder

@@ -20,22 +20,31 @@ fn mix(first: u64, second: u64) -> u64 {
     (product >> 64) as u64 ^ product as u64
 }
 
+/// Takes a lane through its words of four stripes. It stays in the multiplier's register meanwhile,
+/// which saves a fifth of the instructions.
 #[inline(always)]
-fn mix_stripe(lanes: [u64; LANES], stripe: &[u8]) -> [u64; LANES] {
-    let word = |index: usize| Reader::new(&stripe[8 * index..]).u64().unwrap_or_default();
-    let step = |lane: usize| mix(lanes[lane] ^ word(2 * lane), word(2 * lane + 1));
-    [step(0), step(1), step(2), step(3)]
+fn mix_lane(state: u64, stripes: &[u8], lane: usize) -> u64 {
+    let word = |at: usize| {
+        Reader::new(&stripes[16 * lane + at..])
+            .u64()
+            .unwrap_or_default()
+    };
+    let state = mix(state ^ word(0), word(8));
+    let state = mix(state ^ word(STRIPE), word(STRIPE + 8));
+    let state = mix(state ^ word(2 * STRIPE), word(2 * STRIPE + 8));
+    mix(state ^ word(3 * STRIPE), word(3 * STRIPE + 8))
 }
 
 /// Extends `digest`, which starts as 0, over one more block.
 pub fn digest(digest: u32, block: &Block) -> u32 {
     let mut lanes = [KEY; LANES];
-    // Four at a time, or the loop itself would take a seventh of the instructions.
     for stripes in block.chunks_exact(4 * STRIPE) {
-        lanes = mix_stripe(lanes, stripes);
-        lanes = mix_stripe(lanes, &stripes[STRIPE..]);
-        lanes = mix_stripe(lanes, &stripes[2 * STRIPE..]);
-        lanes = mix_stripe(lanes, &stripes[3 * STRIPE..]);
+        lanes = [
+            mix_lane(lanes[0], stripes, 0),
+            mix_lane(lanes[1], stripes, 1),
+            mix_lane(lanes[2], stripes, 2),
+            mix_lane(lanes[3], stripes, 3),
+        ];
     }
     let start = KEY ^ u64::from(digest);
     lanes.into_iter().fold(start, mix) as u32
