@@ -49,7 +49,10 @@ fn rebuild_boot(steps: &mut Steps) -> Result<()> {
 /// For an upgrade of the packages.
 pub fn rebuild_initramfs() -> Result<()> {
     let _lock = Lock::wait(LOCK);
-    initramfs::rebuild_all()
+    let rebuilt = initramfs::rebuild_all();
+    // A kernel may have gained or lost the module.
+    menu::refresh().unwrap_or_else(|error| log::warn!("{error:#}"));
+    rebuilt
 }
 
 fn set_leaving(record: &mut Protection, is_leaving: bool) {

@@ -13,10 +13,11 @@ use std::{
 };
 
 use anyhow::{Context, Error, Result};
+use vpsnap_engine::engine::BLOCK_SIZE;
 
 use super::{grub, kernels, menu, open::BYPASSED, report::tell, system::System};
 use crate::{
-    host::{fstab, tab, Tab},
+    host::{fstab, tab, Protection, Tab},
     live::NOTES,
     mapper,
 };
@@ -35,7 +36,13 @@ const PLATFORMS: [&str; 4] = ["i386-pc", "i386-efi", "x86_64-efi", "arm64-efi"];
 
 /// Readies `old` to run under these kernels. What a damaged `present` cannot give is only told of, since
 /// that must not keep anyone from leaving it. A failed write shows when `old` is settled.
-pub fn all(present: Option<&System<'_>>, old: &System<'_>, releases: &[String], has_boot: bool) {
+pub fn all(
+    record: &Protection,
+    present: Option<&System<'_>>,
+    old: &System<'_>,
+    releases: &[String],
+    has_boot: bool,
+) {
     let mut outcomes = vec![remove(&old.path(BYPASSED)).map_err(Error::from)];
     if let Some(present) = present {
         outcomes.push(volume_lines(present, old));
@@ -46,6 +53,7 @@ pub fn all(present: Option<&System<'_>>, old: &System<'_>, releases: &[String], 
         outcomes.extend(paths.map(|it| path(present, old, &it)));
         outcomes.extend(releases.iter().map(|it| modules(present, old, it)));
     }
+    outcomes.push(own_record(record, old));
     for error in outcomes.into_iter().filter_map(Result::err) {
         tell(format_args!("{error:#}"));
     }
@@ -55,6 +63,44 @@ pub fn all(present: Option<&System<'_>>, old: &System<'_>, releases: &[String], 
             "the modules of Linux {running} are gone; restart with another kernel."
         ));
     }
+}
+
+/// The present system may have lost its record. Without one, the next initramfs would lack vpsnap.
+fn own_record(record: &Protection, old: &System<'_>) -> Result<()> {
+    let path = old.path(Protection::path(&record.volume));
+    let found = fs::read(&path)
+        .ok()
+        .and_then(|it| serde_json::from_slice::<Protection>(&it).ok());
+    if found.is_some_and(|it| it.root.is_some()) {
+        return Ok(());
+    }
+    let text = serde_json::to_string_pretty(record)? + "\n";
+    let write = || {
+        remove(&path)?;
+        fs::create_dir_all(path.parent().unwrap_or(&path))?;
+        fs::write(&path, text)
+    };
+    write().context("cannot write the record of `vpsnap protect`")
+}
+
+/// About what a copy of a kernel's modules takes.
+pub fn module_bytes(present: &System<'_>, release: &str) -> u64 {
+    fn bytes(path: &Path) -> u64 {
+        let Ok(status) = fs::symlink_metadata(path) else {
+            return 0;
+        };
+        let entries = status.is_dir().then(|| fs::read_dir(path).ok()).flatten();
+        let within = entries
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|it| bytes(&it.path()));
+        within.fold(
+            status.len().next_multiple_of(BLOCK_SIZE as u64),
+            u64::saturating_add,
+        )
+    }
+    bytes(&present.path(kernels::modules(release)))
 }
 
 fn modules(present: &System<'_>, old: &System<'_>, release: &str) -> Result<()> {

@@ -7,6 +7,8 @@ use std::fs;
 use anyhow::{Context, Result};
 
 const PREFIX: &str = "vpsnap.";
+pub const BOOT: &str = "vpsnap.boot";
+pub const REVERT: &str = "vpsnap.revert";
 /// Says that the boot came by way of the refuge.
 const REVERTING: &str = "vpsnap.reverting";
 
@@ -34,6 +36,17 @@ impl Cmdline {
         pairs.rfind(|pair| pair.0 == key).map(|pair| pair.1)
     }
 
+    /// The kernel that saves a crash dump inherits the command line, and must not act on it.
+    pub fn is_for_crash_dump(&self) -> bool {
+        self.value("elfcorehdr").is_some()
+    }
+
+    /// The snapshot that this boot is to try, or to roll back to.
+    pub fn snapshot(&self) -> Option<&str> {
+        let name = self.value(BOOT).or(self.value(REVERT));
+        name.filter(|_| !self.is_for_crash_dump())
+    }
+
     pub fn says_reverting(&self) -> bool {
         self.0.iter().any(|word| word == REVERTING)
     }
@@ -58,5 +71,13 @@ mod tests {
         assert!(!line.says_reverting());
         let words: Vec<_> = line.for_refuge().collect();
         assert_eq!(words, [REVERTING, "ro", "x=b c"]);
+    }
+
+    #[test]
+    fn only_a_crash_dump_ignores_the_snapshot_that_is_named() {
+        let named = |text| Cmdline::parse(text).snapshot().map(String::from);
+        assert_eq!(named("ro vpsnap.revert=a").as_deref(), Some("a"));
+        assert_eq!(named("vpsnap.boot=b vpsnap.revert=a").as_deref(), Some("b"));
+        assert_eq!(named("vpsnap.revert=a elfcorehdr=0x1000"), None);
     }
 }

@@ -20,7 +20,7 @@ use super::{
     grub::quote,
     kernels,
     rollback::{self, UserData},
-    system::settle,
+    system::{settle, System},
 };
 use crate::{
     host::Refuge,
@@ -68,6 +68,9 @@ fn list(volume: &Volume, snapshots: &[Snapshot]) -> Result<String> {
         let room = &mut room[usize::from(is_timed)];
         room.checked_sub(1).map(|left| *room = left).is_some()
     };
+    let system = System::running();
+    let mut usable = system.releases_in(kernels::MODULES, "");
+    usable.retain(|it| system.module(it).is_some());
     let warning = UserData::find().in_short();
     let mut lines = vec![format!("set vpsnap_warning={}", quote(&warning))];
     for snapshot in snapshots.iter().rev().filter(is_offered).filter(fits) {
@@ -76,6 +79,8 @@ fn list(volume: &Volume, snapshots: &[Snapshot]) -> Result<String> {
             remarks.kernel = Some(kernels::running());
             notes.set(snapshot, &remarks)?;
         }
+        // A kernel without the module could not reach the snapshot.
+        remarks.kernel = remarks.kernel.filter(|it| usable.contains(it));
         lines.push(line(snapshot, &remarks));
     }
     lines.retain(|line| line.len() < LINE_BYTES);

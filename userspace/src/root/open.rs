@@ -3,7 +3,7 @@
 //! The initramfs's part: choosing the device that the root is mounted from.
 //!
 //! That is the volume if it can be had. Otherwise it is the raw disk, once the snapshots can no longer
-//! pass for sound. Only a raw disk that may be half reverted is never offered.
+//! pass for sound. It takes the admin's word if the disk may be half reverted, or a snapshot was asked for.
 
 use std::{
     fs,
@@ -22,10 +22,13 @@ use vpsnap_engine::{
 use super::{cmdline::Cmdline, reach, refuge, report::tell, rollback, room, system::System};
 use crate::{
     block::{number_of, path_of, Access},
-    host::{bypass, fstab, Mark, Protection},
+    host::{bypass, fstab, Mark, Protection, Refuge},
     live::{self, wait, HalfReverted, Open, Volume},
     mapper::{self, Dm},
-    store::{inspect::Store, state, StorePaths},
+    store::{
+        inspect::{self, Store},
+        signatures, state, StorePaths,
+    },
     text::{count, size},
 };
 
@@ -33,6 +36,9 @@ use crate::{
 const LINK: &str = "/run/vpsnap/root";
 /// Made in the rescue shell by an admin who has decided to do without the store.
 const ABANDON: &str = "/run/vpsnap/abandon";
+const MEND: &str =
+    "Nothing is lost yet. Attach the store's disk and type `exit`, or restart with a \
+                    kernel that has the dm-vpsnap module.";
 /// A file on the root filesystem. It says that this has been mounted from the raw disk, which a store
 /// that was away, and had not been closed, would not notice.
 pub const BYPASSED: &str = "/etc/vpsnap/root-bypassed";
@@ -89,6 +95,15 @@ fn choose(record: &Protection, origin: &Path, cmdline: &Cmdline) -> Result<PathB
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Revert {
+    None,
+    /// Or it may be.
+    UnderWay,
+    /// The raw disk has been used half reverted, so the store must not be opened again.
+    Abandoned,
+}
+
 struct Boot<'a> {
     record: &'a Protection,
     origin: &'a Path,
@@ -114,7 +129,7 @@ impl Boot<'_> {
             Ok(volume) => return Ok(volume),
             Err(error) => error,
         };
-        if self.may_be_reverting() {
+        if self.needed_snapshot().is_some() || self.revert() != Revert::None {
             return Err(error);
         }
         // The raw disk would cost the snapshots too, and with the volume there can be new ones.
@@ -140,11 +155,28 @@ impl Boot<'_> {
         let mut request = request.clone();
         if let Some(paths) = paths {
             let superblock = paths.open(Access::Read)?.metadata.superblock()?;
-            let is_in_doubt = superblock.open_on.is_some() && !superblock.has_given_up_snapshots();
+            let is_closed = superblock.open_on.is_none();
+            let is_reverting = match is_closed {
+                true => superblock.checkpoint.summary.revert_cursor.is_some(),
+                false => is_reverting(&paths) == Some(true),
+            };
+            let is_outdated = match is_reverting {
+                true => self.has_left_revert(),
+                false => !is_closed && !superblock.has_given_up_snapshots() && self.was_bypassed(),
+            };
             ensure!(
-                !is_in_doubt || !self.was_bypassed(&paths),
+                !is_outdated,
                 "the system has been started without its store"
             );
+            // GRUB writes `grubenv` on the raw disk, and that may be a witness. A mount still shows,
+            // since ext4's superblock is in the fingerprint.
+            let has_grub = !matches!(self.record.layout()?.refuge, Refuge::Boot(_));
+            if has_grub && is_closed && superblock.features.read_only == 0 {
+                inspect::drop_witnesses(
+                    &paths.open(Access::WriteExclusive)?.metadata,
+                    &superblock,
+                )?;
+            }
             request.paths = paths;
         }
         request.run()?;
@@ -167,38 +199,93 @@ impl Boot<'_> {
         refuge::clear(self.record, self.origin)
     }
 
-    fn was_bypassed(&self, paths: &StorePaths) -> bool {
-        is_reverting(paths) != Some(true)
-            && System::untouched(self.origin).is_ok_and(|it| it.path(BYPASSED).exists())
+    fn was_bypassed(&self) -> bool {
+        System::untouched(self.origin).is_ok_and(|it| it.path(BYPASSED).exists())
+    }
+
+    fn has_abandoned_refuge(&self) -> bool {
+        refuge::is_abandoned(self.record, self.origin).unwrap_or(false)
+    }
+
+    /// For a store in mid-revert. A system on the raw disk notes the bypass before it clears the
+    /// refuge, and until then its filesystem is best not mounted.
+    fn has_left_revert(&self) -> bool {
+        self.has_abandoned_refuge()
+            || (!refuge::is_set_up(self.record, self.origin).unwrap_or(false)
+                && self.was_bypassed())
+    }
+
+    fn attached(&self) -> Option<StorePaths> {
+        self.request.as_ref()?.paths.attached(self.origin).ok()
     }
 
     /// The store knows best, and the refuge is marked for longer than a revert lasts.
-    fn may_be_reverting(&self) -> bool {
-        let paths = self.request.as_ref().map(|it| &it.paths);
-        let told = paths.and_then(|it| is_reverting(&it.attached(self.origin).ok()?));
-        told.unwrap_or_else(|| refuge::is_marked(self.record, self.cmdline))
+    fn revert(&self) -> Revert {
+        let told = self.attached().and_then(|it| is_reverting(&it));
+        match told {
+            Some(false) => Revert::None,
+            Some(true) if self.has_left_revert() => Revert::Abandoned,
+            Some(true) => Revert::UnderWay,
+            None if self.has_abandoned_refuge() => Revert::Abandoned,
+            None if refuge::is_marked(self.record, self.cmdline) => Revert::UnderWay,
+            None => Revert::None,
+        }
+    }
+
+    /// Whoever has chosen a snapshot in the menu may have no other way back.
+    fn needed_snapshot(&self) -> Option<&str> {
+        self.cmdline.snapshot().filter(|_| !has_consent())
+    }
+
+    /// A store in mid-revert would go on writing over the filesystem, wherever it was opened.
+    fn erase_reverting_store(&self) -> Result<()> {
+        let Some(paths) = self.attached().filter(|it| is_reverting(it) == Some(true)) else {
+            return Ok(());
+        };
+        let store = paths.open(Access::WriteExclusive)?.metadata;
+        signatures::erase(&store, &signatures::find(&store)?)
+    }
+
+    /// Fails if it takes the admin's word to give up the snapshots.
+    fn require_consent(&self, revert: Revert, cause: &str) -> Result<()> {
+        if has_consent() || revert == Revert::Abandoned {
+            return Ok(());
+        }
+        ensure!(
+            revert == Revert::None,
+            "the root filesystem is in the middle of a rollback, and is not whole without its \
+             store, which cannot be opened: {cause}.\n\
+             {MEND}\n\
+             If the store is gone for good, restore the system from a backup. To mount the \
+             damaged filesystem all the same, which gives up the rollback and every snapshot, \
+             type `echo >{ABANDON}` and `exit`"
+        );
+        let go_on = format!(
+            "To go on here, which gives up every snapshot, type `echo >{ABANDON}` and `exit`"
+        );
+        if let Some(name) = self.needed_snapshot() {
+            bail!("the snapshot {name} is out of reach: {cause}.\n{MEND}\n{go_on}");
+        }
+        ensure!(
+            self.record.has_fallback() || Dm::with_module().is_ok(),
+            "{cause}.\n\
+             The root filesystem was protected with --require-module, so restart with a kernel \
+             that has it. {go_on}"
+        );
+        Ok(())
     }
 
     fn bypass(&self, cause: &Error) -> Result<()> {
-        let (cause, is_abandoned) = (without_advice(cause), Path::new(ABANDON).exists());
-        if !is_abandoned && self.may_be_reverting() {
-            bail!(
-                "the root filesystem is in the middle of a rollback, and is not whole without its \
-                 store, which cannot be opened: {cause}.\n\
-                 Nothing is lost yet. Attach the store's disk and type `exit`, or restart with a \
-                 kernel that has the dm-vpsnap module.\n\
-                 If the store is gone for good, restore the system from a backup. To mount the \
-                 damaged filesystem all the same, which gives up the rollback and every snapshot, \
-                 type `echo >{ABANDON}` and `exit`"
-            );
+        let (cause, revert) = (without_advice(cause), self.revert());
+        self.require_consent(revert, &cause)?;
+        let warn = |error| tell(format_args!("{error:#}; never open the old store again."));
+        if revert == Revert::UnderWay {
+            refuge::abandon(self.record, self.origin).unwrap_or_else(warn);
         }
-        ensure!(
-            is_abandoned || self.record.has_fallback() || Dm::with_module().is_ok(),
-            "{cause}.\n\
-             The root filesystem was protected with --require-module, so restart with a kernel \
-             that has it. To go on here, which gives up every snapshot, type `echo >{ABANDON}` \
-             and `exit`"
-        );
+        if revert != Revert::None {
+            self.erase_reverting_store().unwrap_or_else(warn);
+            tell("the rollback has been abandoned, so the root filesystem may be damaged.");
+        }
         if let Some(request) = &self.request {
             let _ = bypass::give_up(request);
         }
@@ -210,6 +297,10 @@ impl Boot<'_> {
         ));
         Ok(())
     }
+}
+
+fn has_consent() -> bool {
+    Path::new(ABANDON).exists()
 }
 
 fn note_bypass(system: &System<'_>) -> Result<()> {
@@ -251,26 +342,38 @@ fn require_writable(volume: &Volume) -> Result<()> {
         (volume.entries(false, &[]).try_for_each(|it| it.map(drop)))
             .context("the store is damaged")?;
     }
-    let has_room = |status: &Status| {
-        room::free_bytes(status) >= LEAST_FREE.min(size::bytes(status.data_sectors) / 10)
+    let has_room = |status: &Status, spare: u64| {
+        room::free_bytes(status) + spare >= LEAST_FREE.min(size::bytes(status.data_sectors) / 10)
             && status.metadata_used_sectors < status.metadata_sectors / 10 * 9
     };
-    if !has_room(&status) {
-        wait::for_sweep(volume)?;
+    if has_room(&status, 0) {
+        return Ok(());
     }
-    if !has_room(&volume.status()?) {
+    wait::for_sweep(volume)?;
+    let status = volume.status()?;
+    if has_room(&status, 0) {
+        return Ok(());
+    }
+    let keeps_holds = has_room(&status, room::spare_bytes(volume).unwrap_or(0));
+    if keeps_holds && status.settings.when_full == Policy::Evict {
+        return Ok(());
+    }
+    if !keeps_holds {
         volume.release_holds(|it| !rollback::is_request(it))?;
-        let evict = SettingsChange {
-            when_full: Some(Policy::Evict),
-            ..SettingsChange::default()
-        };
-        volume.change(volume, Command::Configure(evict))?;
-        tell(format_args!(
-            "the store of the root filesystem is nearly full. So that the system can write, no \
-             snapshot is held any more, and the oldest are given up as needed; see `vpsnap status \
-             {volume}`."
-        ));
     }
+    let evict = SettingsChange {
+        when_full: Some(Policy::Evict),
+        ..SettingsChange::default()
+    };
+    volume.change(volume, Command::Configure(evict))?;
+    let what = match keeps_holds {
+        true => "snapshots that are not held",
+        false => "no snapshot is held any more, and the oldest",
+    };
+    tell(format_args!(
+        "the store of the root filesystem is nearly full. So that the system can write, {what} are \
+         given up as needed; see `vpsnap status {volume}`."
+    ));
     Ok(())
 }
 

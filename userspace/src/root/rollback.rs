@@ -16,7 +16,14 @@ use vpsnap_engine::engine::{
     Command, Create, Properties, Sector, Source,
 };
 
-use super::{carry, cmdline::Cmdline, grub, kernels, refuge, report::tell, room, system::System};
+use super::{
+    carry,
+    cmdline::{self, Cmdline},
+    grub, kernels, refuge,
+    report::tell,
+    room,
+    system::System,
+};
 use crate::{
     block::{path_of, Access, Disk},
     host::{Protection, Refuge, BEFORE_REVERT, REQUEST},
@@ -158,15 +165,14 @@ pub(super) fn act(record: &Protection, volume: &Volume, cmdline: &Cmdline) -> Op
             "cannot {what}: {error:#}. The system starts as it was."
         ));
     };
-    // The kernel that saves a crash dump inherits the command line.
-    if cmdline.value("elfcorehdr").is_some() {
+    if cmdline.is_for_crash_dump() {
         return None;
     }
-    if let Some(name) = cmdline.value("vpsnap.boot") {
-        let clone = throw_away(volume, name);
+    if let Some(name) = cmdline.value(cmdline::BOOT) {
+        let clone = throw_away(record, volume, name);
         return (clone.map_err(|error| refuse(&format!("try {name}"), error))).ok();
     }
-    if let Some(name) = cmdline.value("vpsnap.revert") {
+    if let Some(name) = cmdline.value(cmdline::REVERT) {
         let asked = chosen(volume, name).and_then(|snapshot| {
             cancel(volume)?;
             take_held(volume, Source::Snapshot(snapshot.tag), REQUEST)
@@ -315,6 +321,7 @@ fn ready(
     }
     let releases = releases.into_iter().unique().collect_vec();
     carry::all(
+        record,
         present.as_ref(),
         &old,
         &releases,
@@ -338,14 +345,20 @@ fn present<'v>(volume: &'v Volume, left: &Snapshot) -> Option<System<'v>> {
     System::to_read(volume, left).map_err(explain).ok()
 }
 
-fn throw_away(volume: &Volume, name: &str) -> Result<PathBuf> {
+fn throw_away(record: &Protection, volume: &Volume, name: &str) -> Result<PathBuf> {
     let snapshot = chosen(volume, name)?;
-    room::make_for_clone(volume, &snapshot)?;
+    let (release, origin) = (kernels::running(), mapper::path(volume.name.as_str()));
+    let has_modules = System::to_read(volume, &snapshot).is_ok_and(|it| it.has_modules(&release));
+    let to_carry = match has_modules {
+        true => 0,
+        false => System::untouched(&origin).map_or(0, |it| carry::module_bytes(&it, &release)),
+    };
+    room::make_for_clone(volume, &snapshot, to_carry)?;
     let clone = take_held(volume, Source::Snapshot(snapshot.tag), THROW_AWAY)?;
     let ready = || {
         let old = System::to_change(volume, &clone)?;
-        let present = System::untouched(&mapper::path(volume.name.as_str())).ok();
-        carry::all(present.as_ref(), &old, &[kernels::running()], false);
+        let present = System::untouched(&origin).ok();
+        carry::all(record, present.as_ref(), &old, &[release], false);
         old.settle()?;
         drop((present, old));
         volume.tidy();

@@ -21,6 +21,17 @@ pub(super) fn free_bytes(status: &Status) -> u64 {
     size::bytes(status.data_sectors.saturating_sub(status.data_used_sectors))
 }
 
+fn is_spare(snapshot: &Snapshot) -> bool {
+    is_visible(snapshot) && snapshot.leaf.is_ok() && !snapshot.is_held()
+}
+
+/// What giving up every snapshot that is not held would free.
+pub(super) fn spare_bytes(volume: &Volume) -> Result<u64> {
+    let all = volume.list()?.into_iter().map(|line| line.snapshot);
+    let tags = all.filter(is_spare).map(|it| it.tag).collect_vec();
+    volume.predict(&tags).map(size::bytes)
+}
+
 /// Fails unless the present state can be kept beside this snapshot.
 pub(super) fn require_for_revert(volume: &Volume, snapshot: &Snapshot) -> Result<()> {
     wait::for_sweep(volume)?;
@@ -38,19 +49,18 @@ pub(super) fn require_for_revert(volume: &Volume, snapshot: &Snapshot) -> Result
 }
 
 /// A clone's writes evict nothing. So this gives up what the system's own writes would, except for
-/// `chosen`, and only if that is enough.
-pub(super) fn make_for_clone(volume: &Volume, chosen: &Snapshot) -> Result<()> {
+/// `chosen`, and only if that is enough. `to_carry` bytes are written before the clone starts.
+pub(super) fn make_for_clone(volume: &Volume, chosen: &Snapshot, to_carry: u64) -> Result<()> {
     wait::for_sweep(volume)?;
     let status = volume.status()?;
     let (total, free) = (size::bytes(status.data_sectors), free_bytes(&status));
-    let reserved = MOST_RESERVED.min(total / 50);
-    let missing = (reserved + FOR_A_BOOT.min(total / 10)).saturating_sub(free);
+    let least = MOST_RESERVED.min(total / 50).saturating_add(to_carry);
+    let missing = (least + FOR_A_BOOT.min(total / 10)).saturating_sub(free);
     if missing == 0 {
         return Ok(());
     }
     let may_go = |it: &Snapshot| {
-        let is_spare = is_visible(it) && it.leaf.is_ok() && !it.is_held() && it.tag != chosen.tag;
-        is_spare && status.settings.when_full == Policy::Evict
+        is_spare(it) && it.tag != chosen.tag && status.settings.when_full == Policy::Evict
     };
     let all = volume.list()?.into_iter().map(|line| line.snapshot);
     let victims = (all
@@ -63,7 +73,7 @@ pub(super) fn make_for_clone(volume: &Volume, chosen: &Snapshot) -> Result<()> {
     };
     let too_few = (0..=tags.len()).collect_vec().partition_point(is_too_few);
     let Some(victims) = victims.get(..too_few) else {
-        ensure!(free > reserved, "the store has no room for a clone");
+        ensure!(free > least, "the store has no room for a clone");
         return Ok(());
     };
     for victim in victims {

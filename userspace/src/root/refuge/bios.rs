@@ -24,7 +24,7 @@ use vpsnap_engine::{
     protocol::DeviceNumber,
 };
 
-use super::Payload;
+use super::{Payload, ABANDONED};
 use crate::{
     block::{attribute, extents, number_of, path_of, tool, whole_disk, Access, Disk},
     live::Volume,
@@ -43,7 +43,7 @@ const SECTOR: usize = SECTOR_SIZE as usize;
 const NEXT_STAGE: Range<usize> = 0x5c..0x64;
 /// Where that sector has the number of the first of the others.
 const REST_OF_STAGE: Range<usize> = 0x1f4..0x1fc;
-/// Room for the header and for GRUB.
+/// Room for the header, for GRUB, and for a last sector that may say [`ABANDONED`].
 const LOADER_BYTES: u64 = MIB;
 const MAGIC: &str = "vpsnap-refuge";
 /// So many fit into the header.
@@ -107,6 +107,12 @@ impl BootDisk {
         self.disk.read_at(&mut block, at)?;
         let header = serde_json::from_slice::<Header>(block.trim_ascii_end()).ok();
         Ok(header.filter(|it| it.magic == MAGIC))
+    }
+
+    /// Where the refuge's note of an abandoned revert is, if the disk boots from a refuge.
+    fn place_of_note(&self) -> Result<Option<u64>> {
+        let stage = size::bytes(self.next_stage()?);
+        Ok((self.header()?).map(|_| stage - HEADER_BYTES + LOADER_BYTES - SECTOR_SIZE))
     }
 
     fn fill(&self, pieces: &[Range<u64>], mut content: impl Read) -> Result<()> {
@@ -342,7 +348,7 @@ fn make_grub(script: &str) -> Result<Vec<u8>> {
     tool::output(MAKER, &[&options[..], &GRUB_MODULES].concat())?;
     let grub = fs::read(output)?;
     ensure!(
-        (SECTOR as u64..LOADER_BYTES - HEADER_BYTES).contains(&(grub.len() as u64)),
+        (SECTOR as u64..LOADER_BYTES - HEADER_BYTES - SECTOR_SIZE).contains(&(grub.len() as u64)),
         "{MAKER} has made an image of {} bytes",
         grub.len()
     );
@@ -355,6 +361,22 @@ fn boot_disk(origin: &Path, access: Access) -> Result<BootDisk> {
 
 pub fn is_set_up(origin: &Path) -> Result<bool> {
     Ok(boot_disk(origin, Access::Read)?.header()?.is_some())
+}
+
+pub fn abandon(origin: &Path) -> Result<()> {
+    let boot = boot_disk(origin, Access::Write)?;
+    let at = boot.place_of_note()?.context("the disk has no refuge")?;
+    boot.disk
+        .write_at(format!("{ABANDONED:SECTOR$}").as_bytes(), at)?;
+    boot.disk.flush()
+}
+
+pub fn is_abandoned(origin: &Path) -> Result<bool> {
+    let (boot, mut sector) = (boot_disk(origin, Access::Read)?, [0; SECTOR]);
+    if let Some(at) = boot.place_of_note()? {
+        boot.disk.read_at(&mut sector, at)?;
+    }
+    Ok(sector.starts_with(ABANDONED.as_bytes()))
 }
 
 pub fn restore(origin: &Path) -> Result<()> {

@@ -20,7 +20,7 @@ use crate::{
     text::size,
 };
 
-const FOLDER: &str = "/EFI/vpsnap";
+pub(super) const FOLDER: &str = "/EFI/vpsnap";
 const END_OF_PREFACE: &str = "# vpsnap removes the lines up to here when the rollback has ended.\n";
 
 pub fn is_firmware() -> bool {

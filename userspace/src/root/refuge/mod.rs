@@ -23,6 +23,9 @@ use crate::{
 
 /// At the top of a separate `/boot`.
 const MARK: &str = "vpsnap-reverting";
+/// Says that the admin has given the revert up. It lies in the refuge, since the root may be too
+/// damaged to take it, and goes when that is cleared or set up anew.
+const ABANDONED: &str = "vpsnap-abandoned";
 
 /// What the boot loader is to start.
 pub struct Payload {
@@ -91,6 +94,7 @@ impl<'a> Plan<'a> {
     pub fn set_up(self, volume: &Volume, target: &Snapshot) -> Result<()> {
         let outcome = match self {
             Self::Boot(device) => mount(device, "rw").and_then(|boot| {
+                carry::remove(&boot.path(ABANDONED))?;
                 fs::write(boot.path(MARK), "")?;
                 boot.settle()
             }),
@@ -152,10 +156,37 @@ pub(super) fn is_marked(record: &Protection, cmdline: &Cmdline) -> bool {
     }
 }
 
-/// In the running system: whether there is anything to [`clear`].
+/// Durably notes that the revert must never go on.
+pub(super) fn abandon(record: &Protection, origin: &Path) -> Result<()> {
+    let note = |device, folder| {
+        let place = mount(device, "rw")?;
+        fs::create_dir_all(place.path(folder))?;
+        fs::write(place.path(folder).join(ABANDONED), "")?;
+        place.settle()
+    };
+    match &record.layout()?.refuge {
+        Refuge::Boot(device) => note(device, "/"),
+        Refuge::Esp(device) => note(device, esp::FOLDER),
+        Refuge::File => bios::abandon(origin),
+    }
+}
+
+pub(super) fn is_abandoned(record: &Protection, origin: &Path) -> Result<bool> {
+    let has_note = |device, folder| Ok(look_at(device)?.path(folder).join(ABANDONED).exists());
+    match &record.layout()?.refuge {
+        Refuge::Boot(device) => has_note(device, "/"),
+        Refuge::Esp(device) => has_note(device, esp::FOLDER),
+        Refuge::File => bios::is_abandoned(origin),
+    }
+}
+
+/// Whether there is anything to [`clear`].
 pub fn is_set_up(record: &Protection, origin: &Path) -> Result<bool> {
     match &record.layout()?.refuge {
-        Refuge::Boot(device) => Ok(look_at(device)?.path(MARK).exists()),
+        Refuge::Boot(device) => {
+            let boot = look_at(device)?;
+            Ok(boot.path(MARK).exists() || boot.path(ABANDONED).exists())
+        }
         Refuge::Esp(device) => Ok(esp::is_set_up(&look_at(device)?)),
         Refuge::File => bios::is_set_up(origin),
     }
@@ -167,6 +198,7 @@ pub fn clear(record: &Protection, origin: &Path) -> Result<()> {
         Refuge::Boot(device) => {
             let boot = mount(device, "rw")?;
             carry::remove(&boot.path(MARK))?;
+            carry::remove(&boot.path(ABANDONED))?;
             boot.settle()
         }
         Refuge::Esp(device) => esp::restore(&mount(device, "rw")?),

@@ -40,4 +40,6 @@ pub use new_id::{awaits_new_id, new_id, new_id_with, NeedsRepair};
 pub use repair::{repair, repair_with, write_label, RepairOptions};
 pub use report::{ByteRange, Losses, Report};
 pub use store::Store;
-pub use superblocks::{give_up_snapshots, level_superblocks, settle_loss, snapshots_at_rest};
+pub use superblocks::{
+    drop_witnesses, give_up_snapshots, level_superblocks, settle_loss, snapshots_at_rest,
+};

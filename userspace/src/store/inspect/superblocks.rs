@@ -77,6 +77,19 @@ pub fn level_superblocks(medium: &dyn Writable, chosen: &Superblock) -> Result<(
     write_superblock(medium, first ^ 1, chosen)
 }
 
+/// Leaves a closed store only its fingerprint to notice a changed origin by.
+pub fn drop_witnesses(medium: &dyn Writable, chosen: &Superblock) -> Result<()> {
+    // Then either copy may be torn.
+    level_superblocks(medium, chosen)?;
+    for (copy, number) in SUPERBLOCK_AT.into_iter().enumerate() {
+        let mut block = [0; BLOCK_SIZE];
+        chosen.encode(copy, &mut block);
+        medium.write(&block, number * BLOCK_SIZE as u64)?;
+        medium.flush()?;
+    }
+    Ok(())
+}
+
 fn edition(superblock: Superblock) -> (Id, u64) {
     (superblock.store, superblock.checkpoint.generation)
 }
