@@ -4,7 +4,7 @@
 protect_root() {
 	if [ "$LAYOUT" = boot ]; then
 		mountpoint -q /srv/spare || mount /srv/spare
-		set -- --store /srv/spare/root.store --size 600M "$@"
+		set -- --store /srv/spare/root.store --size 600M --require-module "$@"
 	fi
 	vpsnap protect / "$@"
 }
@@ -44,14 +44,14 @@ take() {
 	remember "$1"
 }
 
-# fill_store_but MIB: with a clone named `filler`.
+# fill_store_but MIB [CLONE]: by default with a clone named `filler`.
 fill_store_but() {
-	local free
+	local free clone=${2:-filler}
 	free=$(vpsnap status / --json | jq '(.data_bytes - .data_used_bytes) / 1048576 | floor')
-	vpsnap snapshot /@good filler
-	vpsnap activate /@filler --writable
-	dd if=/dev/zero of=/dev/mapper/root@filler bs=1M count=$((free - $1)) oflag=direct status=none
-	vpsnap deactivate /@filler
+	vpsnap snapshot /@good "$clone"
+	vpsnap activate "/@$clone" --writable
+	dd if=/dev/zero of="/dev/mapper/root@$clone" bs=1M count=$((free - $1)) oflag=direct status=none
+	vpsnap deactivate "/@$clone"
 }
 
 is_clean() {

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Deletes /usr/bin, and chooses a rollback in the boot menu.
+# Deletes /usr/bin, damages the record of `protect`, and chooses a rollback in the boot menu.
 
 check "the new kernel runs" test "$(uname -r)" = "$NEWER"
 check "the root is on its volume" is_protected
@@ -21,6 +21,7 @@ rewrite_data
 rewrite_ballast
 remember broken
 choose_in_menu good revert
+echo damaged >/etc/vpsnap/protected/root.json
 cp -al /usr/bin /root/bin
 # shellcheck disable=SC2114 # that is the accident to recover from
 rm -r /usr/bin

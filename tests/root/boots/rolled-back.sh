@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # The power was cut in mid-revert. Then asks for the rollback to be undone.
 
-[[ $LAYOUT != plain && $LAYOUT != cloud ]] || check "the rollback has gone on" was_told 'goes on'
+check "the rollback has gone on" was_told 'goes on'
+check "the damaged record has not come along" vpsnap boot is-set-up
 check "the system has its programs" test ! -e /root/was-broken
 check "the package is gone" refused is_installed hello
 check "the data is the snapshot's" reads_as good

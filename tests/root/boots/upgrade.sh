@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Installs a package, a kernel and the boot loader.
 
-check "the root is on its volume" is_protected
+check_everything
 check "its UUID leads to the volume" same_device "/dev/disk/by-uuid/$(findmnt -no UUID /)" /dev/mapper/root
 check "the timers run" systemctl -q is-active vpsnap-{snapshot,prune}@root.timer
 check "nothing has failed" test -z "$(systemctl --failed --no-legend)"
@@ -20,6 +20,7 @@ check "the boot menu has it" grep -q "$name.*apt-get" /boot/grub/vpsnap.cfg
 dpkg --purge hello >/dev/null
 rewrite_ballast
 take good
+echo 'APT_KEEP="--keep-last 1"' >>/etc/default/vpsnap@root
 
 if [ "$LAYOUT" = plain ]; then
 	mv /usr/sbin/vpsnap /usr/sbin/vpsnap.real
@@ -39,4 +40,6 @@ else
 	install_module
 	check "apt installs a kernel" apt_get install /newer/*.deb
 fi
+check "apt has pruned its first snapshot" refused has_snapshot ".name == \"$name\""
+check "it has kept its last, and the others" test "$(snapshots true | cut -d- -f1 | grep -vx auto | sort | xargs)" = 'apt good'
 check "grub-install works" install_grub
