@@ -16,7 +16,7 @@ store_device() { echo "/dev/$(grep -l vpsnap-file /sys/block/dm-*/dm/name | cut 
 is_protected() { mounted_from / /dev/mapper/root; }
 was_told() { grep -q "$1" /run/motd.d/vpsnap; }
 is_installed() { [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]; }
-snapshots() { vpsnap list / --quick --json | jq -r ".[] | select($1) | .name"; }
+snapshots() { vpsnap list root --quick --json | jq -r ".[] | select($1) | .name"; }
 has_snapshot() { [ -n "$(snapshots "$1")" ]; }
 choose_in_menu() { grub-reboot "vpsnap>at-$1>$2" && sync; }
 finds_its_modules() { modprobe brd rd_nr=0; }
