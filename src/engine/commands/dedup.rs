@@ -132,7 +132,9 @@ impl Dedup {
             let [given_up, kept] =
                 [drop.start, keep].map(|it| Stored::of(journal, Run::new(it, chunks)));
             // Data that has checksums must not come to lie in chunks without.
-            if given_up.scan(journal, |_, sum| sum == 0)? < given_up.blocks {
+            if given_up.scan(journal, |_, sum| sum == 0)? < given_up.blocks
+                && kept.scan(journal, |_, sum| sum != 0)? < kept.blocks
+            {
                 kept.seal(journal, buffers[1])?;
             }
         }

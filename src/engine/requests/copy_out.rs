@@ -22,7 +22,8 @@ use crate::engine::{
     metadata::{Location, Metadata},
     space::Stored,
     stall::{until, Stall, Step},
-    Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, BLOCK_SECTORS, MAX_IO_SECTORS,
+    Chunk, Device, Epoch, Error, IoId, Label, Payload, Sector, Span, Volume, BLOCK_SECTORS,
+    MAX_IO_SECTORS,
 };
 
 /// A writer counts as sequential after this many copies in a row.
@@ -122,8 +123,8 @@ pub(super) struct Remapping {
     /// The change deals with the piece, rather than making way for it.
     completes_piece: bool,
     buffer: Buffer,
-    /// What that holds depends on the origin's size, which may be another after a restart.
-    has_tail: bool,
+    /// The origin's size when that was filled, if what it holds depends on it. A restart may find another.
+    tail: Option<u64>,
     reserved: Run,
     salvage: Salvage,
 }
@@ -251,6 +252,14 @@ impl Remapping {
                 cx.meta.io().outcome(io).map(|()| Stage::Assigning(leaf))?
             }
             Stage::Assigning(leaf) => self.assign(cx.meta, part, leaf)?,
+            // A snapshot of the larger origin would need more than was read.
+            Stage::Preserving
+                if self
+                    .tail
+                    .is_some_and(|it| it != cx.meta.sectors(Volume::Origin)) =>
+            {
+                Stage::Committing(cx.meta.journal.epoch())
+            }
             Stage::Preserving => match self.preserve(cx.meta, part) {
                 Ok(()) if self.left.chunks > 0 => Stage::Preserving,
                 // The claim must outlast the commit of what has been added. An error will come again.
@@ -316,7 +325,8 @@ impl Remapping {
         let (device, start) = from;
         let mut sectors = self.left.chunks * meta.chunk_size().sectors();
         if device == Device::Origin {
-            self.has_tail = start.0 + sectors > meta.journal.disk.origin_sectors;
+            let has_tail = start.0 + sectors > meta.journal.disk.origin_sectors;
+            self.tail = has_tail.then_some(meta.journal.wanted.origin_sectors);
             // The origin may end inside its last chunk. Nothing stale must fill the rest.
             sectors = sectors.min(meta.journal.wanted.origin_sectors - start.0);
             meta.io().zero_from(self.buffer, sectors);
@@ -369,7 +379,7 @@ impl Remapping {
             return Ok(());
         }
         let run = meta.space.next_run(&mut meta.journal, part.need, chunks)?;
-        if self.has_tail {
+        if self.tail.is_some() {
             meta.journal.send_copies_first();
         }
         meta.editor(part.need).preserve(first, run, self.buffer)?;

@@ -43,9 +43,11 @@ impl Machine {
             data: Vec::new(),
             home: None,
         };
-        // Both read without keeping anybody out, and make sure afterwards.
-        self.bus.has_stray_read |=
-            self.engine.scrubbed().reached.is_some() || self.engine.may_cancel_revert();
+        // Both read without keeping anybody out, and make sure afterwards. So does a look at a
+        // chunk that has failed, once the store stalls.
+        self.bus.has_stray_read |= self.engine.scrubbed().reached.is_some()
+            || self.engine.may_cancel_revert()
+            || self.bus.store_has_failed;
         let disk = self.engine.superblock();
         self.bus.mends |= disk.layout.has_twins() || disk.features.has(Feature::Checksums);
         let (mut blocks, mut request) = (Vec::new(), None);

@@ -345,6 +345,7 @@ impl Sim {
                 self.apply(&intent, reply, now);
             }
             Err(error) if self.is_fault(error) => {
+                self.machine.bus.has_stray_read |= matches!(intent.command, Command::Dedup(_));
                 intent.in_doubt = true;
                 self.intents.insert(began, intent);
             }
@@ -386,7 +387,7 @@ impl Sim {
             Error::DataDamaged => {
                 matches!(intent.command, Command::Revert(_)) && self.machine.bus.store_has_failed
             }
-            Error::NoRoomToDuplicate | Error::NoRoomForChecksums => true,
+            Error::NoRoomToDuplicate | Error::NoRoomForChecksums | Error::NoRoomToIndex => true,
             Error::TooManySnapshots => self.may_be_at_limit(),
             _ => !matches!(intent.command, Command::Delete(_)) && self.is_lack_of_space(error),
         };

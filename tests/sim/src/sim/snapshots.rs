@@ -164,7 +164,9 @@ impl Sim {
     /// An origin write that began at `since` was refused for lack of space.
     pub(super) fn check_nothing_to_evict(&mut self, since: Tick) {
         let table_stood_still = self.intents.is_empty() && self.last_command < since;
-        if table_stood_still && self.settings.when_full == Policy::Evict {
+        // Nothing is given up while the sweep waits to read a page again.
+        let may_be_retrying = self.met_faults() && self.status().error == Some(Error::MetadataIo);
+        if table_stood_still && !may_be_retrying && self.settings.when_full == Policy::Evict {
             for Listing { snapshot, .. } in offline::list(self.engine()) {
                 let spared = snapshot.leaf.is_err() || snapshot.is_held();
                 assert!(

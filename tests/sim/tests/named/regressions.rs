@@ -2,7 +2,7 @@
 
 //! Faults that the engine has had, each cut down to its story.
 
-use vpsnap_engine::engine::{Device, Error, Op, Source, State};
+use vpsnap_engine::engine::{Command, Device, Error, Op, Source, State};
 use vpsnap_sim::{disk::Survivors, script::Script, seeds, shape::Shape, sim::Shutdown};
 
 use crate::after;
@@ -25,6 +25,27 @@ fn a_copy_freed_by_its_own_commit_is_not_discarded_before_that_is_confirmed() {
         Shape::plain(4),
         "+A resume &O[2]=1 &O=1 &-A quiet crash",
     );
+}
+
+#[test]
+fn a_copy_of_the_last_chunk_is_read_again_if_the_origin_has_grown_meanwhile() {
+    let mut shape = Shape::plain(2);
+    (shape.origin_sectors, shape.timing.origin) = (13, 5000);
+    seeds::for_each(0..40, |seed| {
+        let mut script = Script::new(shape, seed);
+        script.play("+A");
+        let write = (Op::WriteZeroes, false);
+        (script
+            .sim
+            .start_request(Source::Origin, write, (8, 1), Vec::new()))
+        .unwrap();
+        script.sim.machine.step();
+        script.sim.disks().origin.info.sectors = 16;
+        let devices = script.sim.disks().devices();
+        assert!(script.sim.run(Command::Grow(devices)).unwrap().is_ok());
+        script.sim.take_up_origin();
+        script.play("+B quiet crash");
+    });
 }
 
 /// Plays a story that begins a revert of one step, and has that step's commit fail.
