@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # The power was cut in mid-revert. Then asks for the rollback to be undone.
 
-check "the rollback has gone on" was_told 'goes on'
+# Without a refuge, a short one is over before the boot can tell. The side track has shown that it was under way.
+[[ $LAYOUT != plain && $LAYOUT != cloud ]] || check "the rollback has gone on" was_told 'goes on'
 check "the damaged record has not come along" vpsnap boot is-set-up
 check "the system has its programs" test ! -e /root/was-broken
 check "the package is gone" refused is_installed hello
