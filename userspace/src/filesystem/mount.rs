@@ -72,13 +72,20 @@ impl Detached {
     /// Mounts a disk read-only as its next mount will find it. Its journal is replayed into memory,
     /// so the disk is not written; nor can anybody else mount that meanwhile.
     pub fn replayed(kind: Kind, disk: &Disk, options: &[&str]) -> Result<Self> {
-        let overlay = overlay::over(disk).with_context(|| {
+        let mount = |overlay: Auxiliary| {
+            let mounted = Self::new(kind, &overlay.path(), &[&["ro"], options].concat());
+            let root = mounted.map_err(|errno| kind.explain(errno))?.root;
+            let overlay = Some(overlay);
+            Ok(Self { root, overlay })
+        };
+        // This spares a clean boot the loading of three modules.
+        let is_clean = kind == Kind::Ext4 && !ext4::Superblock::read(disk)?.needs_replay();
+        if let Some(Ok(mounted)) = is_clean.then(|| overlay::shield(disk).and_then(mount)) {
+            return Ok(mounted);
+        }
+        mount(overlay::over(disk).with_context(|| {
             format!("cannot look into {disk}, which takes the modules loop and dm-snapshot")
-        })?;
-        let mounted = Self::new(kind, &overlay.path(), &[&["ro"], options].concat());
-        let root = mounted.map_err(|errno| kind.explain(errno))?.root;
-        let overlay = Some(overlay);
-        Ok(Self { root, overlay })
+        })?)
     }
 
     /// The same for a read-only device, but without that cost if there is nothing to replay.
