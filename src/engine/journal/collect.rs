@@ -86,7 +86,7 @@ impl Journal {
     /// A transaction waits for room that nothing under way will make.
     pub(super) fn collector_is_needed(&self) -> bool {
         self.short_of_room
-            && self.io.is_idle()
+            && self.is_at_rest()
             && self.is_running()
             && !self.health.is_resting(Activity::Collection)
             && self.should_collect()
