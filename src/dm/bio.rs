@@ -270,14 +270,20 @@ impl<'map, D> Incoming<'map, D> {
         Self(Bio(bio, PhantomData), PhantomData)
     }
 
-    /// Sends the sectors of the route on to `device`. The rest comes back as another bio.
-    pub(crate) fn remap(self, device: &BlockDevice, route: &Route) -> Mapped<'map> {
-        let (mut bio, sectors) = (self.0, route.sectors);
-        if (1..bio.sectors()).contains(&sectors) {
+    /// Keeps the first `sectors`. The rest comes back as another bio.
+    #[inline(always)]
+    pub(crate) fn cut_to(&mut self, sectors: u64) {
+        if (1..self.sectors()).contains(&sectors) {
             // SAFETY: This is inside `map`. The bio is longer than `sectors`, so it is no flush;
             // it is not duplicated, and no target here takes atomic writes.
-            unsafe { bindings::dm_accept_partial_bio(bio.as_ptr(), sectors as c_uint) };
+            unsafe { bindings::dm_accept_partial_bio(self.as_ptr(), sectors as c_uint) };
         }
+    }
+
+    /// Sends the sectors of the route on to `device`.
+    pub(crate) fn remap(mut self, device: &BlockDevice, route: &Route) -> Mapped<'map> {
+        self.cut_to(route.sectors);
+        let mut bio = self.0;
         bio.point_at(device, route);
         bio.into_raw();
         Mapped(bindings::DM_MAPIO_REMAPPED as c_int, PhantomData)

@@ -13,10 +13,7 @@ use kernel::{
 };
 
 use super::{bindings, device::number_of, BlockDevice};
-use crate::{
-    engine::{MAX_IO_SECTORS, SECTOR_SIZE},
-    protocol::DeviceNumber,
-};
+use crate::{engine::SECTOR_SIZE, protocol::DeviceNumber};
 
 /// The longest discard or write-zeroes: 1 GiB.
 const MAX_RANGE_SECTORS: c_uint = 1 << 21;
@@ -132,7 +129,7 @@ impl Setup {
     }
 
     /// Asks for every kind of bio, one copy of each, whatever the devices below can do.
-    pub(super) fn offer_all_operations(&mut self, per_bio_size: usize) -> Result {
+    pub(super) fn offer_all_operations(&mut self, per_bio_size: usize) {
         // SAFETY: This is inside `ctr`, where nothing else uses the target.
         let target = unsafe { &mut *self.target };
         target.per_io_data_size = per_bio_size as c_uint;
@@ -142,8 +139,6 @@ impl Setup {
         target.set_flush_supported(true);
         target.set_discards_supported(true);
         target.set_limit_swap_bios(true);
-        // SAFETY: The target is live.
-        to_result(unsafe { bindings::dm_set_target_max_io_len(target, MAX_IO_SECTORS) })
     }
 }
 

@@ -99,8 +99,7 @@ impl<T: Target> Instance<T> {
         // SAFETY: This is inside `ctr`. The setup is dropped here on failure, and else in `dtr`;
         // no other hook changes it.
         let mut setup = unsafe { Setup::new(ti) }.map_err(no_memory)?;
-        (setup.offer_all_operations(per_bio_size::<T::PerBio>()))
-            .map_err(|error| Refusal(error, c"cannot limit the size of bios"))?;
+        setup.offer_all_operations(per_bio_size::<T::PerBio>());
         let target = T::new(&mut setup, words)?;
         Ok(KBox::write(instance, Self { target, setup }))
     }

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     dm::{Bio, Ended, Incoming, Limits, Mapped, Output, Refusal, Setup, StatusKind, Target},
-    engine::{Command, Device, Handle, Op, Source, Volume, BLOCK_SECTORS},
+    engine::{Command, Device, Handle, Op, Source, Volume, BLOCK_SECTORS, MAX_IO_SECTORS},
     protocol::{DeviceNumber, SnapshotStatus, Table, TargetKind},
 };
 
@@ -113,6 +113,10 @@ impl Target for VolumeTarget {
         let Some(op) = bio.op().filter(allowed) else {
             return bio.keep(Bio::fail);
         };
+        if matches!(op, Op::Read | Op::Write) {
+            // Not by `max_io_len`, with which device-mapper would also cut at the disk's own limit.
+            bio.cut_to(MAX_IO_SECTORS - bio.start().0 % MAX_IO_SECTORS);
+        }
         let data = bio.data();
         data.snapshot = self.snapshot;
         data.is_flush = op == Op::Flush;
